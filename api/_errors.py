@@ -1,0 +1,40 @@
+"""The base errors. This module imports nothing, so that every layer can reach it."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class Error(Exception):
+    """Base of every error that netc raises on purpose."""
+
+
+class UsageError(Error, ValueError):
+    """A call with a wrong argument."""
+
+
+class SimulationError(Error):
+    """A run that failed, or a method that cannot be right for this model."""
+
+
+class BuildError(Error):
+    """A kernel or a package that could not be built."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result that is probably biased."""
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A question that offers the nearest choice, or nothing if none is near."""
+    names = list(choices)
+    near = [name for name in names if name.casefold() == word.casefold()]
+    near = near or difflib.get_close_matches(word, names, n=1)
+    return f"did you mean '{near[0]}'?" if near else ""
+
+
+def unknown(what: str, word: object, choices: Iterable[str]) -> UsageError:
+    """The error for an argument that is not one of `choices`."""
+    names = list(choices)
+    listed = ", ".join(names[:12]) + (", ..." if len(names) > 12 else "")
+    otherwise = f"choose from {listed}" if names else "there are none"
+    return UsageError(f"unknown {what} '{word}'; {did_you_mean(str(word), names) or otherwise}")

@@ -1,0 +1,166 @@
+"""Every diagnostic's code and explanation, shared by `netc explain` and the manual."""
+
+from enum import Enum
+
+
+class Code(Enum):
+    """A kind of fault. Released codes keep their meaning."""
+
+    def __init__(self, code: str, title: str, explanation: str) -> None:
+        self.code = code
+        self.title = title
+        self.explanation = explanation
+
+    UNREADABLE = (
+        "E101",
+        "The file is not text that netc can read",
+        "A model is a plain text file. Word processors' and spreadsheets' own formats are not. "
+        "Save it as plain text, in UTF-8.",
+    )
+    SYNTAX = (
+        "E102",
+        "The line does not follow the language",
+        "The caret marks the first thing that cannot stand where it does. "
+        "The mistake is there or just before it.",
+    )
+    MISSING_STAR = (
+        "E103",
+        "Two terms stand side by side",
+        "Papers write `βSI`, but a name may have many letters, so each product needs its `*`: "
+        "`beta * S * I`, `2 * (a + b)`.",
+    )
+    DECIMAL_COMMA = (
+        "E104",
+        "A number has a comma in it",
+        "A comma separates entries. Write one half as `0.5`, and ten thousand as `10000` or `1e4`.",
+    )
+    UNCLOSED = (
+        "E105",
+        "A bracket is never closed",
+        "A line goes on while a bracket is open, and this one is still open where its row or "
+        "section ends.",
+    )
+    NO_SECTION = (
+        "E106",
+        "A line belongs to no section",
+        "A section starts with its keyword alone on a line, such as `states`, `parameters` or "
+        "`transitions`. Only the `model` line and comments come before the first.",
+    )
+    ROW_SHAPE = (
+        "E107",
+        "A row lacks a cell",
+        "A transition is `change | rate`, with an optional `| description`. "
+        "A row of `noise` is `name | size`.",
+    )
+    LIMIT = (
+        "E108",
+        "The model passes one of netc's limits",
+        "The limits keep a slip of the keyboard from using up the machine's memory. "
+        "The message names the limit and what to do.",
+    )
+    UNKNOWN_NAME = (
+        "E201",
+        "A name is not declared",
+        "Declare each name in `states`, `parameters` or `define`, anywhere in the file. "
+        "Names are case-sensitive, and `φ` and `ϕ` are two names.",
+    )
+    DUPLICATE = (
+        "E202",
+        "A name is declared twice",
+        "States, parameters, definitions, observables and strata share one set of names. "
+        "Rows and scenarios each have their own. To try another value, write a scenario.",
+    )
+    CYCLE = (
+        "E203",
+        "A value depends on itself",
+        "Values may be written in any order, but each must come down to numbers in the end. "
+        "The message lists the chain; give one of its links a value of its own.",
+    )
+    RESERVED = (
+        "E204",
+        "A reserved name is declared",
+        "`t` is time, `time` and `run` label results, and `if else and or not in for` are words "
+        "of the language. Choose another name.",
+    )
+    VECTOR_LENGTH = (
+        "E205",
+        "A change vector has the wrong length",
+        "A vector has one entry for each state, in the order of the `states` section. "
+        "An arrow such as `S -> I` needs no counting.",
+    )
+    BAD_CALL = (
+        "E206",
+        "A function is called wrongly",
+        "The function takes another number of arguments, or belongs in another section: "
+        "`mass_action` in a rate, `count` and `incidence` in `observe`.",
+    )
+    WRONG_KIND = (
+        "E207",
+        "A name of the wrong kind is used",
+        "Only states stand in a change. A parameter is fixed, so it cannot use a state or `t`: "
+        "put what changes in `define`. Only states and parameters can be assigned.",
+    )
+    BAD_VALUE = (
+        "E208",
+        "A value is impossible",
+        "Parameters and initial values are finite numbers, and a range runs from low to high.",
+    )
+    BAD_DEFAULT = (
+        "E209",
+        "An entry of `defaults` is wrong",
+        "The section takes `until`, `points`, `method`, `runs`, `seed`, `dt`, `noise`, `root`, "
+        "`rtol` and `atol`, with the values that `simulate` takes.",
+    )
+    EMPTY = (
+        "E210",
+        "The model has nothing to simulate",
+        "A model needs at least one state. `netc new NAME` writes a small one to start from.",
+    )
+    BAD_INDEX = (
+        "E211",
+        "An index does not fit its name",
+        "A stratified name takes one index for each of its strata, and each index must stay "
+        "inside its stratum. A condition such as `[a in age if a < senior]` keeps `a + 1` inside.",
+    )
+    BAD_SHAPE = (
+        "E212",
+        "A list does not fit its strata",
+        "A list has one entry for each label of the stratum. With two strata it is a list of "
+        "rows, and the first index picks the row.",
+    )
+    BAD_TABLE = (
+        "E213",
+        "A `csv()` file cannot be used",
+        "The file must lie at or below the model's folder and hold one number for each label, "
+        "with or without the labels as headers.",
+    )
+    NONLINEAR_NOISE = (
+        "E214",
+        "A rate is not linear in a noisy parameter",
+        "White noise has no square, reciprocal or product with other white noise. Give the noise "
+        "to a parameter that the rate is proportional to, or to a state.",
+    )
+    UNUSED = (
+        "W301",
+        "A parameter is never used",
+        "Nothing depends on it, so changing it changes nothing. "
+        "A rate may be using another name by mistake.",
+    )
+    NEGATIVE_RATE = (
+        "W302",
+        "A rate is negative or undefined at the start",
+        "A rate is a probability per unit of time. The ODE accepts a negative one, but a "
+        "stochastic run stops at it. Write a flow that runs both ways as two rows.",
+    )
+    NOT_VANISHING = (
+        "W303",
+        "A rate does not vanish with its reactant",
+        "The rate is the whole propensity: `I -> R | gamma` moves gamma individuals per unit of "
+        "time however few are left, which drives the ODE below zero. "
+        "Write `gamma * I` or `mass_action(gamma)`.",
+    )
+    OUT_OF_RANGE = (
+        "W304",
+        "A value lies outside its own range",
+        "The value is used as written, but fits and sweeps stay inside the range.",
+    )

@@ -1,0 +1,113 @@
+"""Parses a model's text, statement by statement, collecting every fault."""
+
+import re
+import threading
+from collections import defaultdict
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from lark import Lark, UnexpectedInput, UnexpectedToken
+
+from netc.grammar import slips, tree
+from netc.grammar.builder import Builder
+from netc.grammar.codes import Code
+from netc.grammar.diagnostics import Fault, Report
+from netc.grammar.layout import TABLES, Span, Statement, statements
+from netc.grammar.text import mask
+
+# The grammar rule that reads one statement of each section. Tables are read cell by cell.
+_RULES = {
+    "states": "declarations",
+    "parameters": "declarations",
+    "define": "declarations",
+    "transitions": "change",
+    "strata": "stratum",
+    "noise": "target",
+    "events": "event",
+    "observe": "declarations",
+    "scenarios": "scenario",
+    "defaults": "declarations",
+}
+_DECLARED_NAME = re.compile(r"(\w+)\s*(?:\[[^\]\n]{0,200}\])?\s*[=:]|^\s*(\w+)")
+
+_BUILDER = Builder()
+_BUILDER_LOCK = threading.Lock()
+
+
+@cache
+def _lark() -> Lark:
+    grammar = Path(__file__).with_name("net.lark").read_text(encoding="utf-8")
+    start = sorted({*_RULES.values(), "heading", "formula"})
+    return Lark(grammar, parser="lalr", start=start, transformer=_BUILDER)
+
+
+class _Reader:
+    def __init__(self, report: Report) -> None:
+        self.text = report.text
+        self.code = mask(report.text)
+
+    def read(self, rule: str, span: Span) -> Any:
+        with _BUILDER_LOCK:
+            _BUILDER.text, _BUILDER.offset = self.text, span.start
+            try:
+                return _lark().parse(self.code[span.start : span.end], start=rule)
+            except UnexpectedInput as error:
+                ran_out = isinstance(error, UnexpectedToken) and error.token.type == "$END"
+                at = None if ran_out else span.start + (error.pos_in_stream or 0)
+                raise slips.explain(self.code, span, at, rule) from None
+
+    def row(self, statement: Statement) -> tree.Row | tree.NoiseRow:
+        cells, is_noise = statement.cells, statement.section == "noise"
+        if len(cells) < 2 or cells[1].start == cells[1].end:
+            what, example = ("size", "beta | 0.01") if is_noise else ("rate", "I -> R | gamma * I")
+            message = f"this row has no {what}"
+            raise Fault(Code.ROW_SHAPE, cells[0].end, message, f"write it as in '{example}'")
+        first = self.read(_RULES[statement.section], cells[0])
+        second = self.read("formula", cells[1])
+        if is_noise:
+            return tree.NoiseRow(first, second)
+        return tree.Row(first[0], first[1], second, self._description(cells[2:]))
+
+    def _description(self, cells: tuple[Span, ...]) -> str:
+        if not cells:
+            return ""
+        start, end = cells[0].start, cells[-1].end
+        if re.fullmatch(r'"_*"', self.code[start:end]):
+            return str(self.read("formula", Span(start, end)).text)
+        return self.text[start:end].strip()
+
+
+def parse(report: Report) -> tree.Document:
+    """The tree of `report.text`, without the statements whose faults went into `report`."""
+    reader = _Reader(report)
+    sections: defaultdict[str, list[Any]] = defaultdict(list)
+    heading: tuple[str, str] | None = None
+    damaged: set[str] = set()
+    for statement in statements(reader.code, _RULES, report):
+        section, cells, broken = statement
+        errors = report.errors
+        with report:
+            if broken:
+                pass
+            elif section in TABLES:
+                sections[section].append(reader.row(statement))
+            elif section != "model":
+                sections[section] += reader.read(_RULES[section], cells[0])
+            elif heading:
+                raise Fault(Code.DUPLICATE, cells[0].start, "a file holds one model")
+            else:
+                heading = reader.read("heading", cells[0])
+        if broken or report.errors > errors:
+            line = reader.code[cells[0].start : cells[0].end]
+            damaged.update(name for pair in _DECLARED_NAME.findall(line) for name in pair)
+            damaged.add(f"[{section}]")
+    name, title = heading or ("", "")
+    contents: dict[str, Any] = {key: tuple(entries) for key, entries in sections.items()}
+    return tree.Document(name, title, damaged=frozenset(damaged), **contents)
+
+
+def parse_expression(report: Report) -> tree.Syntax:
+    """The tree of a text that is one expression. Raises `Fault`."""
+    value: tree.Syntax = _Reader(report).read("formula", Span(0, len(report.text)))
+    return value

@@ -1,0 +1,66 @@
+"""Names the slip behind a syntax error, from the text around the place where parsing stopped."""
+
+import re
+
+from netc.grammar.codes import Code
+from netc.grammar.diagnostics import Fault
+from netc.grammar.layout import Span
+
+_FORMS = {
+    "heading": "write 'model name \"A title\"'",
+    "declarations": "write 'name = value', with commas between entries on one line",
+    "change": "write a change as 'S -> I', '-> S', '2 A -> B' or '(-1 1 0)'",
+    "scenario": "write 'name: parameter = value, ...'",
+    "stratum": "write 'age = child, adult' or 'patch = 1..20'",
+    "event": "write 'at 30: ...', 'every 7 from 0: ...' or 'when I > 500: ...'",
+}
+_ADVICE = (
+    (r"<-+>|<=>|[⇌⇄↔]", "write a reversible reaction as two rows, one each way"),
+    (r"&", "write 'and'"),
+    (r"%", "write a remainder as mod(a, b); '%' follows a number, as in 13.1%"),
+    (r";", "separate entries with commas or line breaks"),
+    (r'["“”]', "a description goes between a pair of double quotes, on one line"),
+    (r"[{}]", "group terms with round brackets"),
+)
+_WORD = re.compile(r"\w+|\S")
+_COMMA_IN_NUMBER = re.compile(r"(?<![\w.])[0-9]+,[0-9]+(?:,[0-9]{3})*")
+_KEYWORD = re.compile(r"(if|else|and|or|not|in|for|from|after|until)\b")
+
+
+def explain(code: str, span: Span, at: int | None, rule: str) -> Fault:
+    """The fault for a piece of masked text that stopped parsing at `at`, or ran out."""
+    form = _FORMS.get(rule, "")
+    if at is None:
+        end = span.start + len(code[span.start : span.end].rstrip())
+        return Fault(Code.SYNTAX, end, "something is missing here", form)
+    before, after = code[span.start : at].rstrip(), code[at : span.end]
+    for number in _COMMA_IN_NUMBER.finditer(code, *span):
+        if number.start() < at < number.end():
+            return _comma(number[0], number.start() + number[0].index(","))
+    match = _WORD.match(after)
+    word = match[0] if match else ""
+    for pattern, advice in _ADVICE:
+        if re.match(pattern, after):
+            return Fault(Code.SYNTAX, at, f"unexpected '{word}'", advice)
+    if before.endswith("%") and re.match(r"[\d(]", after):
+        return Fault(Code.SYNTAX, at, f"unexpected '{word}'", "write a remainder as mod(a, b)")
+    side_by_side = re.search(r"[\w)\]%]$", before[-1:]) and re.match(r"[\w(]", after)
+    if side_by_side and rule in ("formula", "declarations", "scenario", "event"):
+        if re.match(r"\w+(\[[^\]]*\])?\s*=(?!=)", after):
+            return Fault(Code.SYNTAX, at, f"a separator is missing before '{word}'", form)
+        if before[-1].isdigit() and re.match(r"\d{3}\b", after):
+            return Fault(Code.SYNTAX, at, "this number has a space in it", "remove the space")
+        if not _KEYWORD.match(after) and (rule == "formula" or "=" in before or rule == "event"):
+            message = f"an operator is missing before '{word}'"
+            return Fault(Code.MISSING_STAR, at, message, "to multiply, write '*' between the terms")
+    if word == "=" and (rule == "formula" or re.search(r"\b(if|when)\b[^,:]*$", before)):
+        return Fault(Code.SYNTAX, at, "unexpected '='", "to compare, write '=='")
+    return Fault(Code.SYNTAX, at, f"unexpected '{word}'", form)
+
+
+def _comma(number: str, at: int) -> Fault:
+    remedy = f"write {number.replace(',', '.')}"
+    if re.fullmatch(r"[1-9][0-9]{0,2}(,[0-9]{3})+", number):
+        whole = number.replace(",", "")
+        remedy = f"write {whole}" if number.count(",") > 1 else f"{remedy} or {whole}"
+    return Fault(Code.DECIMAL_COMMA, at, f"'{number}' has a comma in it", remedy)

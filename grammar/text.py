@@ -1,0 +1,76 @@
+"""From the bytes that editors save to text that the parser can read."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+
+LARGEST_FILE = 100 * 2**20
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LINE_BREAK = re.compile("\r\n|[\r\x0b\x85\u2028\u2029]")
+_INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\xad\x1a]")
+_STRING_OR_COMMENT = re.compile(r'"(?:\\"|[^"\n])*"|[“„”][^“”"\n]*[“”"]|#[^\n]*')
+
+# Each maps one letter to one letter, so that columns stay true.
+_LOOKALIKES = str.maketrans(
+    dict.fromkeys("−–‐‑", "-")
+    | dict.fromkeys("×·⋅∗", "*")
+    | dict.fromkeys("⟶➔\uf0e0", "→")
+    | dict.fromkeys("\xa0\u2002\u2003\u2007\u2009\u200a\u202f\u3000\x0c`", " ")
+    | {"÷": "/", "\N{MICRO SIGN}": "μ", "⩽": "≤", "⩾": "≥"}
+)
+
+
+def read_text(path: Path) -> str:
+    """A file's text. Raises `OSError`, or `ValueError` with the reason."""
+    with path.open("rb") as file:
+        data = file.read(LARGEST_FILE + 1)
+    if len(data) > LARGEST_FILE:
+        raise ValueError(f"it is larger than {LARGEST_FILE // 2**20} MiB")
+    try:
+        return decode(data)
+    except UnicodeError:
+        raise ValueError("it is not text in UTF-8, UTF-16 or Windows-1252") from None
+
+
+def decode(data: bytes) -> str:
+    """Read UTF-8, UTF-16, UTF-32 or Windows-1252. Raises `UnicodeError` for anything else."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data.count(0) > len(data) // 4:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise
+        text = data.decode("cp1252")
+    if "\0" in text:
+        raise UnicodeError("binary data")
+    return text
+
+
+def normalise(text: str) -> str:
+    """One kind of line break, and composed accents. NFKC would merge φ with ϕ, so this is NFC."""
+    return unicodedata.normalize("NFC", _INVISIBLE.sub("", _LINE_BREAK.sub("\n", text)))
+
+
+def canonical(name: str) -> str:
+    """A name as the parser would spell it."""
+    return normalise(name).replace("\N{MICRO SIGN}", "μ")
+
+
+def mask(text: str) -> str:
+    """The text at the same offsets, with comments and strings blanked and operators plain."""
+
+    def blank(match: re.Match[str]) -> str:
+        size = len(match[0])
+        return " " * size if match[0][0] == "#" else f'"{"_" * (size - 2)}"'
+
+    return _STRING_OR_COMMENT.sub(blank, text).translate(_LOOKALIKES)
