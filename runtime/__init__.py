@@ -1,0 +1,1 @@
+"""Random streams, engines, threads and results. Internal to netc."""

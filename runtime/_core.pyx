@@ -1,0 +1,61 @@
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False
+"""The driver: all that happens to one run between the steps that a kernel takes for many.
+
+It knows no model. It is built once, for the baseline instruction set, and reads a model from the
+tapes of a `Program`.
+"""
+
+cimport cython
+from cpython.ref cimport PyObject
+from libc.math cimport INFINITY, NAN, ceil, fabs, fmax, fmin, isfinite, isnan, rint, sqrt
+from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
+from libc.stdlib cimport calloc, free, realloc
+from libc.string cimport memcpy, memmove
+
+import numpy as np
+
+cdef extern from "scalar.h" nogil:
+    enum: NETC_LANES, NETC_NOTHING, NETC_PRINCIPAL_ROOT
+    const char* NETC_OPERATION_NAMES
+
+    ctypedef struct netc_instruction:
+        pass
+    ctypedef struct netc_tape:
+        const netc_instruction* code
+        Py_ssize_t length
+    ctypedef struct netc_shape:
+        int draws, exponentials, uniforms, normal_pairs, interlude, interlude_slot, interlude_size
+    ctypedef struct netc_batch:
+        double* frame
+        uint64_t* streams
+        uint32_t live
+        int64_t steps, pause_at
+        netc_shape shape
+        netc_tape first, second
+        int attention_slot
+    ctypedef uint32_t (*netc_kernel)(netc_batch*) noexcept nogil
+
+    void netc_evaluate(netc_tape, double* frame, Py_ssize_t stride)
+    void netc_evaluate_many(netc_tape, double* frame, Py_ssize_t count)
+    void netc_seed(uint64_t* words, Py_ssize_t stride, const uint64_t* key, uint64_t run)
+    void netc_normal_pair(uint64_t* words, double* pair)
+    int64_t netc_fetch_add(int64_t* counter, int64_t n)
+    int64_t netc_fetch(int64_t* counter)
+    int netc_lowest_bit(uint32_t)
+    bint netc_has_avx2()
+    bint netc_has_avx512()
+
+OPERATIONS = tuple(NETC_OPERATION_NAMES.decode().split())
+LANES = NETC_LANES
+INTERLUDES = {"": NETC_NOTHING, "principal_root": NETC_PRINCIPAL_ROOT}
+TARGETS = ("avx512",) * bool(netc_has_avx512()) + ("avx2",) * bool(netc_has_avx2()) + ("baseline",)
+
+include "driver/job.pxi"
+include "driver/lane.pxi"
+include "driver/events.pxi"
+include "driver/switches.pxi"
+include "driver/run.pxi"
+include "driver/jumps.pxi"
+include "driver/diffusion.pxi"
+include "driver/ode.pxi"
+include "driver/worker.pxi"

@@ -1,0 +1,161 @@
+# Events: when each is due, and carrying them out in order.
+
+cdef enum:
+    LONGEST_BURST = 1000  # Firings with no time between them, besides 10 for each event.
+
+
+cdef class Eventful(Lane):
+    cdef Growing queue  # (time, event) for each firing that waits, earliest first.
+    cdef double* firing  # For each timed event: when it next fires,
+    cdef double* periods  # and after how many periods.
+    cdef double burst_start
+    cdef int burst
+    cdef bint stopped
+
+    def __cinit__(self, Job job, *_):
+        self.firing = <double*>allocate(2 * job.event_count * sizeof(double))
+        self.periods = self.firing + job.event_count
+
+    def __dealloc__(self):
+        free(self.firing)
+        free(self.queue.items)
+
+    @cython.final
+    cdef void reset_events(self) noexcept nogil:
+        cdef int e
+        cdef double first, period
+        self.queue.size, self.burst, self.stopped = 0, 0, False
+        self.burst_start = self.job.start
+        self.evaluate(self.job.schedule)
+        self.evaluate(self.job.triggers)
+        for e in range(self.job.event_count):
+            self.put(
+                self.job.was_true.start + e,
+                0 if self.job.events[e].at_start else self.get(self.job.is_true.start + e),
+            )
+            self.firing[e] = INFINITY
+            if not self.job.events[e].timed:
+                continue
+            first, period = self.timing(e, 0), self.timing(e, 1)
+            if isnan(first) or isnan(self.timing(e, 2)):
+                self.fail(BAD_TIMING, e, NAN)
+                return
+            if not period > (self.job.end - self.job.start) * 1e-8:
+                self.fail(BAD_TIMING, e, period)
+                return
+            self.periods[e] = fmax(0, ceil((self.job.start - first) / period) - 1)
+            self.plan_firing(e)
+            if self.firing[e] < self.job.start:
+                self.plan_firing(e)
+
+    @cython.final
+    cdef inline double timing(self, int e, int part) noexcept nogil:
+        """The first time, the period or the last time of a timed event."""
+        return self.get(self.job.timing.start + 3 * e + part)
+
+    @cython.final
+    cdef void plan_firing(self, int e) noexcept nogil:
+        cdef double time = self.timing(e, 0), last = self.timing(e, 2)
+        if self.periods[e]:
+            time += self.periods[e] * self.timing(e, 1)
+        self.periods[e] += 1
+        self.firing[e] = self.snap(time) if time <= last + 1e-14 * fabs(last) else INFINITY
+
+    @cython.final
+    cdef double snap(self, double time) noexcept nogil:
+        """The output time that differs only by round-off, so that 3 * 0.1 is not after 0.3."""
+        cdef double slack = 1e-14 * fabs(time)
+        cdef Py_ssize_t low = 0, high = self.job.time_count - 1, middle
+        while low < high:
+            middle = (low + high) // 2
+            if self.job.times[middle] < time - slack:
+                low = middle + 1
+            else:
+                high = middle
+        if isfinite(time) and fabs(self.job.times[low] - time) <= slack:
+            return self.job.times[low]
+        return time
+
+    @cython.final
+    cdef double next_event_time(self) noexcept nogil:
+        cdef double time = self.queue.items[0] if self.queue.size else INFINITY
+        cdef int e
+        for e in range(self.job.event_count):
+            time = fmin(time, self.firing[e])
+        return time
+
+    @cython.final
+    cdef void enqueue(self, double time, int e) noexcept nogil:
+        cdef double* entry = grow(&self.queue, 2)
+        if entry == NULL:
+            self.fail(NO_MEMORY, e, 0)
+            return
+        while entry > self.queue.items and entry[-2] > time:
+            entry[0], entry[1] = entry[-2], entry[-1]
+            entry -= 2
+        entry[0], entry[1] = time, e
+
+    @cython.final
+    cdef bint settle(self) noexcept nogil:
+        """Fires all that is due at TIME, and all that this sets off. Says whether any fired."""
+        cdef double time = self.get(TIME)
+        cdef bint fired = False
+        cdef int e
+        while not (self.finished or self.stopped):
+            self.find_triggered(time)
+            if not self.queue.size or self.queue.items[0] > time:
+                break
+            e = <int>self.queue.items[1]
+            self.queue.size -= 2
+            memmove(self.queue.items, self.queue.items + 2, self.queue.size * sizeof(double))
+            self.fire(e, time)
+            fired = True
+        return fired
+
+    @cython.final
+    cdef void find_triggered(self, double time) noexcept nogil:
+        cdef double truth, delay
+        cdef int e
+        self.evaluate(self.job.triggers)
+        for e in range(self.job.event_count):
+            if self.firing[e] <= time:
+                self.enqueue(time, e)
+                self.plan_firing(e)
+            truth = self.get(self.job.is_true.start + e)
+            if truth and not self.get(self.job.was_true.start + e):
+                delay = self.get(self.job.delay.start + e)
+                if not delay >= 0:
+                    self.fail(BAD_TIMING, e, delay)
+                    return
+                self.enqueue(fmax(time, self.snap(time + delay)) if delay else time, e)
+            self.put(self.job.was_true.start + e, truth)
+
+    @cython.final
+    cdef void fire(self, int e, double time) noexcept nogil:
+        cdef Event* event = &self.job.events[e]
+        cdef double value
+        cdef int i
+        if time - self.burst_start > 1e-7 * (time - self.job.start) + 1e-12 * fabs(time):
+            self.burst_start, self.burst = time, 0
+        self.burst += 1
+        if self.burst > LONGEST_BURST + 10 * self.job.event_count:
+            self.fail(ENDLESS_EVENTS, e, 0)
+            return
+        self.stopped = event.size == 0
+        self.evaluate(event.values)
+        for i in range(event.size):
+            value = self.get(self.job.value.start + i)
+            if event.domains[i] == COUNT and fabs(value - rint(value)) <= 1e-9 + 1e-15 * fabs(value):
+                value = rint(value) + 0.0
+            if not is_in(value, event.domains[i]):
+                self.fail(BAD_ASSIGNMENT, e + i * self.job.event_count, value)
+                return
+            self.put(event.targets[i], value)
+        if event.sets_parameters:
+            self.evaluate(self.job.constants)
+
+
+cdef inline bint is_in(double value, int domain) noexcept nogil:
+    if domain == COUNT:
+        return 0 <= value <= 9007199254740992.0 and value == rint(value)
+    return isfinite(value) and (domain == REAL or value >= 0)

@@ -1,0 +1,193 @@
+# What all runs of one call share: the program, the inputs and the outputs, as C sees them.
+
+cpdef enum Slot:
+    # The first slots of every frame.
+    TIME  # With the block "state": where the run was before the kernel's last step.
+    NEXT_TIME  # With the block "next": where that step leads, and where the next one starts.
+    DUE  # The kernel asks for attention on reaching this time.
+    ATTENTION
+    ALERT  # The step was unusual: a doubtful rate, a negative state, or a condition that changed.
+    PIECE  # Tests and floors of time are read at this time, so they are constant between switches.
+    LOW  # With HIGH: the window of time over which the rates are bounded.
+    HIGH
+    PROBE_LOW  # With PROBE_HIGH: the interval that is being searched for a switch.
+    PROBE_HIGH
+    ANSWER  # What the tapes "steady", "same" and "window" found.
+    STEP  # The SDE's step, or the longest leap.
+    LEFT  # The SDE's steps before DUE.
+    MISSES  # Candidate jumps thinned out in a row.
+    ROW  # The row that fired.
+
+
+cpdef enum Failure:
+    NONE
+    BAD_RATE
+    NOT_FINITE
+    TOO_MANY_STEPS
+    ENDLESS_EVENTS
+    BAD_TIMING
+    BAD_ASSIGNMENT
+    RESTLESS_SWITCH
+    UNBOUNDED_RATE
+    NO_MEMORY
+
+
+cpdef enum Domain:
+    # The values that an event may give to a state.
+    REAL
+    NONNEGATIVE
+    COUNT
+
+
+cdef struct Block:
+    int start, size
+
+
+cdef struct Event:
+    netc_tape values
+    const int32_t* targets
+    const int32_t* domains
+    int size
+    bint timed, at_start, sets_parameters
+
+
+cdef netc_tape as_tape(const int32_t[:, ::1] code):
+    return netc_tape(<const netc_instruction*>&code[0, 0], code.shape[0])
+
+
+def evaluate(const int32_t[:, ::1] code, double[:, ::1] frame):
+    """Runs a tape on each column of a frame."""
+    netc_evaluate_many(as_tape(code), &frame[0, 0], frame.shape[1])
+
+
+@cython.final
+cdef class Job:
+    cdef object program
+    cdef list kept
+    cdef netc_tape constants, rates, flows, schedule, triggers, observe, steady, same, window
+    cdef Block state, next, rate, flow, spread, mark, was_true, is_true, delay, timing, value
+    cdef Event* events
+    cdef int event_count
+    cdef bint switches_are_shared, switches_use_state, thins
+    cdef const int32_t* change_starts  # The flows' changes, as compressed sparse columns.
+    cdef const int32_t* change_states
+    cdef const double* change_sizes
+    cdef const int32_t* domains
+
+    cdef const int32_t* input_slots
+    cdef const double* input_values
+    cdef const int32_t* varying_slots
+    cdef const double* varying_values
+    cdef Py_ssize_t input_count, varying_count
+
+    cdef const double* times
+    cdef const int32_t* recorded
+    cdef double* outputs
+    cdef double* stop_times
+    cdef Py_ssize_t time_count, recorded_count, runs
+    cdef double start, end, dt
+    cdef const uint64_t* key
+    cdef int64_t first_run, max_steps, taken, cancelled
+
+    def __init__(self, program, request, outputs, stop_times):
+        self.program = program
+        self.kept = [outputs, stop_times]
+        self._read_tapes()
+        self._read_blocks()
+        self._read_events()
+        self.switches_use_state = program.switches_use_state
+        self.switches_are_shared = request.switches_are_shared and not program.switches_use_state
+        self.thins = self.window.length > 0
+        self.change_starts = <int32_t*>self._keep(program.change_starts, np.int32)
+        self.change_states = <int32_t*>self._keep(program.change_states, np.int32)
+        self.change_sizes = <double*>self._keep(program.change_sizes, float)
+        self.domains = <int32_t*>self._keep(program.domains, np.int32)
+
+        self.input_slots = <int32_t*>self._keep(request.input_slots, np.int32)
+        self.input_values = <double*>self._keep(request.input_values, float)
+        self.varying_slots = <int32_t*>self._keep(request.varying_slots, np.int32)
+        self.varying_values = <double*>self._keep(request.varying_values, float)
+        self.input_count, self.varying_count = len(request.input_slots), len(request.varying_slots)
+
+        self.times = <double*>self._keep(request.times, float)
+        self.recorded = <int32_t*>self._keep(request.recorded, np.int32)
+        self.outputs = <double*><size_t>outputs.ctypes.data
+        self.stop_times = <double*><size_t>stop_times.ctypes.data
+        self.recorded_count, self.runs, self.time_count = outputs.shape
+        self.start, self.end, self.dt = request.times[0], request.times[self.time_count - 1], request.dt
+        self.key = <uint64_t*>self._keep(request.key, np.uint64)
+        self.first_run, self.max_steps = request.first_run, min(request.max_steps, 2**62)
+
+    def __dealloc__(self):
+        free(self.events)
+
+    def cancel(self):
+        netc_fetch_add(&self.cancelled, 1)
+
+    cdef void* _keep(self, values, dtype) except? NULL:
+        array = np.ascontiguousarray(values, dtype)
+        self.kept.append(array)
+        return <void*><size_t>array.ctypes.data
+
+    cdef netc_tape tape(self, name):
+        code = self.program.tapes.get(name)
+        return netc_tape(NULL, 0) if code is None else as_tape(code)
+
+    cdef Block block(self, name):
+        slots = self.program.blocks.get(name, range(0))
+        return Block(slots.start, len(slots))
+
+    cdef _read_tapes(self):
+        self.constants, self.observe = self.tape("constants"), self.tape("observe")
+        self.rates, self.flows = self.tape("rates"), self.tape("flows")
+        self.schedule, self.triggers = self.tape("schedule"), self.tape("triggers")
+        self.steady, self.same = self.tape("steady"), self.tape("same")
+        self.window = self.tape("window")
+
+    cdef _read_blocks(self):
+        self.state, self.next, self.mark = self.block("state"), self.block("next"), self.block("mark")
+        self.rate, self.flow = self.block("rate"), self.block("flow")
+        self.spread, self.value = self.block("spread"), self.block("value")
+        self.was_true, self.is_true = self.block("was_true"), self.block("is_true")
+        self.delay, self.timing = self.block("delay"), self.block("timing")
+
+    cdef _read_events(self):
+        self.event_count = len(self.program.events)
+        self.events = <Event*>allocate(self.event_count * sizeof(Event))
+        for index, event in enumerate(self.program.events):
+            self.events[index] = Event(
+                as_tape(event.values),
+                <int32_t*>self._keep(event.targets, np.int32),
+                <int32_t*>self._keep(event.domains, np.int32),
+                len(event.targets),
+                event.timed,
+                event.at_start,
+                event.sets_parameters,
+            )
+
+
+cdef void* allocate(size_t size) except NULL:
+    cdef void* memory = calloc(size + 1, 1)
+    if memory == NULL:
+        raise MemoryError
+    return memory
+
+
+cdef struct Growing:
+    # A list of doubles that can grow without the GIL.
+    double* items
+    Py_ssize_t size, capacity
+
+
+cdef double* grow(Growing* array, Py_ssize_t more) noexcept nogil:
+    """Room for `more` items at the end, or NULL. It stops at 2 GiB, before the machine does."""
+    cdef double* items
+    if array.size + more > array.capacity:
+        if array.size + more > 1 << 28:
+            return NULL
+        items = <double*>realloc(array.items, 2 * (array.size + more) * sizeof(double))
+        if items == NULL:
+            return NULL
+        array.items, array.capacity = items, 2 * (array.size + more)
+    array.size += more
+    return array.items + array.size - more

@@ -1,0 +1,84 @@
+# One run's column of a frame: its slots, its outputs, and how it failed.
+
+cdef class Lane:
+    cdef Job job
+    cdef object storage
+    cdef double* frame
+    cdef Py_ssize_t stride, next_output
+    cdef readonly Py_ssize_t index
+    cdef readonly bint finished
+    cdef readonly Failure failure
+    cdef readonly int culprit  # The row, state or event at fault.
+    cdef readonly double failed_at, bad_value
+
+    def __init__(self, Job job, double[:, ::1] frame, int lane):
+        self.job, self.storage = job, frame
+        self.frame, self.stride = &frame[0, lane], frame.shape[1]
+
+    @property
+    def state(self):
+        return np.array([self.get(self.job.state.start + i) for i in range(self.job.state.size)])
+
+    @cython.final
+    cdef inline double get(self, int slot) noexcept nogil:
+        return self.frame[slot * self.stride]
+
+    @cython.final
+    cdef inline void put(self, int slot, double value) noexcept nogil:
+        self.frame[slot * self.stride] = value
+
+    @cython.final
+    cdef inline void copy(self, Block source, Block target) noexcept nogil:
+        cdef const double* read = self.frame + source.start * self.stride
+        cdef double* write = self.frame + target.start * self.stride
+        cdef Py_ssize_t i, stride = self.stride
+        for i in range(target.size):
+            write[i * stride] = read[i * stride]
+
+    @cython.final
+    cdef inline void evaluate(self, netc_tape tape) noexcept nogil:
+        if tape.length:
+            netc_evaluate(tape, self.frame, self.stride)
+
+    @cython.final
+    cdef void fail(self, Failure failure, int culprit, double value) noexcept nogil:
+        if not self.failure:
+            self.failure, self.culprit, self.bad_value = failure, culprit, value
+            self.failed_at = self.get(TIME)
+        self.finished = True
+
+    @cython.final
+    cdef void load(self, Py_ssize_t index) noexcept nogil:
+        cdef const double* own = self.job.varying_values + index * self.job.varying_count
+        cdef Py_ssize_t i
+        self.index, self.next_output, self.finished = index, 0, False
+        for i in range(self.job.input_count):
+            self.put(self.job.input_slots[i], self.job.input_values[i])
+        for i in range(self.job.varying_count):
+            self.put(self.job.varying_slots[i], own[i])
+        for i in range(self.job.mark.size):
+            self.put(self.job.mark.start + i, 0)
+        self.put(TIME, self.job.start)
+        self.put(PIECE, self.job.start)
+        self.evaluate(self.job.constants)
+
+    @cython.final
+    cdef inline double output_time(self) noexcept nogil:
+        return self.job.times[self.next_output]
+
+    @cython.final
+    cdef inline void record(self) noexcept nogil:
+        """Writes the state as the next output."""
+        cdef Py_ssize_t i, spacing = self.job.runs * self.job.time_count
+        cdef double* out = self.job.outputs + self.index * self.job.time_count + self.next_output
+        cdef double time
+        if self.job.observe.length:
+            time = self.get(TIME)
+            self.put(TIME, self.output_time())
+            self.evaluate(self.job.observe)
+            self.put(TIME, time)
+        for i in range(self.job.recorded_count):
+            out[i * spacing] = self.get(self.job.recorded[i])
+        self.next_output += 1
+        if self.next_output == self.job.time_count:
+            self.finished = True

@@ -1,0 +1,80 @@
+# What every method does when a run starts, and when it arrives at a time that matters.
+
+cdef class Run(Switching):
+    cdef readonly double barrier  # No step may cross this: the next event, switch or window's end.
+    cdef uint64_t* stream
+    cdef int64_t first_step
+    cdef readonly int64_t corrections
+
+    cdef void start(self, Py_ssize_t index) noexcept nogil:
+        self.load(index)
+        self.switches_passed = 0
+        self.find_switch()
+        self.reset_events()
+        self.arrive()
+
+    cdef void attend(self) noexcept nogil:
+        """Deals with the step after which the kernel asked for attention."""
+
+    cdef void plan(self, bint disturbed) noexcept nogil:
+        """Sets up the next steps. `disturbed` says that an event or a switch has just come."""
+
+    @cython.final
+    cdef void arrive(self) noexcept nogil:
+        """The run is at TIME, in "state". Does what is due there, and readies the kernel."""
+        cdef double time = self.get(TIME)
+        cdef bint switched = time >= self.switch_time or self.job.switches_use_state
+        cdef bint fired = self.job.event_count and self.settle()
+        if switched or (fired and self.job.steady.length and self.known_switches == NULL):
+            self.put(PIECE, time)
+            self.evaluate(self.job.constants)
+            self.find_switch()
+        if self.stopped:
+            self.job.stop_times[self.index] = time
+        while not self.finished and (self.stopped or self.output_time() <= time):
+            self.record()
+        if self.finished:
+            return
+        self.barrier = self.switch_time
+        if self.job.event_count:
+            self.barrier = fmin(self.barrier, self.next_event_time())
+        self.copy(self.job.state, self.job.next)
+        self.put(NEXT_TIME, time)
+        self.plan(fired or switched)
+
+    @cython.final
+    cdef inline void accept(self) noexcept nogil:
+        self.copy(self.job.next, self.job.state)
+        self.put(TIME, self.get(NEXT_TIME))
+
+    @cython.final
+    cdef bint rates_are_valid(self, double time) noexcept nogil:
+        """Checks the rates of "state" at a time, and fails the run if one is no rate."""
+        cdef double now = self.get(TIME), total = 0, rate
+        cdef int row
+        self.put(TIME, time)
+        self.evaluate(self.job.rates)
+        for row in range(self.job.rate.size):
+            rate = self.get(self.job.rate.start + row)
+            total += rate
+            if not (rate >= 0 and total < INFINITY):
+                self.fail(BAD_RATE, row, rate)
+                return False
+        self.put(TIME, now)
+        return True
+
+    @cython.final
+    cdef int first_offender(self, Block block) noexcept nogil:
+        """The first state that is not finite, or is negative and may not be. Otherwise -1."""
+        cdef double value
+        cdef int i
+        for i in range(block.size):
+            value = self.get(block.start + i)
+            if not isfinite(value) or (value < 0 and self.job.domains[i] != REAL):
+                return i
+        return -1
+
+
+cdef inline bint is_instant(double start, double end) noexcept nogil:
+    """Whether two times differ only by round-off, as an output at 50 and the start of `t > 50`."""
+    return end - start <= 1e-15 * fabs(end) + 1e-300

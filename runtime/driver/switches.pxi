@@ -1,0 +1,73 @@
+# Switches: the times at which a test or a floor of time changes its value.
+#
+# The tape "steady" proves by interval arithmetic that none changes over an interval, so the search
+# cannot step over a pulse. The tape "same" compares their values at one time with those at PIECE.
+
+cdef enum:
+    MOST_PROBES = 5_000_000
+
+
+cdef class Switching(Eventful):
+    cdef double switch_time
+    cdef Py_ssize_t switches_passed
+    cdef Growing* known_switches  # Those that a worker's runs share, if they share them.
+
+    @cython.final
+    cdef void find_switch(self) noexcept nogil:
+        """Sets `switch_time` to the first switch after PIECE."""
+        cdef Growing* known = self.known_switches
+        cdef double* entry
+        if not self.job.steady.length:
+            self.switch_time = INFINITY
+        elif known != NULL and self.switches_passed < known.size:
+            self.switch_time = known.items[self.switches_passed]
+        else:
+            self.switch_time = self.search(self.get(PIECE))
+            if known != NULL and self.switches_passed == known.size and known.size < 1 << 20:
+                entry = grow(known, 1)
+                if entry != NULL:
+                    entry[0] = self.switch_time
+        self.switches_passed += 1
+        if self.switches_passed > 10_000_000 and not self.job.switches_use_state:
+            self.fail(RESTLESS_SWITCH, 0, 0)
+
+    @cython.final
+    cdef inline bint probe(self, netc_tape tape, double low, double high) noexcept nogil:
+        self.put(PROBE_LOW, low)
+        self.put(PROBE_HIGH, high)
+        self.evaluate(tape)
+        return self.get(ANSWER) != 0
+
+    @cython.final
+    cdef double search(self, double low) noexcept nogil:
+        cdef double end = self.job.end, span = end - self.job.start
+        cdef double width = end - low, high, finest
+        cdef int _
+        for _ in range(MOST_PROBES):
+            if low >= end:
+                return INFINITY
+            # Where a curve only grazes its threshold, intervals prove nothing: compare the ends.
+            finest = fmax(1e-10 * fmin(span, fmax(fabs(low), 1e-6 * span)), 1e-15 * fabs(low))
+            high = fmin(low + fmax(width, finest), end)
+            if self.probe(self.job.steady, low, high):
+                low, width = high, 2 * fmax(width, finest)
+            elif width > finest:
+                width /= 2
+            elif self.probe(self.job.same, high, high):
+                low = high
+            else:
+                return self.bisect(low, high)
+        self.fail(RESTLESS_SWITCH, 0, 0)
+        return INFINITY
+
+    @cython.final
+    cdef double bisect(self, double low, double high) noexcept nogil:
+        """The first number after `low` at which a value differs."""
+        cdef double middle = low + (high - low) / 2
+        while low < middle < high:
+            if self.probe(self.job.same, middle, middle):
+                low = middle
+            else:
+                high = middle
+            middle = low + (high - low) / 2
+        return high

@@ -1,0 +1,111 @@
+# One thread's batch of lanes. A lane takes the next run as soon as its own has ended.
+
+RUN_TYPES = {"gillespie": Gillespie, "euler_maruyama": EulerMaruyama}
+
+
+@cython.final
+cdef class Worker:
+    cdef Job job
+    cdef netc_kernel kernel
+    cdef netc_batch batch
+    cdef readonly list runs
+    cdef object streams
+    cdef PyObject* lanes[NETC_LANES]
+    cdef int lane_count
+    cdef int64_t pause_every, completed
+    cdef Growing known_switches, log
+    cdef readonly int64_t steps
+    cdef readonly double progress  # In runs.
+
+    def __init__(self, Job job, size_t kernel, frame, streams, int lanes, bint logs_jumps):
+        cdef Run run
+        program = job.program
+        self.job, self.kernel, self.streams = job, <netc_kernel>kernel, streams
+        self.batch.frame = <double*><size_t>frame.ctypes.data
+        self.batch.streams = <uint64_t*><size_t>streams.ctypes.data
+        self.batch.shape = program.shape._asdict()
+        self.batch.first, self.batch.second = job.tape("first"), job.tape("second")
+        self.batch.attention_slot = ATTENTION
+        # Pauses come every few milliseconds, however large the model.
+        size = program.shape.interlude_size
+        work = 50 + self.batch.first.length + self.batch.second.length
+        work += 20 * (size * size * size if self.batch.shape.interlude == NETC_PRINCIPAL_ROOT else size)
+        self.pause_every = max(1, min(500_000 // work, job.max_steps))
+        self.lane_count = lanes
+        self.runs = [RUN_TYPES[program.method](job, frame, lane) for lane in range(lanes)]
+        for lane, run in enumerate(self.runs):
+            self.lanes[lane] = <PyObject*>run
+            run.stream = self.batch.streams + <int>lane
+            run.known_switches = &self.known_switches if job.switches_are_shared else NULL
+            if logs_jumps:
+                (<Jumping?>run).log = &self.log
+
+    def __dealloc__(self):
+        free(self.known_switches.items)
+        free(self.log.items)
+
+    @property
+    def jumps(self):
+        """(run, time, row) for each jump."""
+        cdef double[:, ::1] jumps = np.empty((self.log.size // 3, 3))
+        if self.log.size:
+            memcpy(&jumps[0, 0], self.log.items, self.log.size * sizeof(double))
+        return np.asarray(jumps)
+
+    def work(self):
+        """Simulates until no run is left, one fails, or the job is cancelled."""
+        with nogil:
+            self._work()
+
+    cdef void _work(self) noexcept nogil:
+        cdef uint32_t attention
+        cdef int lane
+        for lane in range(self.lane_count):
+            self.refill(lane)
+        self.batch.pause_at = self.pause_every
+        while self.batch.live and not netc_fetch(&self.job.cancelled):
+            attention = self.kernel(&self.batch)
+            while attention:
+                lane = netc_lowest_bit(attention)
+                attention &= attention - 1
+                (<Run>self.lanes[lane]).attend()
+                if (<Run>self.lanes[lane]).finished and self.retire(lane):
+                    self.refill(lane)
+            if self.batch.steps >= self.batch.pause_at:
+                self.pause()
+
+    cdef bint retire(self, int lane) noexcept nogil:
+        """Empties a lane. Says whether its run went well."""
+        self.batch.live &= ~(1U << lane)
+        self.completed += 1
+        self.steps += self.batch.steps - (<Run>self.lanes[lane]).first_step
+        if (<Run>self.lanes[lane]).failure:
+            netc_fetch_add(&self.job.cancelled, 1)
+        return not (<Run>self.lanes[lane]).failure
+
+    cdef void refill(self, int lane) noexcept nogil:
+        cdef int64_t index
+        while not netc_fetch(&self.job.cancelled):
+            index = netc_fetch_add(&self.job.taken, 1)
+            if index >= self.job.runs:
+                return
+            netc_seed(self.batch.streams + lane, NETC_LANES, self.job.key, self.job.first_run + index)
+            self.batch.live |= 1U << lane
+            (<Run>self.lanes[lane]).first_step = self.batch.steps
+            (<Run>self.lanes[lane]).start(index)
+            if not (<Run>self.lanes[lane]).finished or not self.retire(lane):
+                return
+
+    cdef void pause(self) noexcept nogil:
+        """Publishes the progress, and ends any run that has taken too many steps."""
+        cdef double time, progress = self.completed
+        cdef int lane
+        self.batch.pause_at = self.batch.steps + self.pause_every
+        for lane in range(self.lane_count):
+            if self.batch.live >> lane & 1:
+                time = (<Run>self.lanes[lane]).get(TIME)
+                progress += (time - self.job.start) / (self.job.end - self.job.start)
+                if self.batch.steps - (<Run>self.lanes[lane]).first_step > self.job.max_steps:
+                    (<Run>self.lanes[lane]).fail(TOO_MANY_STEPS, 0, self.job.max_steps)
+                    self.retire(lane)
+        self.progress = progress

@@ -1,0 +1,72 @@
+"""Runs a stochastic ensemble on several threads, with progress and Ctrl-C on the calling one."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from netc.runtime._core import LANES, Job, Worker
+from netc.runtime.failures import failure
+from netc.runtime.program import Outcome, Program, Request
+
+Progress = Callable[[float], object]
+
+_CACHE_LINE = 64
+_POLL_SECONDS = 0.1
+
+
+def core_count() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def _aligned(slots: int, dtype: type) -> NDArray[Any]:
+    """A frame whose vectors do not straddle cache lines."""
+    raw: NDArray[Any] = np.zeros(slots * LANES + _CACHE_LINE // 8, dtype)
+    start = -raw.ctypes.data % _CACHE_LINE // 8
+    return raw[start : start + slots * LANES].reshape(slots, LANES)
+
+
+def simulate(
+    program: Program,
+    kernel: int,
+    request: Request,
+    threads: int,
+    progress: Progress,
+    *,
+    logs_jumps: bool = False,
+) -> Outcome:
+    values = np.empty((len(request.recorded), request.runs, len(request.times)))
+    stop_times = np.full(request.runs, np.nan)
+    job = Job(program, request, values, stop_times)
+    threads = min(threads, -(-request.runs // 2))
+    lanes = min(LANES, -(-request.runs // threads))
+    workers = []
+    for _ in range(threads):
+        frame = _aligned(len(program.template), np.float64)
+        frame[:] = program.template[:, None]
+        workers.append(Worker(job, kernel, frame, _aligned(4, np.uint64), lanes, logs_jumps))
+
+    # The pool lives only as long as the call, so a later fork inherits no threads.
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            futures = [pool.submit(worker.work) for worker in workers]
+            while wait(futures, _POLL_SECONDS).not_done:
+                progress(sum(worker.progress for worker in workers) / request.runs)
+        finally:
+            job.cancel()
+    for future in futures:
+        future.result()
+
+    runs = [run for worker in workers for run in worker.runs]
+    if failed := [run for run in runs if run.failure]:
+        raise failure(program, request, min(failed, key=lambda run: run.index))
+    jumps = None
+    if logs_jumps:
+        jumps = np.concatenate([worker.jumps for worker in workers])
+        jumps = jumps[np.argsort(jumps[:, 0], kind="stable")]
+    steps = sum(worker.steps for worker in workers)
+    return Outcome(values, stop_times, steps, sum(run.corrections for run in runs), jumps)

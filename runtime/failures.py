@@ -1,0 +1,64 @@
+"""Puts the failure of a run into words."""
+
+from netc._errors import SimulationError
+from netc.runtime._core import Domain, Failure, Run
+from netc.runtime.program import Floats, Program, Request
+
+
+def describe_state(program: Program, state: Floats) -> str:
+    pairs = [
+        f"{name} = {value:.6g}" for name, value in zip(program.labels.states, state, strict=False)
+    ]
+    return ", ".join(pairs[:30]) + (", ..." if len(pairs) > 30 else "")
+
+
+def failure(program: Program, request: Request, run: Run) -> SimulationError:
+    cause, remedy = _cause(program, run)
+    is_one_ode = program.method == "ode" and request.runs == 1
+    which = "" if is_one_ode else f" in run {request.first_run + run.index}"
+    state = describe_state(program, run.state)
+    return SimulationError(f"{cause} at t = {run.failed_at:.6g}{which}, with {state}. {remedy}")
+
+
+def _cause(program: Program, run: Run) -> tuple[str, str]:
+    labels, value = program.labels, run.bad_value
+    match run.failure:
+        case Failure.BAD_RATE:
+            cause = f"the rate of {labels.rows[run.culprit]} is {value:.6g}"
+            if -float("inf") < value < 0:
+                return cause, (
+                    "A stochastic rate cannot be negative: write max(0, ...), "
+                    "or give each direction its own row."
+                )
+            return cause, "Look for a division by zero, a negative root, or growth without bound."
+        case Failure.NOT_FINITE:
+            name = [*labels.states, "a count"][min(run.culprit, len(labels.states))]
+            return f"{name} stops being finite", "It grows without bound, or the step is too long."
+        case Failure.TOO_MANY_STEPS:
+            return f"the run passed {value:,.0f} steps", (
+                "If no population is exploding, use tau_leap or euler_maruyama, or raise max_steps."
+            )
+        case Failure.ENDLESS_EVENTS:
+            return f"events fire without end, {labels.events[run.culprit]} among them,", (
+                "Give events that undo each other different thresholds, or a delay."
+            )
+        case Failure.BAD_TIMING:
+            return f"{labels.events[run.culprit]} has a time, period or delay of {value:.6g}", (
+                "A delay cannot be negative, and a period must be above 1e-8 of the time span."
+            )
+        case Failure.BAD_ASSIGNMENT:
+            position, event = divmod(run.culprit, len(labels.events))
+            cause = f"{labels.events[event]} sets {labels.targets[event][position]} to {value:.10g}"
+            return cause, {
+                Domain.COUNT: "A jump method needs a count of 0 or more: use floor() or max().",
+                Domain.NONNEGATIVE: "The SDE needs a finite value of 0 or more: use max(0, ...).",
+            }.get(Domain(program.events[event].domains[position]), "It must be finite.")
+        case Failure.RESTLESS_SWITCH:
+            return "the next change of a condition on t cannot be found", (
+                "It changes too often, stays on its threshold, or is undefined: simplify it."
+            )
+        case Failure.UNBOUNDED_RATE:
+            return "a rate has no finite bound just after the time reached", (
+                "Look for a division by zero or a logarithm of zero in t."
+            )
+    return "there are too many jumps or delayed events to keep", "Ask for fewer or shorter runs."

@@ -1,0 +1,34 @@
+"""Chooses the instruction set, and loads kernels."""
+
+import os
+from functools import cache
+from importlib import import_module
+from importlib.util import module_from_spec, spec_from_file_location
+from pathlib import Path
+
+from netc._errors import BuildError
+from netc.runtime._core import TARGETS
+
+
+def best_target() -> str:
+    """The widest target that this processor runs, unless NETC_TARGET names another."""
+    target = os.environ.get("NETC_TARGET") or TARGETS[0]
+    if target not in TARGETS:
+        raise BuildError(f"NETC_TARGET is '{target}', but this CPU runs only {', '.join(TARGETS)}")
+    return target
+
+
+def interpreter() -> int:
+    """The address of the kernel that needs no compiler."""
+    return int(import_module(f"netc.runtime._interpreter_{best_target()}").address)
+
+
+@cache
+def load(path: Path) -> int:
+    """The address of a compiled kernel. Python never unloads an extension, so it stays valid."""
+    spec = spec_from_file_location(path.name.partition(".")[0], path)
+    if spec is None or spec.loader is None:
+        raise ImportError(f"{path} is not an extension module")
+    module = module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return int(module.address)

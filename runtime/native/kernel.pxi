@@ -1,0 +1,56 @@
+# What a generated kernel may use: the vector types and operations of kernel.h.
+
+cdef extern from "kernel.h" nogil:
+    # Told that these are plain numbers, Cython emits plain arithmetic on the vectors.
+    ctypedef double vd
+    ctypedef unsigned int vm
+
+    ctypedef struct netc_batch:
+        pass
+    ctypedef struct netc_shape:
+        int draws, exponentials, uniforms, normal_pairs, interlude, interlude_slot, interlude_size
+
+    enum: G "NETC_GROUPS"
+    const double INF "INFINITY"
+    const double NAN
+
+    unsigned int netc_advance(
+        netc_batch*, netc_shape, void (*)(vd*) noexcept nogil, vm (*)(vd*) noexcept nogil
+    )
+
+    vd v_all(double)
+    vd v_number(vm)
+    vm v_truth(vd)
+    vd v_select(vm, vd, vd)
+    vd v_add_if(vm, vd, vd)
+    vm v_and(vm, vm)
+    vm v_or(vm, vm)
+    vm v_not(vm)
+    vm v_isnan(vd)
+    vm v_lt(vd, vd)
+    vm v_le(vd, vd)
+    vm v_eq(vd, vd)
+    vm v_ne(vd, vd)
+    vd v_min(vd, vd)
+    vd v_max(vd, vd)
+    vd v_pow(vd, vd)
+    vd v_abs(vd)
+    vd v_sqrt(vd)
+    vd v_floor(vd)
+    vd v_ceil(vd)
+    vd v_exp(vd)
+    vd v_log(vd)
+    vd v_log10(vd)
+    vd v_factorial(vd)
+    vd v_sin(vd)
+    vd v_cos(vd)
+    vd v_tan(vd)
+    vd v_asin(vd)
+    vd v_acos(vd)
+    vd v_atan(vd)
+    vd v_sinh(vd)
+    vd v_cosh(vd)
+    vd v_tanh(vd)
+    vd v_asinh(vd)
+    vd v_acosh(vd)
+    vd v_atanh(vd)

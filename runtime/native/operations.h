@@ -1,0 +1,74 @@
+/* The operations that expressions are made of, and the interpreter for a tape of them. */
+#ifndef NETC_OPERATIONS_H
+#define NETC_OPERATIONS_H
+
+#include "simd.h"
+
+NETC_INLINE double netc_factorial(double n) { return tgamma(n + 1); }
+
+NETC_LANEWISE(v_exp, exp)
+NETC_LANEWISE(v_log, log)
+NETC_LANEWISE(v_log10, log10)
+NETC_LANEWISE(v_factorial, netc_factorial)
+NETC_LANEWISE(v_sin, sin)
+NETC_LANEWISE(v_cos, cos)
+NETC_LANEWISE(v_tan, tan)
+NETC_LANEWISE(v_asin, asin)
+NETC_LANEWISE(v_acos, acos)
+NETC_LANEWISE(v_atan, atan)
+NETC_LANEWISE(v_sinh, sinh)
+NETC_LANEWISE(v_cosh, cosh)
+NETC_LANEWISE(v_tanh, tanh)
+NETC_LANEWISE(v_asinh, asinh)
+NETC_LANEWISE(v_acosh, acosh)
+NETC_LANEWISE(v_atanh, atanh)
+
+NETC_OUTLINE vd v_pow(vd a, vd b) {
+  NETC_EACH_LANE(lane) a[lane] = pow(a[lane], b[lane]);
+  return a;
+}
+
+/* On a tape, a truth is the number 0 or 1. */
+#define NETC_OPERATIONS(X) \
+  X(copy, a) X(add, a + b) X(sub, a - b) X(mul, a * b) X(div, a / b) X(neg, -a) \
+  X(min, v_min(a, b)) X(max, v_max(a, b)) X(pow, v_pow(a, b)) \
+  X(lt, v_number(v_lt(a, b))) X(le, v_number(v_le(a, b))) \
+  X(eq, v_number(v_eq(a, b))) X(ne, v_number(v_ne(a, b))) X(isnan, v_number(v_isnan(a))) \
+  X(and, v_number(v_and(v_truth(a), v_truth(b)))) X(or, v_number(v_or(v_truth(a), v_truth(b)))) \
+  X(not, v_number(v_not(v_truth(a)))) \
+  X(select, v_select(v_truth(a), b, c)) X(add_if, v_add_if(v_truth(a), b, c)) \
+  X(abs, v_abs(a)) X(sqrt, v_sqrt(a)) X(floor, v_floor(a)) X(ceil, v_ceil(a)) \
+  X(exp, v_exp(a)) X(log, v_log(a)) X(log10, v_log10(a)) X(factorial, v_factorial(a)) \
+  X(sin, v_sin(a)) X(cos, v_cos(a)) X(tan, v_tan(a)) \
+  X(asin, v_asin(a)) X(acos, v_acos(a)) X(atan, v_atan(a)) \
+  X(sinh, v_sinh(a)) X(cosh, v_cosh(a)) X(tanh, v_tanh(a)) \
+  X(asinh, v_asinh(a)) X(acosh, v_acosh(a)) X(atanh, v_atanh(a))
+
+#define NETC_ENUMERATE(name, value) NETC_OP_##name,
+enum { NETC_OPERATIONS(NETC_ENUMERATE) };
+#define NETC_SPELL(name, value) #name " "
+#define NETC_OPERATION_NAMES NETC_OPERATIONS(NETC_SPELL)
+
+typedef struct { int32_t operation, result, a, b, c; } netc_instruction;
+typedef struct { const netc_instruction *code; ptrdiff_t length; } netc_tape;
+
+/* Slot s of the frame is the `count` vectors that start at frame[s * stride]. */
+NETC_INLINE void netc_interpret(netc_tape tape, vd *frame, ptrdiff_t stride, ptrdiff_t count) {
+  for (const netc_instruction *at = tape.code; at != tape.code + tape.length; at++) {
+    vd *result = frame + at->result * stride;
+    const vd *first = frame + at->a * stride, *second = frame + at->b * stride;
+    const vd *third = frame + at->c * stride;
+    switch (at->operation) {
+#define NETC_CASE(name, value) \
+  case NETC_OP_##name: \
+    for (ptrdiff_t i = 0; i < count; i++) { \
+      __attribute__((unused)) vd a = first[i], b = second[i], c = third[i]; \
+      result[i] = value; \
+    } \
+    break;
+      NETC_OPERATIONS(NETC_CASE)
+    }
+  }
+}
+
+#endif

@@ -1,0 +1,29 @@
+/* The one-lane forms of the vector code, and the few things that Cython cannot say, for _core. */
+#define NETC_SCALAR
+#include "kernel.h"
+
+NETC_OUTLINE void netc_evaluate(netc_tape tape, double *frame, ptrdiff_t stride) {
+  netc_interpret(tape, (vd *)frame, stride, 1);
+}
+
+NETC_OUTLINE void netc_evaluate_many(netc_tape tape, double *frame, ptrdiff_t count) {
+  netc_interpret(tape, (vd *)frame, count, count);
+}
+
+NETC_INLINE void netc_normal_pair(uint64_t *words, double *pair) {
+  netc_stream s = netc_load_stream((vu *)words, NETC_LANES);
+  v_normal_pair(&s, (vd *)pair, (vd *)pair + 1);
+  netc_store_stream(s, (vu *)words, NETC_LANES);
+}
+
+#define netc_fetch_add(counter, n) __atomic_fetch_add(counter, n, __ATOMIC_RELAXED)
+#define netc_fetch(counter) __atomic_load_n(counter, __ATOMIC_RELAXED)
+#define netc_lowest_bit __builtin_ctz
+
+#if defined(__x86_64__)
+#define netc_has_avx2() __builtin_cpu_supports("avx2")
+#define netc_has_avx512() (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+#else
+#define netc_has_avx2() 0
+#define netc_has_avx512() 0
+#endif

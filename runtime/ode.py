@@ -1,0 +1,149 @@
+"""Solves the ODE with SciPy, piece by piece: no step crosses an event or a switch."""
+
+import math
+import threading
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+from scipy.integrate import BDF, LSODA, ODEintWarning, odeint
+
+from netc._errors import SimulationError
+from netc.runtime._core import Deterministic, Job
+from netc.runtime.ensemble import Progress
+from netc.runtime.failures import describe_state, failure
+from netc.runtime.program import Floats, Outcome, Program, Request
+
+_MOST_STEPS = 1_000_000  # Between two outputs.
+_LARGEST_DENSE = 600  # States. Above this, a sparse factorisation wins.
+_LOOKS_PER_STEP = 4
+
+# Older releases of SciPy keep LSODA's work in global memory.
+_LSODA_LOCK = threading.RLock()
+
+
+class Jacobian(Protocol):
+    def __call__(self, frame: Floats, time: float, state: Floats, *, sparse: bool) -> Any:
+        """The Jacobian under the parameters that `frame` holds now."""
+
+
+@dataclass(frozen=True)
+class Solver:
+    program: Program
+    jacobian: Jacobian
+    rtol: float
+    atol: float
+
+    def simulate(self, request: Request, progress: Progress) -> Outcome:
+        values = np.empty((len(request.recorded), request.runs, len(request.times)))
+        stop_times = np.full(request.runs, np.nan)
+        frame = self.program.template[:, None].copy()
+        run = Deterministic(Job(self.program, request, values, stop_times), frame, 0)
+        for index in range(request.runs):
+            run.begin(index)
+            try:
+                while not run.finished:
+                    with _LSODA_LOCK:
+                        self._piece(run, frame, request.times)
+            except FloatingPointError:
+                pass
+            if run.failure:
+                raise failure(self.program, request, run)
+            progress((index + 1) / request.runs)
+        return Outcome(values, stop_times)
+
+    def _piece(self, run: Deterministic, frame: Floats, times: Floats) -> None:
+        """Goes to the next barrier, or to the first crossing before it."""
+        start, end, state = run.time, min(run.barrier, times[-1]), run.state
+        sparse = len(state) > _LARGEST_DENSE
+
+        def jacobian(time: float, state: Floats) -> Any:
+            return self.jacobian(frame, time, state, sparse=sparse)
+
+        if end - start <= 1e-13 * abs(end) + 1e-150:
+            run.arrive_at(min(end, times[run.outputs_done]), state)
+        elif (
+            sparse
+            or self.program.blocks.get("crossing")
+            or not self._leap(run, jacobian, end, times)
+        ):
+            options: dict[str, Any] = {"rtol": self.rtol, "atol": self.atol, "jac": jacobian}
+            method = BDF if sparse else LSODA
+            self._step(
+                run,
+                method(lambda t, y: run.drift(t, y).copy(), start, state, end, **options),
+                times,
+            )
+
+    def _leap(self, run: Deterministic, jacobian: Any, end: float, times: Floats) -> bool:
+        """The whole piece in one call, which keeps the solver's loop out of Python."""
+        grid = np.array([run.time, *times[run.outputs_done : np.searchsorted(times, end)], end])
+        if grid[1] - grid[0] <= 1e-13 * abs(grid[1]):
+            grid[1] = grid[0]
+        with warnings.catch_warnings(action="ignore", category=ODEintWarning):
+            states, report = odeint(
+                run.drift,
+                run.state,
+                grid,
+                Dfun=jacobian,
+                rtol=self.rtol,
+                atol=self.atol,
+                tcrit=np.array([end]),
+                mxstep=_MOST_STEPS,
+                tfirst=True,
+                full_output=True,
+            )
+        if report["message"] != "Integration successful." or not np.isfinite(states).all():
+            if report["message"].startswith("Excess work"):
+                raise self._stuck(run)
+            return False
+        run.pass_outputs(states[1:-1])
+        run.arrive_at(end, states[-1])
+        return True
+
+    def _step(self, run: Deterministic, solver: LSODA | BDF, times: Floats) -> None:
+        watched = run.crossings(solver.t, solver.y)
+        idle = 0
+        while True:
+            before, done = solver.t, run.outputs_done
+            with warnings.catch_warnings(action="ignore"):
+                solver.step()
+            if solver.status == "failed" or idle > _MOST_STEPS // 5:
+                raise self._stuck(run)
+            path: Callable[[Any], Floats] = solver.dense_output()
+            crossing = _first_crossing(run, path, before, solver.t, watched) if watched else None
+            reached = solver.t if crossing is None else crossing
+            passed = times[done : np.searchsorted(times, reached)]
+            idle = 0 if len(passed) else idle + 1
+            if len(passed):
+                run.pass_outputs(np.ascontiguousarray(path(passed).T))
+            if crossing is not None or solver.status == "finished":
+                return run.arrive_at(reached, solver.y if crossing is None else path(crossing))
+
+    def _stuck(self, run: Deterministic) -> SimulationError:
+        return SimulationError(
+            f"the ODE solver cannot get past t = {run.time:.6g}, with "
+            f"{describe_state(self.program, run.state)}. The solution may blow up there, or a "
+            "condition on a state may flip back and forth: smooth it, or loosen rtol and atol."
+        )
+
+
+def _first_crossing(
+    run: Deterministic, path: Callable[[Any], Floats], low: float, end: float, watched: list[float]
+) -> float | None:
+    """The first time in a step at which a watched test has changed, to the last bit."""
+
+    def changed(time: float, state: Floats) -> bool:
+        pairs = zip(run.crossings(time, state), watched, strict=True)
+        return any(new != old and not math.isnan(new) for new, old in pairs)
+
+    looks = np.linspace(low, end, _LOOKS_PER_STEP + 1)[1:]
+    for high, state in zip(looks, np.ascontiguousarray(path(looks).T), strict=True):
+        if changed(high, state):
+            while low < (middle := low + (high - low) / 2) < high:
+                low, high = (low, middle) if changed(middle, path(middle)) else (middle, high)
+            return float(high)
+        low = high
+    return None
