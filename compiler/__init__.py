@@ -1,0 +1,1 @@
+"""From the syntax tree to a checked network, its derived forms and its kernels. Internal."""

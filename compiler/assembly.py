@@ -1,0 +1,116 @@
+"""Assembles the `Program` that the runtime runs, for one network and one method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+
+import numpy as np
+
+from netc.compiler import codegen
+from netc.compiler.graph import CLOCK, STATE, STEP, Node, below
+from netc.compiler.lowering import Lowering, given
+from netc.compiler.network import Network
+from netc.compiler.steps import euler_maruyama, events, gillespie, switches
+from netc.compiler.steps.workspace import Step, Variant, Workspace
+from netc.runtime._core import Slot
+from netc.runtime.program import Labels, Program, Shape
+
+_STEPS: dict[str, Callable[[Workspace], Step]] = {
+    "gillespie": gillespie.step,
+    "euler_maruyama": euler_maruyama.step,
+}
+
+
+@dataclass(frozen=True)
+class Assembly:
+    program: Program
+    space: Workspace
+    step: Step | None
+
+    @property
+    def step_size(self) -> int:
+        """The operations in one step."""
+        return sum(len(self.program.tapes.get(stage, ())) for stage in ("first", "second"))
+
+    @cached_property
+    def kernel_source(self) -> str:
+        assert self.step is not None
+        return codegen.kernel(self.step, self.space.frame)
+
+
+def assemble(network: Network, variant: Variant) -> Assembly:
+    space = Workspace(network, variant)
+    frame, graph, time = space.frame, space.graph, space.control[Slot.TIME]
+    tapes, step = {}, None
+    if variant.method != "ode":
+        # The kernel's slots come first, so that its source does not depend on the driver's tapes.
+        step = _STEPS[variant.method](space)
+        tapes["first"] = frame.tape(step.first)
+        tapes["second"] = frame.tape([*step.second, (Slot.ATTENTION, step.attention)])
+
+    marks = frame.inputs("mark", len(network.tallies), STEP)
+    exact = Lowering(network, graph, space.state, time, None, variant.method, marks)
+    rates, conditions = space.now.rates, space.conditions(space.now)
+    space.driver_tapes["rates"] = frame.assign("rate", rates)
+    if variant.method == "ode":
+        _add_ode_tapes(space, conditions)
+    noise = [size for process in network.noise for _, size in process.sizes]
+    sizes = list(map(space.now, noise)) if variant.method == "euler_maruyama" else []
+    watched = switches.find(space, [*rates, *sizes], conditions)
+    switches.add_tapes(space, watched)
+    actions = events.actions(space, exact)
+    output_slots = _add_outputs(space, exact)
+
+    parameters = given(graph, network)
+    under_switches = set(below(watched))
+    parameter_slots = np.array([frame.slot(node) for node in parameters], np.intp)
+    tapes |= {name: frame.tape(assignments) for name, assignments in space.driver_tapes.items()}
+    template, tapes["constants"] = frame.finish()
+    program = Program(
+        method=variant.method,
+        template=template,
+        tapes=tapes,
+        blocks=frame.blocks,
+        parameter_slots=parameter_slots,
+        output_slots=output_slots,
+        labels=_labels(network),
+        domains=space.domains,
+        shape=step.shape if step else Shape(),
+        events=actions,
+        switch_parameters=frozenset(i for i, p in enumerate(parameters) if p in under_switches),
+        switches_use_state=any(node.traits & STATE for node in watched),
+        change_starts=[0, *accumulate(map(len, space.flow_changes))],
+        change_states=[state for change in space.flow_changes for state in change],
+        change_sizes=[size for change in space.flow_changes for size in change.values()],
+    )
+    return Assembly(program, space, step)
+
+
+def _add_ode_tapes(space: Workspace, conditions: list[Node]) -> None:
+    space.driver_tapes["drift"] = space.frame.assign("drift", space.now.drift)
+    timed = [node for node in switches.tests_under(space.now.rates, CLOCK) if node.traits & CLOCK]
+    crossings = list(dict.fromkeys([*switches.tests_under(conditions, STATE), *timed]))
+    space.driver_tapes["crossings"] = space.frame.assign("crossing", crossings)
+
+
+def _add_outputs(space: Workspace, exact: Lowering) -> dict[str, int]:
+    """The slot of each state and observable."""
+    network, frame = space.network, space.frame
+    names = [*(observable.name for observable in network.observables), *space.variant.extra_outputs]
+    observed = frame.assign("observed", [exact(name) for name in names])
+    space.driver_tapes["observe"] = [
+        *observed,
+        *frame.assign("mark", space.state[len(network.states) :]),
+    ]
+    slots = dict(zip(network.state_index, frame.blocks["state"], strict=False))
+    return slots | dict(zip(names, frame.blocks["observed"], strict=True))
+
+
+def _labels(network: Network) -> Labels:
+    return Labels(
+        states=list(network.state_index),
+        rows=[network.describe_row(row) for row in range(len(network.transitions))],
+        events=[events.describe(event) for event in network.events],
+        targets=[[name for name, _ in event.assignments] for event in network.events],
+    )

@@ -1,0 +1,149 @@
+"""Keeps built kernels between runs, safely under concurrent and interrupted builds."""
+
+import atexit
+import hashlib
+import os
+import re
+import shutil
+import tempfile
+import time
+import warnings
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from platformdirs import user_cache_path
+
+from netc._errors import BuildError
+from netc.compiler.toolchain import NATIVE, SUFFIX, Toolchain
+
+LARGEST_CACHE = 200 * 2**20
+
+_OURS = re.compile(r"(kernel_[0-9a-f]{24})[.-].*")
+_ABANDONED_SECONDS = 24 * 3600
+
+
+def location() -> Path:
+    chosen = os.environ.get("NETC_CACHE")
+    return Path(chosen).expanduser().absolute() if chosen else user_cache_path("netc")
+
+
+def _hash(*parts: bytes) -> str:
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:24]
+
+
+@cache
+def _headers() -> bytes:
+    return b"".join(path.read_bytes() for path in sorted(NATIVE.glob("*.[hp]*")))
+
+
+def source_key(source: str) -> str:
+    """Names what a kernel computes, whatever builds it."""
+    return _hash(source.encode(), _headers(), SUFFIX.encode())
+
+
+def is_intact(path: Path) -> bool:
+    """A kernel's name holds the hash of its bytes, because loading a damaged one could crash."""
+    try:
+        return path.name.split(".")[1] == _hash(path.read_bytes())
+    except OSError:
+        return False
+
+
+def kernel(source: str, target: str) -> Path:
+    """The built kernel, from the cache if it is there."""
+    toolchain = Toolchain.find(target)
+    name = "kernel_" + _hash(source_key(source).encode(), toolchain.identity.encode())
+    if found := _find(location(), name):
+        return found
+    from filelock import FileLock
+
+    folder = _writable(location())
+    try:
+        with FileLock(folder / f"{name}.lock"):
+            return _find(folder, name) or _build(toolchain, source, name, folder)
+    except OSError as error:
+        raise BuildError(
+            f"cannot write a kernel in {folder}: {error.strerror or error}. "
+            "Free some space, or set NETC_CACHE to another folder."
+        ) from None
+
+
+def _is_private(path: Path) -> bool:
+    """Kernels are code, so one that another user could have written is not run."""
+    status = path.stat()
+    return status.st_uid in (os.geteuid(), 0) and not status.st_mode & 0o022
+
+
+def _find(folder: Path, name: str) -> Path | None:
+    with suppress(OSError):
+        for path in folder.glob(f"{name}.*{SUFFIX}"):
+            if _is_private(path) and is_intact(path):
+                with suppress(OSError):
+                    os.utime(path)  # The least recently used go first.
+                return path
+    return None
+
+
+@cache
+def _temporary() -> Path:
+    folder, owner = tempfile.mkdtemp(prefix="netc-"), os.getpid()
+    # A forked child must not remove what its parent still uses.
+    atexit.register(lambda: _remove(Path(folder)) if os.getpid() == owner else None)
+    return Path(folder)
+
+
+def _writable(folder: Path) -> Path:
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder):
+            return folder
+    except OSError as error:
+        reason = error.strerror or error
+    warnings.warn(
+        f"the cache {folder} cannot be written ({reason}), so kernels are built again each time. "
+        "Set NETC_CACHE to another folder.",
+        stacklevel=2,
+    )
+    return _temporary()
+
+
+def _build(toolchain: Toolchain, source: str, name: str, folder: Path) -> Path:
+    with tempfile.TemporaryDirectory(prefix=f"{name}-", dir=folder) as private:
+        built = toolchain.build(source, name, Path(private))
+        built.chmod(0o700)
+        published = built.replace(folder / f"{name}.{_hash(built.read_bytes())}{SUFFIX}")
+    _trim(folder, name)
+    return published
+
+
+def entries(folder: Path) -> list[Path]:
+    """What netc wrote in a folder. Nothing else there is ever touched."""
+    return [path for path in folder.glob("kernel_*") if _OURS.fullmatch(path.name)]
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _trim(folder: Path, newest: str) -> None:
+    with suppress(OSError):  # Another process may be trimming too.
+        size = 0
+        for path in sorted(entries(folder), key=lambda path: -path.stat().st_mtime):
+            status = path.stat()
+            if path.name.endswith(".so"):
+                size += status.st_size
+                is_spare = size > LARGEST_CACHE and not path.name.startswith(newest)
+            else:
+                is_leftover = path.name.startswith(f"{newest}-")
+                is_spare = is_leftover or time.time() - status.st_mtime > _ABANDONED_SECONDS
+            if is_spare:
+                _remove(path)
+
+
+def clear() -> None:
+    for path in entries(location()):
+        _remove(path)

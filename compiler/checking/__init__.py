@@ -1,0 +1,1 @@
+"""From a syntax tree to a `Network`, or to the list of what is wrong with it."""

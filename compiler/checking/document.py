@@ -1,0 +1,146 @@
+"""Checks a whole document, section by section."""
+
+from collections.abc import Callable, Sequence
+from pathlib import PurePath
+
+from netc.compiler.checking import dependencies, indices, rows, targets, values
+from netc.compiler.checking.defaults import defaults
+from netc.compiler.checking.expressions import Resolver
+from netc.compiler.checking.scope import Declared, Scope
+from netc.compiler.network import Event, Network, Noise, Quantity, Scenario
+from netc.grammar import tree
+from netc.grammar.codes import Code
+from netc.grammar.diagnostics import Fault, Report
+
+
+def check(document: tree.Document, report: Report, read_table: Callable[[str], str]) -> Network:
+    """The network of a document. Raises `ModelError` with every fault in `report`."""
+    scope = Scope(report, read_table, document.damaged)
+    for stratum in document.strata:
+        with scope:
+            scope.add_stratum(stratum)
+    errors = report.errors
+    declared_states = _declare(scope, document.states, "state")
+    declared_parameters = _declare(scope, document.parameters, "parameter")
+    declared_definitions = _declare(scope, document.define, "definition")
+    declared_observables = _declare(scope, document.observe, "observable")
+    states = _quantities(scope, declared_states)
+    is_whole = report.errors == errors and document.damaged.isdisjoint(("[states]", "[]"))
+    names = [state.name for state in states]
+    network = Network(
+        name=document.name or PurePath(report.file).stem.strip("<>"),
+        title=document.title,
+        states=states,
+        parameters=_quantities(scope, declared_parameters),
+        definitions=_quantities(scope, declared_definitions),
+        transitions=rows.transitions(scope, document.transitions, names, states_are_whole=is_whole),
+        noise=_noise(scope, document.noise),
+        events=_events(scope, document.events),
+        observables=_quantities(scope, declared_observables),
+        strata=scope.strata,
+        dimensions={name: d.dimensions for name, d in scope.names.items() if d.dimensions},
+        scenarios=_scenarios(scope, document.scenarios),
+        defaults=defaults(scope, document.defaults),
+    )
+    if not states and not report.errors:
+        remedy = "add a 'states' section, with lines such as 'S = 990'"
+        report.add(Code.EMPTY, 0, "the model has no states", remedy)
+    dependencies.check(network, report)
+    report.raise_errors()
+    _check_schedules(network, document.events, scope)
+    values.check(network, report)
+    report.raise_errors()
+    for scenario in document.scenarios:
+        errors, variant = report.errors, network.under(scenario.name)
+        dependencies.check(variant, report, scenario.at)
+        if report.errors == errors:
+            values.check(variant, report, scenario.at)
+    report.raise_errors()
+    return network
+
+
+def _declare(
+    scope: Scope, entries: Sequence[tree.Declaration], kind: str
+) -> list[tree.Declaration]:
+    """Enters the names into the scope, and returns the entries that have a place there."""
+    accepted = []
+    for entry in entries:
+        target = entry.target
+        with scope:
+            dimensions = targets.declared_dimensions(scope, target)
+            if target.condition:
+                remedy = "put the condition in the value: 'x if condition else 0'"
+                message = "a declaration covers all of its strata"
+                raise Fault(Code.BAD_INDEX, target.condition.at, message, remedy)
+            scope.declare(target.name, Declared(kind, target.at, dimensions))
+            accepted.append(entry)
+        if target.name not in scope.names:
+            scope.damaged |= {target.name}
+    return accepted
+
+
+def _quantities(scope: Scope, entries: Sequence[tree.Declaration]) -> tuple[Quantity, ...]:
+    found = []
+    for entry in entries:
+        kind, at, dimensions = scope.names[entry.target.name]
+        with scope:
+            if entry.bounds and kind not in ("state", "parameter"):
+                message = "only a state or a parameter has a range"
+                raise Fault(Code.WRONG_KIND, entry.bounds[0].at, message)
+            observing = kind == "observable"
+            for item, value in targets.values(scope, entry, dimensions, {}, observing=observing):
+                resolve = Resolver(scope, item.bound)
+                bounds = entry.bounds and (resolve(entry.bounds[0]), resolve(entry.bounds[1]))
+                found.append(Quantity(item.name, value, entry.description, bounds, at))
+    return tuple(found)
+
+
+def _noise(scope: Scope, table: Sequence[tree.NoiseRow]) -> tuple[Noise, ...]:
+    """`beta[a in age]` is one process for each element, and a bare `beta` is one for them all."""
+    processes = []
+    for target, size in table:
+        with scope:
+            dimensions = scope.lookup(target.name, target.at, "state", "parameter").dimensions
+            items = targets.elements(scope, target, dimensions, {})
+            sizes = tuple((item.name, Resolver(scope, item.bound)(size)) for item in items)
+            if target.subscripts:
+                processes += [Noise(pair[0], (pair,), target.at) for pair in sizes]
+            else:
+                processes.append(Noise(target.name, sizes, target.at))
+    return tuple(processes)
+
+
+def _events(scope: Scope, entries: Sequence[tree.Event]) -> tuple[Event, ...]:
+    events = []
+    for at, trigger, loop, assigned in entries:
+        with scope:
+            for bound in indices.loop(scope, loop, {}):
+                resolve = Resolver(scope, bound)
+                assignments = targets.assignments(scope, assigned, bound)
+                timing = [None if part is None else resolve(part) for part in trigger]
+                if isinstance(trigger, tree.Condition):
+                    timing = [None, None, None, *timing]
+                if assignments or not assigned:
+                    events.append(Event(assignments, scope.report.line(at), *timing))
+    return tuple(events)
+
+
+def _check_schedules(network: Network, entries: Sequence[tree.Event], scope: Scope) -> None:
+    for entry in entries:
+        if isinstance(entry.trigger, tree.Schedule):
+            for bound in indices.loop(scope, entry.loop, {}):
+                for part in filter(None, entry.trigger):
+                    if cause := dependencies.first_moving(network, Resolver(scope, bound)(part)):
+                        message = f"this time depends on '{cause}', which changes during a run"
+                        scope.report.add(Code.WRONG_KIND, part.at, message, "write 'when t >= ...'")
+
+
+def _scenarios(scope: Scope, entries: Sequence[tree.Scenario]) -> dict[str, Scenario]:
+    scenarios: dict[str, Scenario] = {}
+    for at, name, description, assigned in entries:
+        with scope:
+            if name in scenarios:
+                message = f"there is already a scenario '{name}'"
+                raise Fault(Code.DUPLICATE, at, message, "join the two with a comma")
+            scenarios[name] = Scenario(description, targets.assignments(scope, assigned, {}))
+    return scenarios

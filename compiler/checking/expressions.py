@@ -1,0 +1,194 @@
+"""Resolves the names and functions of an expression, writing out its sums over strata."""
+
+from dataclasses import dataclass, replace
+from itertools import product as combinations
+
+from netc._errors import did_you_mean
+from netc.compiler.checking import indices
+from netc.compiler.checking.scope import Bound, Damaged, Scope
+from netc.compiler.expression import COMPARISONS, ELEMENTARY, TIME, Call, Expr, product, total
+from netc.compiler.network import element
+from netc.grammar import tree
+from netc.grammar.codes import Code
+from netc.grammar.diagnostics import Fault
+
+DEEPEST = 100
+
+_ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in ELEMENTARY if name[1:] in ELEMENTARY}
+_ARITY = dict.fromkeys(ELEMENTARY, 1) | {"mod": 2, "pow": 2, "mass_action": 1}
+_REDUCTIONS = ("sum", "min", "max")
+_FUNCTIONS = (*_ARITY, *_REDUCTIONS, "count", "incidence")
+
+
+@dataclass(frozen=True)
+class Resolver:
+    """Resolves expressions in one place of a model, under one binding of its indices."""
+
+    scope: Scope
+    bound: Bound
+    reactants: tuple[tuple[str, float], ...] | None = None  # Only in a rate.
+    observing: bool = False
+
+    def __call__(self, syntax: tree.Syntax, depth: int = 0) -> Expr:
+        if depth > DEEPEST:
+            message = f"this expression nests more than {DEEPEST} deep"
+            raise Fault(Code.LIMIT, syntax.at, message, "name some of its parts in 'define'")
+        if isinstance(syntax, tree.Name):
+            return self._name(syntax)
+        if isinstance(syntax, tree.Number):
+            return syntax.value
+        if isinstance(syntax, tree.Operation):
+            return self._operation(syntax, depth + 1)
+        if isinstance(syntax, tree.Function):
+            return self._function(syntax, depth + 1)
+        if isinstance(syntax, tree.Listing):
+            remedy = "a list is the whole value of a stratified name; group terms with ( )"
+            raise Fault(Code.BAD_SHAPE, syntax.at, "a list cannot stand here", remedy)
+        raise Fault(Code.SYNTAX, syntax.at, "text in quotes cannot stand here")
+
+    def _all(self, parts: tuple[tree.Syntax, ...], depth: int) -> tuple[Expr, ...]:
+        """Reports the faults of every part, not just of the first."""
+        resolved = []
+        for part in parts:
+            with self.scope:
+                resolved.append(self(part, depth))
+        if len(resolved) < len(parts):
+            raise Damaged
+        return tuple(resolved)
+
+    @property
+    def _kinds(self) -> tuple[str, ...]:
+        return ("state", "parameter", "definition", *(("observable",) * self.observing))
+
+    def _name(self, syntax: tree.Name) -> Expr:
+        name = syntax.name
+        if not syntax.indices:
+            if name in self.bound:
+                return self._index_value(syntax)
+            if name in (TIME, "time"):
+                return TIME
+            if name in ("pi", "π") and name not in self.scope.names:
+                if name in self.scope.damaged:
+                    raise Damaged
+                return Call("pi")
+        declared = self.scope.lookup(name, syntax.at, *self._kinds)
+        if not declared.dimensions and not syntax.indices:
+            return name
+        return indices.pick(self.scope, syntax, declared.dimensions, self.bound)
+
+    def _index_value(self, syntax: tree.Name) -> float:
+        label = self.scope.label(self.bound[syntax.name])
+        if isinstance(label, str) and not label.replace(".", "", 1).isdecimal():
+            message = f"the index '{syntax.name}' stands for a label, not a number"
+            remedy = "compare it with a label, or use it to index a parameter"
+            raise Fault(Code.BAD_INDEX, syntax.at, message, remedy)
+        return float(label)
+
+    def _settled(self, syntax: tree.Syntax) -> float | None:
+        """The truth of a comparison of indices, such as `a == child`."""
+        is_test = isinstance(syntax, tree.Operation) and syntax.operator in (
+            *COMPARISONS,
+            *("and", "or", "not"),
+        )
+        return indices.settle(self.scope, syntax, self.bound) if is_test and self.bound else None
+
+    def _operation(self, syntax: tree.Operation, depth: int) -> Expr:
+        if syntax.operator == "if":
+            return self._conditional(syntax.arguments, depth)
+        if (truth := self._settled(syntax)) is not None:
+            return truth
+        arguments = self._all(syntax.arguments, depth)
+        if syntax.operator == "neg" and isinstance(arguments[0], float):
+            return 0.0 - arguments[0]
+        return Call(syntax.operator, arguments)
+
+    def _conditional(self, parts: tuple[tree.Syntax, ...], depth: int) -> Expr:
+        # A branch that the indices rule out is never resolved: it may point outside its stratum.
+        kept: list[tree.Syntax] = []
+        otherwise = parts[-1]
+        for test, value in zip(parts[:-1:2], parts[1::2], strict=True):
+            truth = self._settled(test)
+            if truth is None:
+                kept += test, value
+            elif truth:
+                otherwise = value
+                break
+        branches = self._all((*kept, otherwise), depth)
+        return Call("if", branches) if kept else branches[0]
+
+    def _function(self, syntax: tree.Function, depth: int) -> Expr:
+        name = _ALIASES.get(syntax.name, syntax.name)
+        if name not in _FUNCTIONS:
+            if name in self.scope.names or name in self.scope.damaged:
+                remedy = f"to multiply, write '{name} * (...)'; a state needs no '(t)'"
+                raise Fault(Code.MISSING_STAR, syntax.at, f"'{name}' is not a function", remedy)
+            remedy = did_you_mean(name, _FUNCTIONS) or "to multiply, write '*' before the bracket"
+            raise Fault(Code.UNKNOWN_NAME, syntax.at, f"unknown function '{name}'", remedy)
+        if name in _REDUCTIONS:
+            return self._reduction(syntax, depth)
+        count = len(syntax.arguments)
+        if syntax.loop or not count or count != _ARITY.get(name, count):
+            wanted = {1: "one argument", 2: "two arguments"}.get(_ARITY.get(name, 0), "rows' names")
+            raise Fault(Code.BAD_CALL, syntax.at, f"'{syntax.name}' takes {wanted}")
+        if name in ("count", "incidence"):
+            return self._tally(syntax)
+        arguments = self._all(syntax.arguments, depth)
+        if name != "mass_action":
+            return Call(name, arguments)
+        if self.reactants is None:
+            raise Fault(Code.BAD_CALL, syntax.at, "'mass_action' belongs in the rate of a row")
+        return mass_action(arguments[0], self.reactants)
+
+    def _reduction(self, syntax: tree.Function, depth: int) -> Expr:
+        terms: list[Expr] = []
+        for bound in indices.loop(self.scope, syntax.loop, self.bound):
+            resolve = replace(self, bound=bound)
+            for argument in syntax.arguments:
+                terms += resolve._spread(argument) or [resolve(argument, depth)]
+        if syntax.name == "sum" and syntax.arguments:
+            return total(terms)
+        plain = not syntax.loop and syntax.arguments and not self._spread(syntax.arguments[0])
+        if len(terms) < (2 if plain else 1):
+            raise Fault(Code.BAD_CALL, syntax.at, f"'{syntax.name}' needs more arguments")
+        return Call(syntax.name, tuple(terms))
+
+    def _spread(self, syntax: tree.Syntax) -> list[Expr]:
+        """The elements of a bare stratified name, as in `sum(I)`."""
+        if not isinstance(syntax, tree.Name) or syntax.indices or syntax.name in self.bound:
+            return []
+        declared = self.scope.names.get(syntax.name)
+        if declared is None or not declared.dimensions or declared.kind not in self._kinds:
+            return []
+        strata = [self.scope.strata[stratum] for stratum in declared.dimensions]
+        elements: list[Expr] = [element(syntax.name, labels) for labels in combinations(*strata)]
+        self.scope.spend(len(elements), syntax.at)
+        return elements
+
+    def _tally(self, syntax: tree.Function) -> Expr:
+        if not self.observing:
+            remedy = "to use a running total elsewhere, add a state that the row also produces"
+            raise Fault(Code.BAD_CALL, syntax.at, f"'{syntax.name}' belongs in 'observe'", remedy)
+        rows = [row for argument in syntax.arguments for row in self.rows(argument)]
+        if len(set(rows)) < len(rows):
+            raise Fault(Code.DUPLICATE, syntax.at, "a row is counted twice here")
+        return Call(syntax.name, tuple(map(float, sorted(rows))))
+
+    def rows(self, syntax: tree.Syntax) -> list[int]:
+        """The rows that `infection` or `infection[a]` names."""
+        scope = self.scope
+        if not isinstance(syntax, tree.Name):
+            raise Fault(Code.BAD_CALL, syntax.at, "only the name of a row fits here")
+        if syntax.name not in scope.row_dimensions:
+            if syntax.name in scope.damaged:
+                raise Damaged
+            remedy = did_you_mean(syntax.name, scope.row_dimensions)
+            remedy = remedy or f"name a row as in '{syntax.name}: S -> I | ...'"
+            raise Fault(Code.UNKNOWN_NAME, syntax.at, f"no row is named '{syntax.name}'", remedy)
+        dimensions = scope.row_dimensions[syntax.name]
+        key = indices.pick(scope, syntax, dimensions, self.bound) if syntax.indices else syntax.name
+        return scope.rows.get(key, [])
+
+
+def mass_action(constant: Expr, reactants: tuple[tuple[str, float], ...]) -> Expr:
+    powers = (state if n == 1 else Call("falling", (state, n)) for state, n in reactants)
+    return product([constant, *powers])

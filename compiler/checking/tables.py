@@ -1,0 +1,100 @@
+"""`csv("contacts.csv")`: the values of a name with one or two strata."""
+
+import csv
+import math
+import re
+from collections.abc import Sequence
+
+from netc.compiler.checking.scope import Scope
+from netc.grammar import tree
+from netc.grammar.codes import Code
+from netc.grammar.diagnostics import Fault
+from netc.grammar.text import normalise
+
+_NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
+
+
+def read(scope: Scope, call: tree.Function, strata: Sequence[str]) -> list[float]:
+    """The numbers of a table, last index fastest."""
+    if len(call.arguments) != 1 or not isinstance(name := call.arguments[0], tree.Text):
+        raise Fault(Code.BAD_CALL, call.at, "'csv' takes the name of a file, in double quotes")
+    if len(strata) not in (1, 2):
+        raise Fault(Code.BAD_SHAPE, call.at, "'csv' fills a name that has one or two strata")
+    labels = [[str(label) for label in scope.strata[stratum]] for stratum in strata]
+    try:
+        rows, decimal_comma = _cells(normalise(scope.read_table(name.text)), len(strata))
+        cells = _vector(rows, *labels) if len(labels) == 1 else _matrix(rows, *labels)
+        return [_number(cell, decimal_comma) for cell in cells]
+    except (OSError, ValueError, csv.Error) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise Fault(Code.BAD_TABLE, name.at, f"cannot use '{name.text}': {reason}") from None
+
+
+def _cells(text: str, axes: int) -> tuple[list[list[str]], bool]:
+    lines = [line for line in text.split("\n") if line.strip() and line.lstrip()[0] != "#"]
+    if lines and lines[0].lower().startswith("sep="):
+        del lines[0]
+    delimiter = next((mark for mark in "\t;|" if lines and mark in lines[-1]), ",")
+    parsed = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows = [cells for row in parsed if any(cells := [cell.strip() for cell in row])]
+    width = max((index + 1 for row in rows for index, cell in enumerate(row) if cell), default=0)
+    rows = [(row + [""] * width)[:width] for row in rows]
+    if axes == 2 or len(rows) > 2:
+        # A title fills the first cell alone.
+        while width > 1 and rows and not any(rows[0][1:]) and not _is_number(rows[0][0]):
+            del rows[0]
+    if not rows:
+        raise ValueError("it is empty")
+    return rows, delimiter != ","
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.replace(",", ".").replace("−", "-").rstrip("% ")))
+
+
+def _number(cell: str, decimal_comma: bool) -> float:
+    text = cell.replace("−", "-").removesuffix("%").strip()
+    if "," in text and (not decimal_comma or re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text)):
+        raise ValueError(f"the comma in '{cell}' is ambiguous; write 1234 or 1.234")
+    if not _is_number(text) or not math.isfinite(value := float(text.replace(",", "."))):
+        raise ValueError(f"'{cell}' is not a number" if cell else "a cell is empty")
+    return value / 100 if cell.endswith("%") else value
+
+
+def _order(headers: Sequence[str], labels: Sequence[str]) -> list[int]:
+    """Where each label stands among the headers, which may come in any order."""
+    for spell in (str, str.casefold):
+        found, wanted = list(map(spell, headers)), list(map(spell, labels))
+        if sorted(found) == sorted(wanted):
+            return [found.index(label) for label in wanted]
+    shown, known = (", ".join(words[:8]) for words in (headers, labels))
+    raise ValueError(f"its headers ({shown}) are not the labels of the stratum ({known})")
+
+
+def _vector(rows: list[list[str]], labels: list[str]) -> list[str]:
+    """One column or one row of numbers, with or without labels beside it."""
+    size = len(labels)
+    for table in (rows, [list(column) for column in zip(*rows, strict=True)]):
+        if len(table) == size + 1 and not _is_number(table[0][-1]):
+            table = table[1:]
+        if len(table) == size and len(table[0]) == 1:
+            return [row[0] for row in table]
+        if len(table) == size and len(table[0]) == 2 and all(_is_number(row[1]) for row in table):
+            return [table[index][1] for index in _order([row[0] for row in table], labels)]
+    raise ValueError(f"it has {len(rows)} rows of {len(rows[0])} cells, not {size} numbers")
+
+
+def _matrix(rows: list[list[str]], down: list[str], across: list[str]) -> list[str]:
+    has_header, has_labels = len(rows) - len(down), len(rows[0]) - len(across)
+    if has_header not in (0, 1) or has_labels not in (0, 1):
+        found = f"{len(rows)} rows of {len(rows[0])} cells"
+        raise ValueError(f"it has {found}, not {len(down)} rows of {len(across)} numbers")
+    columns: Sequence[int] = range(len(across))
+    if has_header:
+        header, *rows = rows
+        # R leaves out the corner cell.
+        shift = has_labels if header[-1] else 0
+        columns = _order(header[shift : shift + len(across)], across)
+    if has_labels:
+        rows = [rows[index][1:] for index in _order([row[0] for row in rows], down)]
+    return [row[column] for row in rows for column in columns]

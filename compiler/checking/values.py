@@ -1,0 +1,97 @@
+"""Checks the declared values by working them out: errors, and warnings of likely slips."""
+
+import numpy as np
+
+from netc.compiler.expression import factors, names
+from netc.compiler.lowering import Lowering
+from netc.compiler.network import Network, family
+from netc.compiler.numeric import Numeric
+from netc.grammar.codes import Code
+from netc.grammar.diagnostics import Report
+from netc.runtime.program import Floats
+
+
+def check(network: Network, report: Report, at: int | None = None) -> None:
+    """Faults go to `at` if given, and otherwise to the declarations."""
+    numeric = Numeric(network)
+    quantities = (*network.parameters, *network.states)
+    values = numeric.resolve(numeric.declared)
+    broken = {
+        q.name for q, value in zip(quantities, values, strict=False) if not np.isfinite(value)
+    }
+    for quantity, value in zip(quantities, values, strict=False):
+        if quantity.name in broken and broken.isdisjoint(network.needed_by([quantity.value])):
+            remedy = "look for a division by zero, a negative root or too large a power"
+            report.add(Code.BAD_VALUE, at or quantity.at, f"'{quantity.name}' is {value}", remedy)
+    for name, (low, high) in ranges(numeric, numeric.declared).items():
+        if not low <= high and not broken:
+            message = f"the range of '{name}' is [{low:g}, {high:g}]"
+            where = at or network.quantities[name].at
+            report.add(Code.BAD_VALUE, where, message, "write the lower end first")
+
+
+def ranges(numeric: Numeric, point: Floats) -> dict[str, tuple[float, float]]:
+    """The declared range of each parameter and initial value that has one."""
+    network = numeric.network
+    ranged = {q.name: q.bounds for q in (*network.parameters, *network.states) if q.bounds}
+    if not ranged:
+        return {}
+    ends = numeric.function([numeric.start(end) for pair in ranged.values() for end in pair])(point)
+    return dict(zip(ranged, zip(ends[::2].tolist(), ends[1::2].tolist(), strict=True), strict=True))
+
+
+def warn(numeric: Numeric, report: Report) -> None:
+    network = numeric.network
+    start = numeric.resolve(numeric.declared)
+    _unused(network, report)
+    for row, rate in zip(network.transitions, numeric.rates(start), strict=True):
+        if not 0 <= rate < np.inf:
+            message = f"this rate is {rate:.6g} at the initial values"
+            report.add(Code.NEGATIVE_RATE, row.at, message, "a stochastic run will stop at it")
+    _not_vanishing(numeric, start, report)
+    values = dict(zip((*network.parameter_index, *network.state_index), start, strict=False))
+    for name, (low, high) in ranges(numeric, numeric.declared).items():
+        if not low <= values[name] <= high:
+            message = f"'{name}' is {values[name]:g}, outside its range [{low:g}, {high:g}]"
+            report.add(Code.OUT_OF_RANGE, network.quantities[name].at, message)
+
+
+def _unused(network: Network, report: Report) -> None:
+    used = network.needed_by(
+        [
+            *(row.rate for row in network.transitions),
+            *(quantity.value for quantity in (*network.states, *network.observables)),
+            *(end for quantity in network.quantities.values() for end in quantity.bounds or ()),
+            *(size for process in network.noise for _, size in process.sizes),
+            *(part for event in network.events for part in event.expressions()),
+            *(value for scenario in network.scenarios.values() for _, value in scenario.values),
+        ]
+    )
+    families = set(map(family, used))
+    for parameter in network.parameters:
+        if (name := family(parameter.name)) not in families:
+            message = f"the parameter '{name}' is never used"
+            report.add(Code.UNUSED, parameter.at, message, "use it or remove it")
+
+
+def _not_vanishing(numeric: Numeric, start: Floats, report: Report) -> None:
+    """Empties each reactant in turn, with every other state away from zero."""
+    network, graph = numeric.network, numeric.graph
+    stocked = np.abs(start[len(network.parameters) : -1]) + 1.37
+    suspects, rates = [], []
+    emptied: dict[str, Lowering] = {}
+    for row in network.transitions:
+        for state, amount in row.change.items():
+            if amount < 0 and state not in factors(row.rate):
+                if state not in emptied:
+                    states = list(numeric.states)
+                    states[network.state_index[state]] = graph.zero
+                    emptied[state] = Lowering(network, graph, states, numeric.time)
+                suspects.append((row, state))
+                rates.append(emptied[state](row.rate))
+    values = numeric.function(rates)([*start[: len(network.parameters)], *stocked, 0.37])
+    for (row, state), rate in zip(suspects, values, strict=True):
+        if rate > 0:
+            is_absent = state not in names(row.rate)
+            remedy = f"did you mean to multiply by {state}?" if is_absent else ""
+            report.add(Code.NOT_VANISHING, row.at, f"this rate is not 0 when {state} is 0", remedy)

@@ -1,0 +1,102 @@
+"""The expressions that a `Network` holds: plain data, which needs neither lark nor SymPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple, TypeAlias
+
+TIME = "t"
+
+# Functions of one argument, which go by the same name in the language and in the kernels.
+ELEMENTARY = (
+    *("exp", "log", "log10", "sqrt", "abs", "floor", "ceil", "factorial"),
+    *("sin", "cos", "tan", "asin", "acos", "atan"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
+)
+COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+
+
+class Call(NamedTuple):
+    """An operator or a function.
+
+    Besides `ELEMENTARY` and `COMPARISONS`:
+    - `add`, `mul`, `min`, `max`, `and`, `or` take any number of arguments. `neg` and `inv` mark
+      the terms that are subtracted and the factors that divide.
+    - `pow`, `mod`, `not` and `pi`.
+    - `if` takes test, value, test, value, ..., and the value when no test holds.
+    - `falling` takes a state and n: n ordered picks in a jump method, the n-th power otherwise.
+    - `count` and `incidence` take the numbers of rows, from 0.
+    """
+
+    operator: str
+    arguments: tuple[Expr, ...] = ()
+
+
+# A string is the name of a state, parameter, definition or observable, or `TIME`.
+Expr: TypeAlias = float | str | Call
+
+
+def walk(expression: Expr) -> Iterator[Expr]:
+    """The expression and everything inside it."""
+    pending = [expression]
+    while pending:
+        part = pending.pop()
+        yield part
+        if isinstance(part, Call):
+            pending += reversed(part.arguments)
+
+
+def names(expression: Expr) -> list[str]:
+    """The names that an expression uses directly, in order of appearance."""
+    return list(dict.fromkeys(part for part in walk(expression) if isinstance(part, str)))
+
+
+def factors(expression: Expr) -> list[str]:
+    """The names that a product is plainly proportional to."""
+    if isinstance(expression, Call) and expression.operator == "mul":
+        return [name for factor in expression.arguments for name in factors(factor)]
+    if isinstance(expression, Call) and expression.operator == "falling":
+        return factors(expression.arguments[0])
+    return [expression] if isinstance(expression, str) else []
+
+
+def substitute(expression: Expr, values: Mapping[str, Expr]) -> Expr:
+    if isinstance(expression, Call):
+        arguments = tuple(substitute(part, values) for part in expression.arguments)
+        return Call(expression.operator, arguments)
+    return values.get(expression, expression) if isinstance(expression, str) else expression
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    parts = tuple(terms)
+    return Call("add", parts) if len(parts) > 1 else parts[0] if parts else 0.0
+
+
+def product(factors: Iterable[Expr]) -> Expr:
+    parts = tuple(factors)
+    return Call("mul", parts) if len(parts) > 1 else parts[0] if parts else 1.0
+
+
+def in_dependency_order(
+    roots: Iterable[str], needs: Callable[[str], Iterable[str]]
+) -> tuple[list[str], list[list[str]]]:
+    """The names that `roots` lead to, each after those that it needs, and any cycles among them.
+
+    There is no recursion, because a chain of definitions may be thousands long.
+    """
+    finished: dict[str, None] = {}
+    cycles = []
+    for root in roots:
+        path = {} if root in finished else {root: iter(needs(root))}
+        while path:
+            name = next(reversed(path))
+            needed = next(path[name], None)
+            if needed is None:
+                finished[name] = None
+                path.popitem()
+            elif needed in path:
+                chain = list(path)
+                cycles.append(chain[chain.index(needed) :])
+            elif needed not in finished:
+                path[needed] = iter(needs(needed))
+    return list(finished), cycles

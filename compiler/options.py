@@ -1,0 +1,35 @@
+"""The options of a simulation and the values that each takes."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+from netc._errors import UsageError, unknown
+
+CHOICES = {
+    "method": ("ode", "euler_maruyama", "gillespie", "tau_leap"),
+    "noise": ("all", "demographic", "environmental"),
+    "root": ("cholesky", "transitions", "symmetric"),
+    "engine": ("auto", "compiled", "interpreted"),
+}
+_LEAST_WHOLE = {"runs": 1, "points": 2, "seed": 0, "threads": 1, "max_steps": 1}
+
+DEFAULTABLE = ("until", "points", "method", "runs", "seed", "dt", "noise", "root", "rtol", "atol")
+
+
+def checked(name: str, value: Any) -> Any:
+    """The value in its plain type: one of `CHOICES`, a whole number, or a positive number."""
+    if name in CHOICES:
+        if not isinstance(value, str) or value not in CHOICES[name]:
+            raise unknown(name, value, CHOICES[name])
+        return value
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    is_finite = is_number and (isinstance(value, Integral) or math.isfinite(value))
+    if name in _LEAST_WHOLE:
+        if not is_finite or value != int(value) or value < _LEAST_WHOLE[name]:
+            least = _LEAST_WHOLE[name]
+            raise UsageError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        return int(value)
+    if not is_finite or value <= 0:
+        raise UsageError(f"{name} must be a positive number, not {value!r}")
+    return float(value)

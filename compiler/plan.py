@@ -1,0 +1,164 @@
+"""Settles the arguments of a simulation: the caller's, then the model's defaults, then netc's."""
+
+import json
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from netc._errors import SimulationError, UsageError, unknown
+from netc.compiler import inputs
+from netc.compiler.network import Network, family
+from netc.compiler.numeric import Numeric
+from netc.compiler.options import checked
+from netc.compiler.steps.workspace import Variant
+from netc.runtime.program import Floats
+
+MAX_STEPS = 10**9
+
+_FALLBACKS: dict[str, Any] = {
+    "method": "ode",
+    "noise": "all",
+    "rtol": 1e-8,
+    "atol": 1e-10,
+    "points": 101,
+    "engine": "auto",
+    "max_steps": MAX_STEPS,
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that decides a result. A part of it can be sent to another process."""
+
+    variant: Variant
+    times: Floats
+    runs: int
+    is_ensemble: bool
+    seed: int
+    dt: float | None
+    rtol: float
+    atol: float
+    max_steps: int
+    engine: str
+    threads: int | None
+    overrides: inputs.Overrides
+    record: tuple[str, ...]
+    first_run: int = 0
+
+    def part(self, start: int, stop: int) -> "Plan":
+        runs = slice(start, min(stop, self.runs))
+        overrides = self.overrides.part(runs)
+        first = self.first_run + start
+        return replace(self, runs=runs.stop - start, first_run=first, overrides=overrides)
+
+
+def make_plan(
+    numeric: Numeric,
+    times: Any = None,
+    *,
+    params: inputs.Values | None = None,
+    initial: inputs.Values | None = None,
+    record: Sequence[str] | None = None,
+    **options: Any,
+) -> Plan:
+    network = numeric.network
+
+    def option(name: str) -> Any:
+        value = options.get(name)
+        if value is None:
+            return network.defaults.get(name, _FALLBACKS.get(name))
+        return (
+            None
+            if name == "dt" and isinstance(value, str) and value == "auto"
+            else checked(name, value)
+        )
+
+    if times is None and (times := option("until")) is None:
+        raise UsageError("give the times, or put 'until = ...' in the model's defaults")
+    grid = inputs.output_times(times, option("points"))
+    overrides = inputs.overrides(numeric, params, initial, grid[0])
+    method, asked_runs = option("method"), options.get("runs") is not None
+    runs = option("runs") if asked_runs or (method != "ode" and not overrides.runs) else None
+    if runs and overrides.runs and runs != overrides.runs:
+        raise UsageError(
+            f"runs is {runs}, but the arrays have {overrides.runs} values, one per run"
+        )
+    seed, dt = option("seed"), option("dt")
+    return Plan(
+        variant=variant(network, method, option("noise"), option("root")),
+        times=grid,
+        runs=runs or overrides.runs or 1,
+        is_ensemble=method != "ode" or (runs or 1) > 1 or bool(overrides.runs),
+        seed=secrets.randbits(63) if seed is None else seed,
+        dt=dt if method in ("euler_maruyama", "tau_leap") else None,
+        rtol=option("rtol"),
+        atol=option("atol"),
+        max_steps=option("max_steps"),
+        engine=option("engine"),
+        threads=option("threads"),
+        overrides=overrides,
+        record=_recorded(network, record),
+    )
+
+
+def variant(network: Network, method: str, noise: str, root: str | None) -> Variant:
+    if method == "ode":
+        return Variant(method)
+    if method == "euler_maruyama":
+        return Variant(method, noise, root)
+    if noise == "environmental" or (network.noise and noise != "demographic"):
+        raise SimulationError(
+            f"{method} has no environmental noise. Pass noise='demographic' (--noise demographic) "
+            "to leave the model's noise section out, or use euler_maruyama."
+        )
+    for index, change in enumerate(network.changes):
+        if not all(amount.is_integer() for amount in change.values()):
+            raise SimulationError(
+                f"{network.describe_row(index)} changes a state by a fraction, and {method} "
+                "counts whole individuals. Use ode or euler_maruyama."
+            )
+    return Variant(method, "demographic")
+
+
+def _recorded(network: Network, record: Sequence[str] | None) -> tuple[str, ...]:
+    if record is None:
+        outputs = (*network.states, *network.observables)
+        return tuple(dict.fromkeys(family(quantity.name) for quantity in outputs))
+    names = []
+    for name in [record] if isinstance(record, str) else record:
+        spelled = name if name in network.quantities else inputs.spelled(name)
+        if network.elements(spelled)[0] not in network.quantities:
+            raise unknown("output", name, dict.fromkeys(map(family, network.quantities)))
+        names.append(spelled)
+    return tuple(dict.fromkeys(names))
+
+
+def attributes(numeric: Numeric, plan: Plan) -> dict[str, Any]:
+    """What it takes to repeat a run, in the types that netCDF can hold."""
+    network, (method, noise, root, *_) = numeric.network, plan.variant
+    found: dict[str, Any] = {"method": method}
+    if method == "ode":
+        found |= {"rtol": plan.rtol, "atol": plan.atol}
+    else:
+        found |= {"seed": plan.seed if plan.seed < 2**63 else str(plan.seed), "noise": noise}
+    found |= {name: value for name, value in (("dt", plan.dt), ("root", root)) if value}
+    names = [*network.parameter_index, *network.state_index]
+    shared = plan.overrides.shared
+    values = numeric.resolve(plan.overrides.points(slice(0, 256)))
+    is_shared = (values == values[:, :1]).all(axis=1)
+    is_shared[list(plan.overrides.per_run)] = False
+    is_given = ~np.isnan(shared) & (shared != numeric.declared)
+    count = len(network.parameters)
+
+    def table(indices: range, chosen: Any) -> str:
+        return json.dumps(
+            {names[i]: values[i, 0] for i in indices if chosen[i]}, ensure_ascii=False
+        )
+
+    found["parameters"] = table(range(count), is_shared)
+    found["initial"] = table(range(count, len(names)), is_shared)
+    found["overrides"] = table(range(len(names)), is_given & is_shared)
+    return found

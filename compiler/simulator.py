@@ -1,0 +1,215 @@
+"""Runs plans on one network, keeping each program and kernel for the next call."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from netc._errors import AccuracyWarning, SimulationError
+from netc.compiler import engines, inputs
+from netc.compiler.assembly import Assembly, assemble
+from netc.compiler.expression import Expr
+from netc.compiler.network import Event, Network
+from netc.compiler.numeric import Numeric
+from netc.compiler.plan import Plan, make_plan
+from netc.compiler.step_size import choose_dt
+from netc.compiler.steps.workspace import Variant
+from netc.runtime import ensemble
+from netc.runtime._core import Domain
+from netc.runtime.program import Floats, Outcome, Program, Request
+
+Kept = TypeVar("Kept")
+
+_MOST_KEPT = 64
+_BIASING_SHARE = 0.01
+
+
+class Simulator:
+    def __init__(self, network: Network, package: Path | None = None) -> None:
+        self.network = network
+        self.package = package
+        self._kept: dict[object, Any] = {}
+
+    @cached_property
+    def numeric(self) -> Numeric:
+        return Numeric(self.network)
+
+    def _keep(self, key: object, make: Callable[[], Kept]) -> Kept:
+        # No lock: two threads may both make a value, and either is good.
+        value: Kept | None = self._kept.get(key)
+        if value is None:
+            if len(self._kept) >= _MOST_KEPT:
+                self._kept = {}
+            value = self._kept[key] = make()
+        return value
+
+    def under(self, scenario: str | None, stop: Expr | None = None) -> "Simulator":
+        """The simulator for a scenario, whose runs end when `stop` holds."""
+        if scenario is None and stop is None:
+            return self
+
+        def make() -> Simulator:
+            network = self.network.under(scenario)
+            if stop is not None:
+                network = replace(network, events=(*network.events, Event((), 0, condition=stop)))
+            return Simulator(network, self.package)
+
+        return self._keep((repr(scenario), stop), make)
+
+    def assembly(self, variant: Variant) -> Assembly:
+        return self._keep(variant, lambda: assemble(self.network, variant))
+
+    def plan(self, times: Any = None, **arguments: Any) -> Plan:
+        """The plan for `simulate`'s arguments, with the step and the root chosen if need be."""
+        plan = make_plan(self.numeric, times, **arguments)
+        extra = [name for name in self.outputs(plan) if name not in self._plain_outputs]
+        plan = replace(plan, variant=plan.variant._replace(extra_outputs=tuple(extra)))
+        if plan.variant.method == "euler_maruyama":
+            if plan.dt is None:
+                calm = self._keep("calm", lambda: Simulator(replace(self.network, noise=())))
+                plan = replace(plan, dt=choose_dt(self.numeric, plan, calm.run))
+            _refuse_endless(plan)
+        return plan
+
+    @cached_property
+    def _plain_outputs(self) -> set[str]:
+        return {quantity.name for quantity in (*self.network.states, *self.network.observables)}
+
+    def outputs(self, plan: Plan) -> list[str]:
+        return [element for name in plan.record for element in self.network.elements(name)]
+
+    def kernel(self, plan: Plan) -> int:
+        assembly = self.assembly(plan.variant)
+        key = plan.variant, plan.engine, os.environ.get("NETC_TARGET")
+        return self._keep(key, lambda: engines.kernel(assembly, plan.engine, self.package))
+
+    def run(self, plan: Plan, progress: ensemble.Progress = lambda done: None) -> Outcome:
+        program = self.assembly(plan.variant).program
+        request = self._request(plan, program)
+        if program.method == "ode":
+            from netc.runtime.ode import Solver
+
+            return Solver(program, self._jacobian(program), plan.rtol, plan.atol).simulate(
+                request, progress
+            )
+        threads = plan.threads or ensemble.core_count()
+        logs = plan.variant.logs_jumps
+        return ensemble.simulate(
+            program, self.kernel(plan), request, threads, progress, logs_jumps=logs
+        )
+
+    def _jacobian(self, program: Program) -> Any:
+        def jacobian(frame: Floats, time: float, state: Floats, *, sparse: bool) -> Any:
+            matrix, size = self.numeric.jacobian, len(state)
+            point = [frame[program.parameter_slots, 0], state[: self.numeric.size], [time]]
+            # It only guides Newton's method, so a slope that is not finite can be left out.
+            entries = np.nan_to_num(matrix.entries(np.concatenate(point)), posinf=0, neginf=0)
+            if sparse:
+                from scipy.sparse import csc_matrix
+
+                return csc_matrix((entries, matrix.places), shape=(size, size))
+            dense = np.zeros((size, size))
+            dense[matrix.places] = entries
+            return dense
+
+        return jacobian
+
+    def _request(self, plan: Plan, program: Program) -> Request:
+        network, overrides = self.network, plan.overrides
+        recorded = [program.output_slots[name] for name in self.outputs(plan)]
+        _refuse_oversized(len(recorded), plan)
+        count, size = len(network.parameters), len(network.states)
+        starts = self._starts(plan, program)
+        is_varying = (starts != starts[:, :1]).any(axis=1)
+        state_slots = np.array(program.blocks["state"], np.intp)
+        varying = {i: values for i, values in overrides.per_run.items() if i < count}
+        assigned = {name for event in network.events for name, _ in event.assignments}
+        moving = {*varying, *(network.parameter_index.get(name) for name in assigned)}
+        return Request(
+            times=plan.times,
+            runs=plan.runs,
+            recorded=recorded,
+            input_slots=np.concatenate([program.parameter_slots, state_slots]),
+            input_values=np.concatenate(
+                [overrides.shared[:count], starts[:, 0], np.zeros(len(state_slots) - size)]
+            ),
+            varying_slots=np.concatenate(
+                [program.parameter_slots[list(varying)], state_slots[:size][is_varying]]
+            ),
+            varying_values=np.array([*varying.values(), *starts[is_varying]]).T,
+            switches_are_shared=program.switch_parameters.isdisjoint(moving),
+            key=np.random.SeedSequence(plan.seed).generate_state(4, np.uint64).astype(np.uint64),
+            first_run=plan.first_run,
+            dt=plan.dt or np.inf,
+            max_steps=plan.max_steps,
+        )
+
+    def _starts(self, plan: Plan, program: Program) -> Floats:
+        """The initial states: one column for each run, or a single one."""
+        count, overrides = len(self.network.parameters), plan.overrides
+        width = max(1, 2**22 // len(overrides.shared))
+        parts = (
+            overrides.points(slice(s, s + width)) for s in range(0, overrides.runs or 1, width)
+        )
+        starts = np.hstack([inputs.resolved(self.numeric, part)[count:-1] for part in parts])
+        if program.method == "ode":
+            return starts
+        return _admitted(starts, program.domains, program.labels.states, program.method)
+
+
+def _admitted(starts: Floats, domains: Sequence[int], names: Sequence[str], method: str) -> Floats:
+    """Counts that are whole but for round-off, as 0.29 * 100 is, made whole."""
+    domain = np.array(domains[: len(starts)])[:, None]
+    whole = np.rint(starts) + 0.0
+    is_near = np.abs(starts - whole) <= 1e-9 + 1e-15 * np.abs(starts)
+    starts = np.where((domain == Domain.COUNT) & is_near, whole, starts)
+    faults = (
+        ((domain != Domain.REAL) & (starts < 0), "needs values of 0 or more", "use ode"),
+        (
+            (domain == Domain.COUNT) & ~is_near,
+            "needs whole counts",
+            "round it, or use euler_maruyama",
+        ),
+        ((domain == Domain.COUNT) & (starts > 2**53), "counts up to 2^53", "use euler_maruyama"),
+    )
+    for is_bad, need, remedy in faults:
+        if is_bad.any():
+            state, run = np.argwhere(is_bad)[0]
+            message = f"{names[state]} starts at {starts[state, run]:.15g}, but {method} {need}"
+            raise SimulationError(f"{message}: {remedy}.")
+    return starts
+
+
+def _refuse_endless(plan: Plan) -> None:
+    steps = (plan.times[-1] - plan.times[0]) / (plan.dt or np.inf)
+    if steps > plan.max_steps:
+        raise SimulationError(
+            f"dt = {plan.dt:g} makes {steps:.3g} steps in each run, more than max_steps "
+            f"({plan.max_steps:,}). Give a larger dt, or raise max_steps."
+        )
+
+
+def _refuse_oversized(outputs: int, plan: Plan) -> None:
+    size = 8 * (outputs * len(plan.times) + 1) * plan.runs
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    if size > 0.8 * memory:
+        raise SimulationError(
+            f"the result would take {size / 2**30:,.1f} GiB, and this machine has "
+            f"{memory / 2**30:,.1f} GiB. Ask for fewer runs or times, or record fewer outputs."
+        )
+
+
+def warn_of_bias(steps: int, corrections: int) -> None:
+    if corrections > _BIASING_SHARE * steps:
+        warnings.warn(
+            f"{corrections / steps:.1%} of the SDE's steps were corrected to keep a state from "
+            "going below zero, which biases the result. Counts this small need gillespie or "
+            "tau_leap; otherwise take a smaller dt.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,95 @@
+"""Chooses the SDE's step from the model's own rates, when the caller gives none."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from netc._errors import SimulationError
+from netc.compiler.inputs import Overrides
+from netc.compiler.numeric import Numeric
+from netc.compiler.plan import Plan
+from netc.compiler.steps.workspace import Variant
+from netc.runtime.program import Floats, Outcome
+
+_STEP_TIMES_RATE = 0.02  # A stationary variance is then about 1% too large.
+_DRIFT_ERROR = 0.002  # Of each state's peak.
+_FEWEST_STEPS = 1000
+_MOST_REFINEMENT = 50  # A chaotic path never matches, however small the step.
+_LONGEST_TRIAL = 2_000_000
+_MOST_PILOTS = 8
+
+
+def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> float:
+    """A step that is short against the fastest rate along the ODE's path, and on which Euler's
+    method follows that path closely. `run` simulates the model without its noise section.
+    """
+    span = float(plan.times[-1] - plan.times[0]) or 1.0
+    overrides = _extremes(plan.overrides)
+    pilot = replace(
+        plan,
+        variant=Variant("ode"),
+        times=np.linspace(plan.times[0], plan.times[0] + span, 201),
+        runs=overrides.runs or 1,
+        overrides=overrides,
+        record=tuple(numeric.network.state_index),
+        rtol=1e-6,
+        engine="interpreted",
+        threads=1,
+    )
+    points = overrides.points()
+    states = slice(len(numeric.network.parameters), -1)
+    points[states] = numeric.resolve(points)[states]
+    path = None
+    with suppress(SimulationError):  # The runs themselves will say what is wrong, if anything is.
+        path = run(pilot).values
+    if path is not None:
+        looks = slice(None, None, 1 if numeric.size <= 50 else 10)
+        points = points.repeat(len(pilot.times[looks]), axis=1)
+        points[states] = path[:, :, looks].reshape(numeric.size, -1)
+        points[-1] = np.tile(pilot.times[looks], pilot.runs)
+    fastest = _fastest_rate(numeric, points, plan.variant.noise)
+    dt = min(span / _FEWEST_STEPS, _STEP_TIMES_RATE / max(fastest, 1e-300))
+    if path is not None and span / dt <= _LONGEST_TRIAL:
+        euler = replace(pilot, variant=Variant("euler_maruyama", "environmental"), dt=dt)
+        try:
+            error = np.abs(run(euler).values - path).max(axis=2)
+        except SimulationError:
+            return _round_down(dt)
+        worst = (error / (np.abs(path).max(axis=2) + 1e3 * plan.atol)).max()
+        dt /= min(max(1.0, worst / _DRIFT_ERROR), _MOST_REFINEMENT)
+    return _round_down(dt)
+
+
+def _extremes(overrides: Overrides) -> Overrides:
+    """The runs that hold the largest and smallest of the values that vary."""
+    ends = (
+        int(end)
+        for values in overrides.per_run.values()
+        for end in (values.argmax(), values.argmin())
+    )
+    runs = list(dict.fromkeys(ends))[:_MOST_PILOTS]
+    return replace(overrides, per_run={i: values[runs] for i, values in overrides.per_run.items()})
+
+
+def _fastest_rate(numeric: Numeric, points: Floats, noise: str) -> float:
+    """The largest rate at which a state or a pair of states responds, or at which noise does."""
+    with np.errstate(all="ignore"):
+        jacobian = numeric.jacobian
+        slopes = np.abs(jacobian.entries(points))
+        place = {pair: k for k, pair in enumerate(zip(*jacobian.places, strict=True))}
+        mirror = np.array([place.get((j, i), -1) for i, j in place], int)
+        rates = [np.sqrt(slopes * slopes[mirror])[mirror >= 0]]
+        for column in numeric.at.noise_columns if noise != "demographic" else ():
+            own = numeric.derivatives(list(column.values()), numeric.states)
+            is_own = np.array(list(column), int)[own.places[0]] == own.places[1]
+            rates.append(own.entries(points)[is_own] ** 2)
+    return max(float(part[np.isfinite(part)].max(initial=0)) for part in rates)
+
+
+def _round_down(dt: float) -> float:
+    exponent = math.floor(math.log10(dt))
+    steps = (float(f"{digit}e{exponent}") for digit in (10, 5, 2, 1, 0.5))
+    return next(step for step in steps if step <= dt * (1 + 1e-9))

@@ -1,0 +1,117 @@
+"""One Euler-Maruyama step of the Itô SDE dX = drift dt + G dW. Its weak order is 1."""
+
+from collections.abc import Sequence
+
+from netc._errors import SimulationError
+from netc.compiler import roots
+from netc.compiler.cholesky import Column, is_compartmental
+from netc.compiler.conservation import dependent_states
+from netc.compiler.graph import STEP, Node
+from netc.compiler.steps.workspace import Step, Workspace
+from netc.runtime._core import INTERLUDES, Domain, Slot
+from netc.runtime.program import Shape
+
+_LARGEST_SYMMETRIC = 100
+
+
+def step(space: Workspace) -> Step:
+    is_symmetric = space.variant.root == "symmetric"
+    begun, noise = _symmetric(space) if is_symmetric else _factored(space)
+    graph, control = space.graph, space.control
+    length, left = control[Slot.STEP], control[Slot.LEFT] - 1.0
+    parts = zip(space.next, space.ahead.drift, noise, strict=True)
+    states = [
+        state + shock if drift is graph.zero else state + (drift * length + shock)
+        for state, drift, shock in parts
+    ]
+    time = control[Slot.DUE] - left * length  # Counted from the end, so that it lands exactly.
+    bounded = (
+        new for new, domain in zip(states, space.domains, strict=True) if domain != Domain.REAL
+    )
+    alert = space.maybe_negative(space.ahead.rates) | ~graph.all(new >= 0.0 for new in bounded)
+    alert |= space.condition_changes(states, time)
+    second = [*space.advance(states, time, alert), (Slot.LEFT, left)]
+    return begun._replace(second=second, attention=alert | (left <= 0.0))
+
+
+def _factored(space: Workspace) -> tuple[Step, list[Node]]:
+    graph, point, length = space.graph, space.ahead, space.control[Slot.STEP]
+    noise = space.variant.noise
+    root = None
+    columns: list[Column] = []
+    if noise != "environmental":
+        root, columns = roots.columns(point, space.variant.root)
+    processes = point.noise_columns if noise != "demographic" else []
+    normals, shape = space.draws(0, 0, len(processes) + len(columns))
+    shocks = [graph.zero] * space.size
+    for (_, pivot, weights), normal in zip(columns, normals[len(processes) :], strict=False):
+        size = (pivot * length).call("sqrt") * normal
+        for state, weight in weights.items():
+            shocks[state] = _plus(shocks[state], weight, size)
+    if root == "cholesky" and not is_compartmental(space.network.tallied_changes):
+        shocks = _still_where_idle(shocks, roots.covariance(point, "demographic"))
+    for column, normal in zip(processes, normals, strict=False):
+        for state, size in column.items():
+            shocks[state] = shocks[state] + size * (length.call("sqrt") * normal)
+    _prepare_redo(space, normals[: len(processes)])
+    return Step((), (), graph.zero, shape, root), shocks
+
+
+def _plus(total: Node, weight: Node, size: Node) -> Node:
+    if weight.operation == "neg" or weight.literal == -1:
+        return total - (-weight) * size
+    return total + weight * size
+
+
+def _symmetric(space: Workspace) -> tuple[Step, list[Node]]:
+    """The first stage writes the covariance, and the runtime applies its root to the draws."""
+    graph, frame, size, noise = space.graph, space.frame, space.size, space.variant.noise
+    if size > _LARGEST_SYMMETRIC:
+        raise SimulationError(
+            f"root='symmetric' solves an eigenproblem at every step, and takes at most "
+            f"{_LARGEST_SYMMETRIC} states. The other roots give the same process."
+        )
+    processes = space.network.noise if noise != "demographic" else ()
+    normals, shape = space.draws(0, 0, size + len(processes))
+    entries = roots.covariance(space.ahead, noise)
+    matrix = [entries.get((i, j), graph.zero) for i in range(size) for j in range(size)]
+    first = [*frame.assign("matrix", matrix)]
+    rooted = frame.inputs("rooted", size, STEP)
+    first += frame.assign("rooted", normals[:size])
+    frame.reserve("eigenvectors", size * (size + 1))
+    shocks = [space.control[Slot.STEP].call("sqrt") * value for value in rooted]
+    direct = [{state: 1.0} for _, on_states in space.ahead.noise for state in on_states]
+    changes = [*space.network.tallied_changes, *(direct if processes else ())]
+    for state, weights in dependent_states(changes, size).items():
+        shocks[state] = graph.combination((float(w), shocks[i]) for i, w in weights.items())
+    _prepare_redo(space, normals[size : size + len(processes)])
+    interlude = INTERLUDES["principal_root"], frame.blocks["matrix"].start, size
+    begun = Step(first, (), graph.zero, Shape(*shape[:4], *interlude), "symmetric")
+    return begun, _still_where_idle(shocks, entries)
+
+
+def _still_where_idle(shocks: list[Node], covariance: dict[tuple[int, int], Node]) -> list[Node]:
+    """Round-off in a root must not revive a state that has no variance."""
+    return [
+        covariance.get((i, i), shock.graph.zero).call("eq", 0.0).select(0.0, shock)
+        for i, shock in enumerate(shocks)
+    ]
+
+
+def _prepare_redo(space: Workspace, normals: Sequence[Node]) -> None:
+    """The tape of flows for a step that the driver takes again: the rows', then the states' own.
+
+    The environmental noise keeps its draws. The driver draws the demographic noise anew.
+    """
+    length = space.control[Slot.STEP]
+    means = [rate * length for rate in space.now.rates]
+    is_demographic = space.variant.noise != "environmental"
+    spreads = [mean.call("sqrt") for mean in means] if is_demographic else []
+    for (on_rows, on_states), normal in zip(space.now.noise, normals, strict=False):
+        shock = length.call("sqrt") * normal
+        for row, size in on_rows.items():
+            means[row] = means[row] + size * shock
+        means += [size * shock for size in on_states.values()]
+        space.flow_changes += [{state: 1.0} for state in on_states]
+    flows = [*space.frame.assign("flow", means), *space.frame.assign("spread", spreads)]
+    space.driver_tapes["flows"] = flows

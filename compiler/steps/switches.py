@@ -1,0 +1,50 @@
+"""Finds where a model is not smooth in time, and writes the tapes that locate those times."""
+
+from collections.abc import Sequence
+
+from netc.compiler.graph import CLOCK, DISCONTINUOUS, PIECE, STATE, Node, below, replace
+from netc.compiler.intervals import Interval, bounds
+from netc.compiler.steps.workspace import Workspace
+from netc.runtime._core import Slot
+
+
+def tests_under(roots: Sequence[Node], traits: int) -> list[Node]:
+    """The tests and floors under the roots that depend on one of `traits`.
+
+    An equality holds for an instant, so it is watched as the two inequalities around it.
+    """
+    found = []
+    for node in below(roots, lambda node: node.traits & traits):
+        if node.operation in ("eq", "ne"):
+            a, b = node.arguments
+            found += [a < b, a <= b]
+        elif node.operation in DISCONTINUOUS:
+            found.append(node)
+    return list(dict.fromkeys(found))
+
+
+def find(space: Workspace, rates: Sequence[Node], conditions: Sequence[Node]) -> list[Node]:
+    """The switches, as nodes of the time PIECE."""
+    time, piece = space.control[Slot.TIME], space.control[Slot.PIECE]
+    watched = tests_under([*rates, *conditions], PIECE)
+    watched = [node for node in watched if not node.traits & (STATE | CLOCK)]
+    for node in below(rates, lambda node: node.traits & CLOCK):
+        if node.operation in ("abs", "min", "max") and not node.traits & STATE:
+            a, b, *_ = *node.arguments, space.graph.zero
+            watched.append(a < b)  # A kink, which could hide a triangular pulse.
+    if space.now.jumps:
+        # Between jumps the states stand still, and time alone can make such a condition true.
+        watched += [node for node in tests_under(conditions, CLOCK) if node.traits & CLOCK]
+    return list(dict.fromkeys(replace(watched, {time: piece}, CLOCK)))
+
+
+def add_tapes(space: Workspace, switches: Sequence[Node]) -> None:
+    if not switches:
+        return
+    graph, piece = space.graph, space.control[Slot.PIECE]
+    probe = Interval(space.control[Slot.PROBE_LOW], space.control[Slot.PROBE_HIGH])
+    ranges = zip(switches, bounds(switches, piece, probe, PIECE), strict=True)
+    steady = graph.all(end.call("eq", now) for now, ends in ranges for end in ends)
+    pairs = zip(switches, replace(switches, {piece: probe.high}, PIECE), strict=True)
+    same = graph.all(a.call("eq", b) | (a.call("isnan") & b.call("isnan")) for a, b in pairs)
+    space.driver_tapes |= {"steady": [(Slot.ANSWER, steady)], "same": [(Slot.ANSWER, same)]}

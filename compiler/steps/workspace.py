@@ -1,0 +1,117 @@
+"""The frame and the nodes that every method's program starts from."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from netc.compiler.graph import CLOCK, PARAMETER, PIECE, STATE, STEP, Graph, Node
+from netc.compiler.lowering import Lowering
+from netc.compiler.network import Network
+from netc.compiler.tapes import Assignments, Frame
+from netc.runtime._core import Domain, Slot
+from netc.runtime.program import Shape
+
+_TRAITS = {Slot.TIME: CLOCK, Slot.NEXT_TIME: CLOCK, Slot.PIECE: PIECE}
+_TRAITS |= {Slot.LOW: PARAMETER, Slot.HIGH: PARAMETER}
+
+
+class Variant(NamedTuple):
+    """What, besides the network, decides a program."""
+
+    method: str
+    noise: str = "all"
+    root: str | None = None
+    logs_jumps: bool = False
+    extra_outputs: tuple[str, ...] = ()  # Definitions and parameters to record.
+
+
+class Step(NamedTuple):
+    """What a kernel computes in each lane: two stages, and whether to call the driver."""
+
+    first: Assignments
+    second: Assignments
+    attention: Node
+    shape: Shape
+    root: str | None = None
+
+
+class Workspace:
+    def __init__(self, network: Network, variant: Variant) -> None:
+        self.network, self.variant = network, variant
+        self.graph = Graph()
+        self.frame = Frame(self.graph, hoists=True)
+        self.control = [self.graph.input("control", slot, _TRAITS.get(slot, STEP)) for slot in Slot]
+        self.frame.place("control", self.control)
+        self.size = len(network.states) + len(network.tallies)
+        self.state, self.next = self._states("state"), self._states("next")
+        self.was_true = self.frame.inputs("was_true", len(network.events), STEP)
+        self.driver_tapes: dict[str, Assignments] = {}
+        self.flow_changes = list(network.tallied_changes)
+        # The driver's view, and the kernel's.
+        self.now = self.at(self.state, self.control[Slot.TIME])
+        self.ahead = self.at(self.next, self.control[Slot.NEXT_TIME])
+
+    def at(self, states: Sequence[Node], time: Node) -> Lowering:
+        piece = self.control[Slot.PIECE]
+        return Lowering(self.network, self.graph, states, time, piece, self.variant.method)
+
+    @cached_property
+    def domains(self) -> list[Domain]:
+        """A state that nothing moves may be any real number, in every method."""
+        network, method = self.network, self.variant.method
+        moved = {state for change in network.changes for state in change}
+        if method in ("gillespie", "tau_leap"):
+            return [Domain.COUNT if i in moved else Domain.REAL for i in range(self.size)]
+        if self.variant.noise != "demographic":
+            noisy = (name for process in network.noise for name, _ in process.sizes)
+            moved |= {network.state_index[name] for name in noisy if name in network.state_index}
+        return [Domain.NONNEGATIVE if i in moved else Domain.REAL for i in range(self.size)]
+
+    def _states(self, name: str) -> list[Node]:
+        is_signed = self.variant.method == "ode"
+        nodes = [
+            self.graph.input(
+                name, index, STATE, nonnegative=not is_signed and domain != Domain.REAL
+            )
+            for index, domain in enumerate(self.domains)
+        ]
+        self.frame.place(name, nodes)
+        return nodes
+
+    def draws(self, exponentials: int, uniforms: int, normals: int) -> tuple[list[Node], Shape]:
+        pairs = (normals + 1) // 2
+        nodes = self.frame.inputs("draws", exponentials + uniforms + 2 * pairs, STEP)
+        return nodes, Shape(self.frame.blocks["draws"].start, exponentials, uniforms, pairs)
+
+    def advance(self, states: Sequence[Node], time: Node, alert: Node) -> list[tuple[int, Node]]:
+        """The assignments that end every step: keep where it started, and say where it leads."""
+        return [
+            (Slot.TIME, self.control[Slot.NEXT_TIME]),
+            *self.frame.assign("state", self.next),
+            (Slot.NEXT_TIME, time),
+            *self.frame.assign("next", states),
+            (Slot.ALERT, alert),
+        ]
+
+    def conditions(self, point: Lowering) -> list[Node]:
+        tests = (event.condition for event in self.network.events)
+        return [self.graph.zero if test is None else point.test(test) for test in tests]
+
+    def condition_changes(self, states: Sequence[Node], time: Node) -> Node:
+        """Whether a step to these states changes the condition of an event."""
+        pairs = zip(self.conditions(self.at(states, time)), self.was_true, strict=True)
+        return self.graph.any(test.call("ne", old) for test, old in pairs if test.traits & STATE)
+
+    def maybe_negative(self, rates: Sequence[Node]) -> Node:
+        """True if a rate is negative, and rarely otherwise. Most of it is worked out only once."""
+        return self.graph.any(sign < 0.0 for sign in map(_sign, rates) if not sign.nonnegative)
+
+
+def _sign(rate: Node) -> Node:
+    """The part of a rate that is left after taking off factors that are never negative."""
+    while not rate.nonnegative and rate.operation in ("mul", "div", "select"):
+        unknown = [part for part in rate.arguments[-2:] if not part.nonnegative]
+        if len(unknown) != 1:
+            break
+        rate = unknown[0]
+    return rate

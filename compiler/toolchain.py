@@ -1,0 +1,81 @@
+"""Runs Cython and the C compiler."""
+
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+from dataclasses import dataclass
+from pathlib import Path
+
+import netc.runtime
+from netc._errors import BuildError
+from netc.runtime.targets import COMMON_FLAGS, TARGET_FLAGS
+
+NATIVE = Path(netc.runtime.__file__).with_name("native")
+SUFFIX: str = sysconfig.get_config_var("EXT_SUFFIX")
+
+_INSTALL = (
+    "Install gcc or clang: 'sudo apt install build-essential python3-dev' on Debian and Ubuntu, "
+    "'sudo dnf install gcc python3-devel' on Fedora, 'xcode-select --install' on macOS. "
+    "The variable CC chooses a compiler. Without one, engine='interpreted' "
+    "(--engine interpreted) gives the same results more slowly."
+)
+
+
+@dataclass(frozen=True)
+class Toolchain:
+    compiler: tuple[str, ...]
+    flags: tuple[str, ...]
+
+    @classmethod
+    def find(cls, target: str) -> "Toolchain":
+        try:
+            named, extra = (shlex.split(os.environ.get(name, "")) for name in ("CC", "CFLAGS"))
+        except ValueError as error:
+            raise BuildError(f"cannot read the variable CC or CFLAGS: {error}") from None
+        for program, *arguments in [named] if named else [["cc"], ["gcc"], ["clang"]]:
+            if path := shutil.which(program):
+                return cls((path, *arguments), (*extra, *COMMON_FLAGS, *TARGET_FLAGS[target]))
+        missing = (
+            f"the C compiler '{named[0]}' was not found" if named else "no C compiler was found"
+        )
+        raise BuildError(f"{missing}. {_INSTALL}")
+
+    @property
+    def identity(self) -> str:
+        """Changes when the compiler does, without the cost of running it."""
+        status = os.stat(self.compiler[0])
+        return repr((self.compiler, self.flags, status.st_size, status.st_mtime_ns))
+
+    def build(self, source: str, name: str, folder: Path) -> Path:
+        """Builds the extension module `name` in an empty folder."""
+        include = Path(sysconfig.get_path("include"))
+        if not (include / "Python.h").exists():
+            raise BuildError(f"Python's C headers are not in {include}. {_INSTALL}")
+        (folder / f"{name}.pyx").write_text(source, encoding="ascii")
+        # In its own process, because Cython's compiler keeps global state.
+        cython = [sys.executable, "-P", "-m", "cython", "-I", str(NATIVE), f"{name}.pyx"]
+        _run(cython, folder, "Cython")
+        link = (
+            ["-bundle", "-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-shared"]
+        )
+        paths = [f"-I{NATIVE}", f"-I{include}", f"{name}.c", "-o", name + SUFFIX]
+        command = [*self.compiler, *self.flags, "-fPIC", *link, *paths, "-lm"]
+        _run(command, folder, f"the C compiler ({self.compiler[0]})", _INSTALL)
+        if not (folder / (name + SUFFIX)).exists():
+            raise BuildError(f"the C compiler ({self.compiler[0]}) wrote nothing. {_INSTALL}")
+        return folder / (name + SUFFIX)
+
+
+def _run(command: list[str], folder: Path, what: str, advice: str = "") -> None:
+    try:
+        done = subprocess.run(command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True)
+    except OSError as error:
+        raise BuildError(f"{what} could not be started: {error}. {advice}") from None
+    if done.returncode:
+        output = (done.stdout + done.stderr).decode(errors="replace").strip()[-2000:]
+        raise BuildError(
+            f"{what} failed with status {done.returncode}.\n{output}\n{advice}".strip()
+        )
