@@ -1,0 +1,38 @@
+# Each target sets up what it needs in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+NATIVE := setup.py pyproject.toml runtime/targets.py runtime/_core.pyx \
+          $(wildcard runtime/driver/* runtime/native/*)
+
+.PHONY: demo test lint benchmark
+
+demo: .venv/installed
+	$(BIN)/netc compile james2024 -o demo
+	$(BIN)/netc run james2024 --method gillespie --runs 1000 --seed 1 --plot demo/gillespie.png
+	$(BIN)/netc run james2024 --method euler_maruyama --runs 1000 --seed 1 --plot demo/sde.png
+
+test: .venv/installed .venv/with-test
+	$(BIN)/pytest -q -n auto $(TESTS)
+
+# mypy does not follow package_dir, so it reads a tree of links laid out as the package is.
+lint: .venv/installed .venv/with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typed && mkdir -p build/typed/netc
+	ln -s "$(CURDIR)"/api/* build/typed/netc/
+	for folder in grammar compiler runtime networks; do ln -s "$(CURDIR)/$$folder" build/typed/netc/; done
+	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy -p netc
+
+benchmark: .venv/installed .venv/with-benchmark
+	$(BIN)/python benchmarks/race.py $(ARGS)
+
+.venv/installed: $(NATIVE)
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/with-%: pyproject.toml | .venv/installed
+	$(BIN)/python -c "import tomllib; project = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+	  print(*project['optional-dependencies']['$*'], sep='\n')" > $@.txt
+	$(BIN)/pip install --quiet --requirement $@.txt
+	touch $@

@@ -1,0 +1,48 @@
+"""netc compiles a table of transitions into fast, exact simulators.
+
+The names in `__all__` are the public interface. The subpackages are internal.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from netc._errors import AccuracyWarning, BuildError, Error, SimulationError, UsageError
+from netc._version import VERSION as __version__
+
+if _TYPE_CHECKING:
+    from netc._loading import load, loads
+    from netc._model import Model
+    from netc.grammar.diagnostics import Diagnostic, ModelError
+
+__all__ = [
+    "AccuracyWarning",
+    "BuildError",
+    "Diagnostic",
+    "Error",
+    "Model",
+    "ModelError",
+    "SimulationError",
+    "UsageError",
+    "__version__",
+    "load",
+    "loads",
+]
+
+# Imported on first use, so that `netc --help` and compiled packages start quickly.
+_HOMES = {
+    "netc._loading": ("load", "loads"),
+    "netc._model": ("Model",),
+    "netc.grammar.diagnostics": ("Diagnostic", "ModelError"),
+}
+
+
+def __getattr__(name: str) -> object:
+    for module, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(_import_module(module), name)
+            return globals()[name]
+    raise AttributeError(f"module 'netc' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

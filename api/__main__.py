@@ -1,0 +1,3 @@
+from netc._cli.main import main
+
+main()

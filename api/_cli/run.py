@@ -1,0 +1,109 @@
+"""`netc run`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import netc
+from netc._cli.settings import overrides, scenario_option, set_option
+from netc._files import require_writable
+from netc._text import table
+from netc.compiler.options import CHOICES, checked
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def output_path(name: str, *suffixes: str) -> Path:
+    path = Path(name)
+    if path.suffix.lower() not in suffixes:
+        raise netc.UsageError(f"cannot write {name}: the name must end in {' or '.join(suffixes)}")
+    require_writable(path)
+    return path
+
+
+@click.command()
+@click.argument("model")
+@click.option("--method", type=click.Choice(CHOICES["method"]), help="The default is ode.")
+@click.option("--until", type=float, metavar="T", help="The end time.")
+@click.option("--points", type=int, metavar="N", help="The number of output times (101).")
+@click.option("--runs", type=int, metavar="N", help="The size of the ensemble.")
+@click.option("--seed", type=int, metavar="S", help="Makes the runs repeatable.")
+@click.option("--dt", type=float, metavar="H", help="The longest step of the SDE or of a leap.")
+@set_option
+@scenario_option
+@click.option("--noise", type=click.Choice(CHOICES["noise"]), help="Which noise to include.")
+@click.option("--root", type=click.Choice(CHOICES["root"]), help="The SDE's square root.")
+@click.option("--record", metavar="NAME", multiple=True, help="Keep only these outputs.")
+@click.option("--threads", type=int, metavar="N", help="The default is one for each core.")
+@click.option(
+    "--max-steps", type=float, metavar="N", help="The most jumps or steps in a run (1e9)."
+)
+@click.option(
+    "--engine", type=click.Choice(CHOICES["engine"]), help="Interpreted needs no compiler."
+)
+@click.option(
+    "-o", "--output", metavar="FILE", help="Write .csv or .nc; '-' is CSV on standard output."
+)
+@click.option("--plot", metavar="FILE", help="Draw the paths around the ODE's solution.")
+def run(
+    model: str,
+    until: float | None,
+    points: int | None,
+    settings: tuple[str, ...],
+    record: tuple[str, ...],
+    output: str | None,
+    plot: str | None,
+    **options: Any,
+) -> None:
+    """Simulate a model, and print a summary or write the result."""
+    from netc import _export
+    from netc.compiler.inputs import output_times
+
+    saved = output_path(output, ".csv", ".nc") if output and output != "-" else None
+    picture = output_path(plot, *PICTURES) if plot else None
+    loaded = netc.load(model)
+    for diagnostic in loaded.warnings:
+        click.echo(diagnostic, err=True)
+    defaults = {"until": 100, "points": 101, **loaded._network.defaults}
+    end = checked("until", defaults["until"] if until is None else until)
+    times = output_times(end, checked("points", defaults["points"] if points is None else points))
+    setup: dict[str, Any] = {**overrides(loaded, settings), "record": record or None}
+    result = loaded.simulate(times, **setup, **options)
+    if output == "-":
+        _export.write_csv(result, sys.stdout)
+    elif saved:
+        _export.save(result, saved)
+    click.echo(_heading(result), err=bool(output))
+    if not output:
+        click.echo(table(_export.summary(result)))
+    if picture:
+        from netc import _plot
+
+        ode = _ode(loaded, times, setup, options["scenario"]) if "run" in result.dims else result
+        _plot.save(_plot.paths(result, ode), picture)
+    for path in filter(None, (saved, picture)):
+        click.echo(f"wrote {path}", err=True)
+
+
+def _heading(result: "xr.Dataset") -> str:
+    about = result.attrs
+    parts = [about["method"], f"t = 0 to {result['time'].values[-1]:g}"]
+    if "run" in result.dims:
+        parts.append(f"{result.sizes['run']} run{'s' * (result.sizes['run'] > 1)}")
+    parts += [f"{name} {about[name]}" for name in ("scenario", "seed", "dt") if name in about]
+    return f"{about['model']}: {', '.join(parts)}"
+
+
+def _ode(
+    model: "netc.Model", times: Any, setup: dict[str, Any], scenario: str
+) -> "xr.Dataset | None":
+    try:
+        return model.simulate(times, "ode", scenario=scenario, **setup)
+    except netc.SimulationError as error:
+        click.echo(f"warning: the plot has no ODE curve, because {error}", err=True)
+        return None

@@ -1,0 +1,280 @@
+"""`netc.Model`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from netc._errors import UsageError
+from netc._progress import ProgressOption, reporter
+from netc._version import VERSION
+from netc.compiler import inputs, plan
+from netc.compiler.inputs import Values
+from netc.compiler.network import Network, Transition, family
+from netc.compiler.options import checked
+from netc.compiler.simulator import Simulator, warn_of_bias
+from netc.compiler.source import Source
+from netc.runtime.program import Floats
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from netc.compiler.symbolic import Symbolic
+    from netc.grammar.diagnostics import Diagnostic
+
+
+class Model:
+    """A checked model, from `netc.load`, `netc.loads` or a compiled package. It is immutable."""
+
+    _source: Source
+    _network: Network
+    _simulator: Simulator
+
+    def __init__(self, source: Source, network: Network, package: Path | None = None) -> None:
+        vars(self).update(_source=source, _network=network, _simulator=Simulator(network, package))
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise AttributeError("a Model is immutable; pass params= or initial= to simulate")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("a Model is immutable")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Only plain data, so that a pickle opens in every later release.
+        source, package = self._source, self._simulator.package
+        return _restore, (source.file, source.text, dict(source.tables), package and str(package))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __repr__(self) -> str:
+        sizes = f"{len(self.states)} states, {len(self.transitions)} transitions"
+        return f"<netc.Model {self.name}: {sizes}>"
+
+    @cached_property
+    def _identity(self) -> tuple[str, str]:
+        return self.name, self._source.digest
+
+    @property
+    def name(self) -> str:
+        return self._network.name
+
+    @property
+    def title(self) -> str:
+        return self._network.title
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the states, in the order of every vector and matrix."""
+        return tuple(self._network.state_index)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The value of each parameter. A stratified one is an array."""
+        return self._values(self._network.parameter_index, 0)
+
+    @property
+    def initial(self) -> dict[str, Any]:
+        """The initial value of each state. A stratified one is an array."""
+        return self._values(self._network.state_index, len(self._network.parameters))
+
+    def _values(self, index: dict[str, int], offset: int) -> dict[str, Any]:
+        network, numeric = self._network, self._simulator.numeric
+        values = numeric.resolve(numeric.declared)[offset:]
+        found = {}
+        for name in dict.fromkeys(map(family, index)):
+            array = values[[index[part] for part in network.elements(name)]].reshape(
+                network.shape(name)
+            )
+            found[name] = array if array.ndim else float(array)
+        return found
+
+    @property
+    def transitions(self) -> tuple[Transition, ...]:
+        """The rows of the table, each with `name`, `arrow`, `change` and `description`."""
+        return self._network.transitions
+
+    @property
+    def scenarios(self) -> tuple[str, ...]:
+        return tuple(self._network.scenarios)
+
+    @cached_property
+    def stoichiometry(self) -> np.ndarray[Any, Any]:
+        """The change of each state (rows) in each transition (columns). Integers, if all are."""
+        changes = self._network.changes
+        is_whole = all(n.is_integer() and abs(n) < 2**53 for c in changes for n in c.values())
+        matrix = np.zeros((len(self.states), len(changes)), int if is_whole else float)
+        for column, change in enumerate(changes):
+            matrix[list(change), column] = list(change.values())
+        matrix.flags.writeable = False
+        return matrix
+
+    @cached_property
+    def warnings(self) -> tuple[Diagnostic, ...]:
+        """Likely slips in the model, as `netc check` prints them."""
+        from netc.compiler.checking import values
+        from netc.grammar.diagnostics import Report
+        from netc.grammar.text import normalise
+
+        report = Report(self._source.file, normalise(self._source.text))
+        values.warn(self._simulator.numeric, report)
+        return report.diagnostics
+
+    @cached_property
+    def symbolic(self) -> Symbolic:
+        """The rates, drift, covariance, square root and Jacobian, as SymPy matrices."""
+        from netc.compiler.symbolic import Symbolic
+
+        return Symbolic(self._network)
+
+    def drift(
+        self,
+        state: Any = None,
+        params: Values | None = None,
+        t: float = 0,
+        *,
+        scenario: str | None = None,
+    ) -> Floats:
+        """The ODE's right side. `state` is a vector or a dict, by default the initial state."""
+        numeric = self._simulator.under(scenario).numeric
+        return numeric.drift(inputs.point(numeric, state, params, t))
+
+    def jacobian(
+        self,
+        state: Any = None,
+        params: Values | None = None,
+        t: float = 0,
+        *,
+        scenario: str | None = None,
+    ) -> Floats:
+        """The derivative of each entry of the drift (rows) by each state (columns)."""
+        numeric = self._simulator.under(scenario).numeric
+        return numeric.jacobian(inputs.point(numeric, state, params, t))
+
+    def covariance(
+        self,
+        state: Any = None,
+        params: Values | None = None,
+        t: float = 0,
+        *,
+        scenario: str | None = None,
+        noise: str = "all",
+    ) -> Floats:
+        """The covariance of the change of state, per unit of time."""
+        numeric = self._simulator.under(scenario).numeric
+        return numeric.covariance(checked("noise", noise))(inputs.point(numeric, state, params, t))
+
+    def diffusion(
+        self,
+        state: Any = None,
+        params: Values | None = None,
+        t: float = 0,
+        root: str = "cholesky",
+        *,
+        scenario: str | None = None,
+        noise: str = "all",
+    ) -> Floats:
+        """A matrix G for which `G @ G.T` is the covariance."""
+        numeric = self._simulator.under(scenario).numeric
+        point = inputs.point(numeric, state, params, t)
+        for row, rate in enumerate(numeric.rates(point)):
+            if not 0 <= rate < np.inf:
+                cause = f"the rate of {self._network.describe_row(row)} is {rate:.6g}"
+                raise UsageError(f"{cause} at this state, so the covariance has no square root")
+        return numeric.diffusion(point, checked("root", root), checked("noise", noise))
+
+    def simulate(
+        self,
+        times: ArrayLike | None = None,
+        method: str | None = None,
+        *,
+        runs: int | None = None,
+        seed: int | None = None,
+        dt: float | str | None = None,
+        params: Values | None = None,
+        initial: Values | None = None,
+        scenario: str | None = None,
+        noise: str | None = None,
+        root: str | None = None,
+        record: Sequence[str] | None = None,
+        threads: int | None = None,
+        progress: ProgressOption = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        max_steps: int | None = None,
+        engine: str | None = None,
+    ) -> xr.Dataset:
+        """Simulates the model. What is not given comes from the model's `defaults`.
+
+        Args:
+            times: Increasing output times that start at the initial time, or T for 101 points
+                from 0 to T.
+            method: "ode" (the default), "gillespie", "euler_maruyama" or "tau_leap".
+            runs: The size of the ensemble.
+            seed: Run i depends only on this and on i. One is drawn and recorded if none is given.
+            dt: The longest step of the SDE or of a leap. Without it, or with "auto", netc chooses.
+            params: New values by name: a number, or an array with one for each run.
+            initial: New initial values, in the same way.
+            scenario: One of the model's scenarios, to which `params` and `initial` then apply.
+            noise: "all" (the default), "demographic" or "environmental".
+            root: The square root that drives the SDE: "cholesky", "transitions" or "symmetric".
+            record: The names to keep. By default, the states and the observables.
+            threads: By default, one for each core.
+            progress: True or False for a bar, or a function that takes the fraction done. By
+                default a long run in a terminal gets a bar.
+            rtol, atol: The ODE's tolerances, by default 1e-8 and 1e-10.
+            max_steps: The jumps or steps after which a run is an error, by default 10^9.
+            engine: "auto", "compiled", or "interpreted", which needs no C compiler.
+
+        Returns:
+            One variable for each name, with the dimensions run, time and its strata. A single
+            ODE solution has no run. The attributes say how to repeat the simulation.
+        """
+        from netc.compiler import results
+
+        simulator = self._simulator.under(scenario)
+        settled = simulator.plan(
+            times,
+            method=method,
+            runs=runs,
+            seed=seed,
+            dt=dt,
+            noise=noise,
+            root=root,
+            params=params,
+            initial=initial,
+            record=record,
+            threads=threads,
+            rtol=rtol,
+            atol=atol,
+            max_steps=max_steps,
+            engine=engine,
+        )
+        with reporter(progress, settled.variant.method) as report:
+            outcome = simulator.run(settled, report)
+        result = results.dataset(simulator.network, settled, outcome)
+        result.attrs = {"model": self.name, "model_hash": self._identity[1], "version": VERSION}
+        result.attrs |= plan.attributes(simulator.numeric, settled)
+        if scenario:
+            result.attrs["scenario"] = scenario
+        if settled.variant.method == "euler_maruyama":
+            step = simulator.assembly(settled.variant).step
+            result.attrs |= {"root": step.root} if step and step.root else {}
+            result.attrs |= {"steps": outcome.steps, "corrected_steps": outcome.corrections}
+            warn_of_bias(outcome.steps, outcome.corrections)
+        return result
+
+
+def _restore(file: str, text: str, tables: dict[str, str], package: str | None) -> Model:
+    """Stored pickles name this function, so its name, place and arguments stay."""
+    from netc._loading import from_source
+
+    return from_source(Source(file, text, tables), None, Path(package) if package else None)
