@@ -97,10 +97,12 @@ def _compartmental(changes: Changes, rates: Sequence[Term], algebra: Algebra) ->
         total = flows.setdefault(i, {})[j] + flow if j in flows.get(i, ()) else flow
         flows.setdefault(i, {})[j] = flows.setdefault(j, {})[i] = total
 
+    pairs: dict[tuple[int, ...], list[tuple[float, Term]]] = {}
     for change, rate in zip(changes, rates, strict=True):
         if change:
-            i, j, *_ = *change, _OUTSIDE
-            connect(i, j, rate)
+            pairs.setdefault((*sorted(change), _OUTSIDE)[:2], []).append((1.0, rate))
+    for (i, j), terms in pairs.items():
+        connect(i, j, algebra.combination(terms))
     columns = []
     for k in _order({i: set(row) - {_OUTSIDE} for i, row in flows.items() if i != _OUTSIDE}):
         links = {j: algebra.named("w", (k, j), flow) for j, flow in flows.pop(k).items()}

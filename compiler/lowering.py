@@ -9,6 +9,7 @@ from netc.compiler.derivatives import gradients
 from netc.compiler.expression import TIME, Call, Expr, factors, in_dependency_order, names
 from netc.compiler.graph import CLOCK, PARAMETER, SINGULAR, STATE, Graph, Node, replace
 from netc.compiler.network import Network, Transition
+from netc.compiler.streamline import collect, streamline
 
 _LARGEST_UNROLLED_POWER = 16
 
@@ -140,7 +141,8 @@ class Lowering:
 
     @cached_property
     def rates(self) -> list[Node]:
-        return [self._rate(row) for row in self.network.transitions]
+        rates = [self._rate(row) for row in self.network.transitions]
+        return rates if self.piece is None else streamline(rates)
 
     def _rate(self, row: Transition) -> Node:
         """A row's rate, which is zero when it has no one to move."""
@@ -165,6 +167,8 @@ class Lowering:
         for change, flow in zip(network.tallied_changes, flows, strict=True):
             for state, amount in change.items():
                 terms[state].append((amount, flow))
+        if self.method == "euler_maruyama":
+            return [collect(self.graph, parts) for parts in terms]
         return [self.graph.combination(parts) for parts in terms]
 
     @cached_property

@@ -6,6 +6,7 @@ from netc._errors import SimulationError
 from netc.compiler import cholesky
 from netc.compiler.graph import Graph, Node, Operand
 from netc.compiler.lowering import Lowering
+from netc.compiler.streamline import collect
 
 _ROUND_OFF = 1e-14
 _TINY = 1e-300  # Keeps 1 / pivot finite. Where the pivot is 0, so are the entries beside it.
@@ -14,21 +15,26 @@ _TINY = 1e-300  # Keeps 1 / pivot finite. Where the pivot is 0, so are the entri
 class NodeAlgebra:
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
+        self._rounded: set[Node] = set()
 
     def _node(self, value: Operand) -> Node:
         return value if isinstance(value, Node) else self.graph.number(value)
 
     def combination(self, terms: Iterable[tuple[float, Operand]]) -> Node:
-        return self.graph.combination((weight, self._node(term)) for weight, term in terms)
+        return collect(self.graph, ((weight, self._node(term)) for weight, term in terms))
 
     def named(self, letter: str, indices: tuple[int, ...], value: Operand) -> Node:
         return self._node(value)
 
     def ratio(self, entry: Node, pivot: Node) -> Node:
-        return entry * (pivot > _TINY).select(1.0 / pivot, 0.0)
+        inverse = 1.0 / (pivot + _TINY)
+        # Beside a pivot that was rounded to 0, an entry may hold round-off of its own.
+        return entry * (inverse if pivot not in self._rounded else (pivot > 0.0).select(inverse, 0.0))
 
     def significant(self, pivot: Node, variance: Node) -> Node:
-        return (pivot > _ROUND_OFF * variance).select(pivot, 0.0)
+        rounded = (pivot > _ROUND_OFF * variance).select(pivot, 0.0)
+        self._rounded.add(rounded)
+        return rounded
 
 
 def columns(point: Lowering, root: str | None) -> tuple[str, list[cholesky.Column]]:

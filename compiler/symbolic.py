@@ -209,12 +209,11 @@ class Symbolic:
             return sp.Add(*(derivative(expression, symbol) * slopes[symbol] for symbol in used))
 
         for other in network.needed_by(row.rate for row in network.transitions):
-            if (
-                other not in (name, TIME, *self._translate.values)
-                and other not in network.state_index
-            ):
-                if (slope := total_slope(self._translate(network.quantities[other].value))) != 0:
-                    slopes[sp.Symbol(other)] = slope
+            is_inlined = other in self._translate.values
+            if other in (name, TIME) or is_inlined or other in network.state_index:
+                continue
+            if (slope := total_slope(self._translate(network.quantities[other].value))) != 0:
+                slopes[sp.Symbol(other)] = slope
         return {state: total_slope(drift) for state, drift in enumerate(self.drift)}
 
     @cached_property

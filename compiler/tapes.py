@@ -96,8 +96,9 @@ class Frame:
     def finish(self) -> tuple[Floats, Tape]:
         """A frame that holds the literals, and the tape of all that was hoisted."""
         hoisted = [(slot, node) for node, slot in self._slots.items() if node.arguments]
-        self._hoists = False
+        hoists, self._hoists = self._hoists, False
         constants = self.tape(hoisted)
+        self._hoists = hoists
         scratch = max(-int(tape.min(initial=0)) for tape in self._tapes)
         for tape in self._tapes:
             tape[tape < 0] += self._size + scratch

@@ -7,7 +7,7 @@ tapes of a `Program`.
 
 cimport cython
 from cpython.ref cimport PyObject
-from libc.math cimport INFINITY, NAN, ceil, fabs, fmax, fmin, isfinite, isnan, rint, sqrt
+from libc.math cimport INFINITY, NAN, ceil, fabs, isfinite, isnan, rint
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, realloc
 from libc.string cimport memcpy, memmove
@@ -24,8 +24,11 @@ cdef extern from "scalar.h" nogil:
         const netc_instruction* code
         Py_ssize_t length
     ctypedef struct netc_shape:
-        int draws, exponentials, uniforms, normal_pairs, interlude, interlude_slot, interlude_size
+        int draws, exponentials, uniforms, normals, interlude, interlude_slot, interlude_size
+    ctypedef struct netc_ziggurats:
+        pass
     ctypedef struct netc_batch:
+        const netc_ziggurats* ziggurats
         double* frame
         uint64_t* streams
         uint32_t live
@@ -38,12 +41,19 @@ cdef extern from "scalar.h" nogil:
     void netc_evaluate(netc_tape, double* frame, Py_ssize_t stride)
     void netc_evaluate_many(netc_tape, double* frame, Py_ssize_t count)
     void netc_seed(uint64_t* words, Py_ssize_t stride, const uint64_t* key, uint64_t run)
-    void netc_normal_pair(uint64_t* words, double* pair)
+    netc_ziggurats netc_tables
+    void netc_build_ziggurats(netc_ziggurats*)
+    double netc_normal(uint64_t* words, Py_ssize_t stride)
+    double fmin "netc_min" (double, double)
+    double fmax "netc_max" (double, double)
     int64_t netc_fetch_add(int64_t* counter, int64_t n)
     int64_t netc_fetch(int64_t* counter)
+    void netc_prefetch(const double*)
     int netc_lowest_bit(uint32_t)
     bint netc_has_avx2()
     bint netc_has_avx512()
+
+netc_build_ziggurats(&netc_tables)
 
 OPERATIONS = tuple(NETC_OPERATION_NAMES.decode().split())
 LANES = NETC_LANES

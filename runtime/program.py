@@ -20,7 +20,7 @@ class Shape(NamedTuple):
     draws: int = 0
     exponentials: int = 0
     uniforms: int = 0
-    normal_pairs: int = 0
+    normals: int = 0
     interlude: int = 0
     interlude_slot: int = 0
     interlude_size: int = 0

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from netc.compiler.graph import Graph, Node
+from netc.compiler.streamline import collect
 
 Change = Mapping[int, float]
 
@@ -19,16 +20,17 @@ class Choice:
             groups.setdefault(frozenset(change.items()), []).append(row)
         self._changes: list[Change] = []
         self._ends: list[Node] = []
-        self._row_ends: list[tuple[int, Node]] = []
+        self._rates = rates
+        self._groups: list[tuple[list[int], Node]] = []  # With where each starts.
         self.total = graph.zero
         for rows in _neighbours_alike(list(groups.values()), changes):
-            start, inside = self.total, graph.zero
-            for row in rows:
-                inside = inside + rates[row]
-                self.total = start + inside
-                self._row_ends.append((row, self.total))
+            self._groups.append((rows, self.total))
+            self.total = self._end(rows, self.total)
             self._changes.append(changes[rows[0]])
             self._ends.append(self.total)
+
+    def _end(self, rows: list[int], start: Node) -> Node:
+        return start + collect(self._graph, ((1.0, self._rates[row]) for row in rows))
 
     def apply(self, states: Sequence[Node], point: Node, *, may_miss: bool) -> list[Node]:
         """The states after the row whose stretch holds `point`, which may lie past them all.
@@ -46,8 +48,9 @@ class Choice:
     def row(self, point: Node) -> Node:
         """The number of the row that holds `point`, or -1."""
         chosen = self._graph.number(-1)
-        for row, end in reversed(self._row_ends):
-            chosen = (point < end).select(float(row), chosen)
+        for rows, start in reversed(self._groups):
+            for count in range(len(rows), 0, -1):
+                chosen = (point < self._end(rows[:count], start)).select(rows[count - 1], chosen)
         return chosen
 
 

@@ -43,11 +43,13 @@ def _factored(space: Workspace) -> tuple[Step, list[Node]]:
         root, columns = roots.columns(point, space.variant.root)
     processes = point.noise_columns if noise != "demographic" else []
     normals, shape = space.draws(0, 0, len(processes) + len(columns))
-    shocks = [graph.zero] * space.size
+    terms: list[list[tuple[float, Node]]] = [[] for _ in range(space.size)]
     for (_, pivot, weights), normal in zip(columns, normals[len(processes) :], strict=False):
         size = (pivot * length).call("sqrt") * normal
         for state, weight in weights.items():
-            shocks[state] = _plus(shocks[state], weight, size)
+            is_minus = weight.operation == "neg" or weight.literal == -1
+            terms[state].append((-1.0, -weight * size) if is_minus else (1.0, weight * size))
+    shocks = [graph.combination(sorted(parts, key=lambda term: -term[0])) for parts in terms]
     if root == "cholesky" and not is_compartmental(space.network.tallied_changes):
         shocks = _still_where_idle(shocks, roots.covariance(point, "demographic"))
     for column, normal in zip(processes, normals, strict=False):
@@ -55,12 +57,6 @@ def _factored(space: Workspace) -> tuple[Step, list[Node]]:
             shocks[state] = shocks[state] + size * (length.call("sqrt") * normal)
     _prepare_redo(space, normals[: len(processes)])
     return Step((), (), graph.zero, shape, root), shocks
-
-
-def _plus(total: Node, weight: Node, size: Node) -> Node:
-    if weight.operation == "neg" or weight.literal == -1:
-        return total - (-weight) * size
-    return total + weight * size
 
 
 def _symmetric(space: Workspace) -> tuple[Step, list[Node]]:

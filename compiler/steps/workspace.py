@@ -79,9 +79,8 @@ class Workspace:
         return nodes
 
     def draws(self, exponentials: int, uniforms: int, normals: int) -> tuple[list[Node], Shape]:
-        pairs = (normals + 1) // 2
-        nodes = self.frame.inputs("draws", exponentials + uniforms + 2 * pairs, STEP)
-        return nodes, Shape(self.frame.blocks["draws"].start, exponentials, uniforms, pairs)
+        nodes = self.frame.inputs("draws", exponentials + uniforms + normals, STEP)
+        return nodes, Shape(self.frame.blocks["draws"].start, exponentials, uniforms, normals)
 
     def advance(self, states: Sequence[Node], time: Node, alert: Node) -> list[tuple[int, Node]]:
         """The assignments that end every step: keep where it started, and say where it leads."""

@@ -2,31 +2,44 @@
 
 @cython.final
 cdef class EulerMaruyama(Run):
+    cdef double plain_until  # Before this time, an output needs only the states to be written.
+
     cdef void start(self, Py_ssize_t index) noexcept nogil:
         self.put(LEFT, 0)
         Run.start(self, index)
 
     cdef void plan(self, bint disturbed) noexcept nogil:
+        self.plain_until = -INFINITY if self.job.observe.length else fmin(self.barrier, self.job.end)
+        self.divide(self.get(TIME))
+
+    cdef inline void divide(self, double time) noexcept nogil:
         """Divides the time to the next output or barrier into equal steps no longer than dt."""
-        cdef double time = self.get(TIME), due = fmin(self.barrier, self.output_time()), steps
+        cdef double due = fmin(self.barrier, self.output_time()), steps
         if self.get(LEFT) > 0 and due == self.get(DUE):
             return
         if is_instant(time, due):
+            self.copy(self.job.next, self.job.state)
             self.put(TIME, due)
             self.arrive()
             return
-        steps = ceil((due - time) / self.job.dt * (1 - 1e-9))
+        steps = <double><int64_t>((due - time) / self.job.dt * (1 - 1e-9)) + 1
         self.put(DUE, due)
-        self.put(LEFT, fmax(steps, 1))
-        self.put(STEP, (due - time) / fmax(steps, 1))
+        self.put(LEFT, steps)
+        self.put(STEP, (due - time) / steps)
 
     cdef void attend(self) noexcept nogil:
         cdef int offender
+        if not (self.get(ALERT) or self.get(NEXT_TIME) >= self.plain_until):
+            # Just an output of states, which is by far the commonest case.
+            self.write(self.frame + (self.job.next.start - self.job.state.start) * self.stride)
+            self.divide(self.get(NEXT_TIME))
+            return
         if self.get(ALERT):
             if not self.rates_are_valid(self.get(TIME)):
                 return
             if self.first_offender(self.job.next) >= 0:
                 self.redo()
+        # An infinity raises no alert by itself, but it stays, so the look at the end finds it.
         offender = self.first_offender(self.job.next)
         if offender >= 0:
             self.fail(NOT_FINITE, offender, self.get(self.job.next.start + offender))
@@ -40,16 +53,14 @@ cdef class EulerMaruyama(Run):
         Flows move whole changes, so conserved totals stay. A flow that has no rate has no noise,
         so what is extinct stays extinct.
         """
-        cdef double normals[2]
+        cdef double spread
         cdef int flow, slot, _
         cdef bint held_back
         self.corrections += 1
         self.evaluate(self.job.flows)
         for flow in range(self.job.spread.size):
-            if flow % 2 == 0:
-                netc_normal_pair(self.stream, normals)
-            slot = self.job.flow.start + flow
-            self.put(slot, self.get(slot) + self.get(self.job.spread.start + flow) * normals[flow % 2])
+            slot, spread = self.job.flow.start + flow, self.get(self.job.spread.start + flow)
+            self.put(slot, self.get(slot) + spread * netc_normal(self.stream, self.stride))
         self.copy(self.job.state, self.job.next)
         # A flow held back in one pass may find its source refilled by a later flow.
         for _ in range(3):

@@ -16,7 +16,7 @@ cdef class Gillespie(Jumping):
         cdef bint alert = self.get(ALERT) != 0
         if alert and not self.rates_are_valid(self.get(TIME)):
             return
-        reach = jump_time if jump_time < self.barrier else self.barrier
+        reach = fmin(jump_time, self.barrier)
         while self.output_time() < reach:
             self.record()
             if self.finished:
@@ -32,7 +32,7 @@ cdef class Gillespie(Jumping):
             self.accept()
             self.arrive()
             return
-        self.put(DUE, self.output_time() if self.output_time() < self.barrier else self.barrier)
+        self.put(DUE, fmin(self.output_time(), self.barrier))
 
     cdef void log_jump(self, double time) noexcept nogil:
         cdef double* entry

@@ -69,16 +69,24 @@ cdef class Lane:
     @cython.final
     cdef inline void record(self) noexcept nogil:
         """Writes the state as the next output."""
-        cdef Py_ssize_t i, spacing = self.job.runs * self.job.time_count
-        cdef double* out = self.job.outputs + self.index * self.job.time_count + self.next_output
         cdef double time
         if self.job.observe.length:
             time = self.get(TIME)
             self.put(TIME, self.output_time())
             self.evaluate(self.job.observe)
             self.put(TIME, time)
+        self.write(self.frame)
+
+    @cython.final
+    cdef inline void write(self, const double* frame) noexcept nogil:
+        cdef Py_ssize_t i, stride = self.stride, spacing = self.job.runs * self.job.time_count
+        cdef const int32_t* recorded = self.job.recorded
+        cdef double* out = self.job.outputs + self.index * self.job.time_count + self.next_output
         for i in range(self.job.recorded_count):
-            out[i * spacing] = self.get(self.job.recorded[i])
+            out[0] = frame[recorded[i] * stride]
+            # So many rows are being filled at once that the processor does not foresee them.
+            netc_prefetch(out + 8)
+            out += spacing
         self.next_output += 1
         if self.next_output == self.job.time_count:
             self.finished = True

@@ -11,7 +11,7 @@ cdef class Worker:
     cdef readonly list runs
     cdef object streams
     cdef PyObject* lanes[NETC_LANES]
-    cdef int lane_count
+    cdef int lane_count, stride
     cdef int64_t pause_every, completed
     cdef Growing known_switches, log
     cdef readonly int64_t steps
@@ -25,13 +25,13 @@ cdef class Worker:
         self.batch.streams = <uint64_t*><size_t>streams.ctypes.data
         self.batch.shape = program.shape._asdict()
         self.batch.first, self.batch.second = job.tape("first"), job.tape("second")
-        self.batch.attention_slot = ATTENTION
+        self.batch.attention_slot, self.batch.ziggurats = ATTENTION, &netc_tables
         # Pauses come every few milliseconds, however large the model.
         size = program.shape.interlude_size
         work = 50 + self.batch.first.length + self.batch.second.length
         work += 20 * (size * size * size if self.batch.shape.interlude == NETC_PRINCIPAL_ROOT else size)
         self.pause_every = max(1, min(500_000 // work, job.max_steps))
-        self.lane_count = lanes
+        self.lane_count, self.stride = lanes, frame.shape[1]
         self.runs = [RUN_TYPES[program.method](job, frame, lane) for lane in range(lanes)]
         for lane, run in enumerate(self.runs):
             self.lanes[lane] = <PyObject*>run
@@ -89,7 +89,7 @@ cdef class Worker:
             index = netc_fetch_add(&self.job.taken, 1)
             if index >= self.job.runs:
                 return
-            netc_seed(self.batch.streams + lane, NETC_LANES, self.job.key, self.job.first_run + index)
+            netc_seed(self.batch.streams + lane, self.stride, self.job.key, self.job.first_run + index)
             self.batch.live |= 1U << lane
             (<Run>self.lanes[lane]).first_step = self.batch.steps
             (<Run>self.lanes[lane]).start(index)

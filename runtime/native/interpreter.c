@@ -16,7 +16,8 @@ static uint32_t advance(netc_batch *batch) {
   int groups = (31 - __builtin_clz(batch->live)) / NETC_WIDTH + 1;
   uint32_t attention = 0;
   do {
-    for (int group = 0; group < groups; group++) netc_draw_group(batch, batch->shape, group);
+    for (int group = 0; group < groups; group++) netc_draw_words(batch, batch->shape, group);
+    for (int group = 0; group < groups; group++) netc_finish_draws(batch, batch->shape, group);
     interpret(batch->first, frame, groups);
     for (int group = 0; group < groups; group++) netc_interlude(batch, batch->shape, group);
     interpret(batch->second, frame, groups);

@@ -4,19 +4,20 @@
 
 #include "operations.h"
 #include "principal_root.h"
-#include "random.h"
+#include "ziggurat.h"
 
 /* What happens between the two stages of a step. */
 enum { NETC_NOTHING, NETC_PRINCIPAL_ROOT };
 
 typedef struct {
-  int draws, exponentials, uniforms, normal_pairs; /* The first slot of the draws, and how many. */
+  int draws, exponentials, uniforms, normals; /* The first slot of the draws, and how many. */
   int interlude, interlude_slot, interlude_size;
 } netc_shape;
 
 typedef struct {
   double *frame;     /* Slot s of lane l is frame[s * NETC_LANES + l]. */
   uint64_t *streams; /* Four slots, laid out in the same way. */
+  const netc_ziggurats *ziggurats;
   uint32_t live;     /* One bit for each lane that holds a run. */
   int64_t steps, pause_at;
   /* Only the interpreter reads these: a compiled kernel has them built in. */
@@ -32,10 +33,27 @@ NETC_INLINE uint32_t netc_live_in(uint32_t live, int group) {
   return (live >> (group * NETC_WIDTH)) & ((1u << NETC_WIDTH) - 1);
 }
 
-NETC_INLINE void netc_draw_group(const netc_batch *batch, netc_shape shape, int group) {
-  vd *slot = (vd *)batch->frame + (ptrdiff_t)shape.draws * NETC_GROUPS + group;
-  netc_draw((vu *)batch->streams + group, slot, NETC_GROUPS, shape.exponentials, shape.uniforms,
-            shape.normal_pairs);
+NETC_INLINE vd *netc_draws(const netc_batch *batch, netc_shape shape, int group) {
+  return (vd *)batch->frame + (ptrdiff_t)shape.draws * NETC_GROUPS + group;
+}
+
+/* Drawing takes two passes, so that the words have reached memory before they are read back. */
+NETC_INLINE void netc_draw_words(const netc_batch *batch, netc_shape shape, int group) {
+  vd *slot = netc_draws(batch, shape, group);
+  netc_stream s = netc_load_stream((vu *)batch->streams + group, NETC_GROUPS);
+  for (int i = 0; i < shape.exponentials; i++, slot += NETC_GROUPS) *slot = (vd)v_next(&s);
+  for (int i = 0; i < shape.uniforms; i++, slot += NETC_GROUPS) *slot = v_uniform(&s);
+  for (int i = 0; i < shape.normals; i++, slot += NETC_GROUPS) *slot = (vd)v_next(&s);
+  netc_store_stream(s, (vu *)batch->streams + group, NETC_GROUPS);
+}
+
+NETC_INLINE void netc_finish_draws(const netc_batch *batch, netc_shape shape, int group) {
+  vd *slot = netc_draws(batch, shape, group);
+  for (int i = 0; i < shape.exponentials; i++, slot += NETC_GROUPS)
+    netc_shape_draws(&batch->ziggurats->exponential, 0, slot);
+  slot += shape.uniforms * NETC_GROUPS;
+  for (int i = 0; i < shape.normals; i++, slot += NETC_GROUPS)
+    netc_shape_draws(&batch->ziggurats->normal, 1, slot);
 }
 
 NETC_INLINE void netc_interlude(const netc_batch *batch, netc_shape shape, int group) {
@@ -50,9 +68,10 @@ NETC_INLINE uint32_t netc_advance(netc_batch *batch, netc_shape shape, void (*fi
   uint32_t attention = 0;
   do {
     for (int group = 0; group < NETC_GROUPS; group++)
-      if (netc_live_in(own.live, group)) netc_draw_group(&own, shape, group);
+      if (netc_live_in(own.live, group)) netc_draw_words(&own, shape, group);
     for (int group = 0; group < NETC_GROUPS; group++) {
       if (!netc_live_in(own.live, group)) continue;
+      netc_finish_draws(&own, shape, group);
       first((vd *)own.frame + group);
       netc_interlude(&own, shape, group);
       attention |= v_bits(second((vd *)own.frame + group)) << (group * NETC_WIDTH);

@@ -8,7 +8,7 @@ cdef extern from "kernel.h" nogil:
     ctypedef struct netc_batch:
         pass
     ctypedef struct netc_shape:
-        int draws, exponentials, uniforms, normal_pairs, interlude, interlude_slot, interlude_size
+        int draws, exponentials, uniforms, normals, interlude, interlude_slot, interlude_size
 
     enum: G "NETC_GROUPS"
     const double INF "INFINITY"

@@ -1,14 +1,13 @@
-/* One xoshiro256++ stream for each lane, and the draws made from it.
+/* One xoshiro256++ stream for each lane, uniform draws, and their logarithm.
  *
- * Blackman and Vigna (2021), doi:10.1145/3460772. The polynomials are Chebyshev fits whose own
- * error is below 2e-17. A stream is four slots, `stride` vectors apart. */
+ * Blackman and Vigna (2021), doi:10.1145/3460772. A stream is four slots, `stride` vectors apart. */
 #ifndef NETC_RANDOM_H
 #define NETC_RANDOM_H
 
 #include "simd.h"
 
 #define NETC_ONE 0x3ff0000000000000ULL
-#define NETC_SIGN 0x8000000000000000ULL
+#define NETC_GOLDEN 0x9e3779b97f4a7c15ULL
 
 typedef struct { vu a, b, c, d; } netc_stream;
 
@@ -30,7 +29,7 @@ NETC_INLINE uint64_t netc_mix(uint64_t z) {
 /* A run's stream depends on the key and on the run's number alone. */
 NETC_INLINE void netc_seed(uint64_t *words, ptrdiff_t stride, const uint64_t *key, uint64_t run) {
   for (int k = 0; k < 4; k++)
-    words[k * stride] = netc_mix(key[k] ^ netc_mix((4 * run + k + 1) * 0x9e3779b97f4a7c15ULL));
+    words[k * stride] = netc_mix(key[k] ^ netc_mix((4 * run + k + 1) * NETC_GOLDEN));
 }
 
 NETC_INLINE vu v_rotate(vu x, int by) { return (x << by) | (x >> (64 - by)); }
@@ -46,7 +45,8 @@ NETC_INLINE vu v_next(netc_stream *s) {
 NETC_INLINE vd v_to_uniform(vu bits) { return (vd)((bits >> 12) | NETC_ONE) - (1 - 0x1p-53); }
 NETC_INLINE vd v_uniform(netc_stream *s) { return v_to_uniform(v_next(s)); }
 
-/* -log(x) for a positive normal x = m 2^e, from log(m) = 2 atanh((m - 1) / (m + 1)). */
+/* -log(x) for a positive normal x = m 2^e, from log(m) = 2 atanh((m - 1) / (m + 1)).
+ * The polynomial is a Chebyshev fit whose own error is below 1e-17. */
 NETC_INLINE vd v_minus_log(vd x) {
   const uint64_t root_half = 0x3fe6a09e667f3bcdULL; /* Centres m on 1. */
   vu bits = (vu)x + (NETC_ONE - root_half);
@@ -57,40 +57,6 @@ NETC_INLINE vd v_minus_log(vd x) {
            (0.2857142862600327 + 0.22222211130259878 * z) * z2;
   vd high = (0.18182889455674947 + 0.15331710618210773 * z) + 0.14616585424888623 * z2;
   return minus_e * 0.6931471805599453 + s * (2 + z * (low + high * (z2 * z2)));
-}
-
-NETC_INLINE vd v_exponential(netc_stream *s) { return v_minus_log(v_uniform(s)); }
-
-/* A uniform point on the unit circle: an angle within pi/4 of 0, and two bits for the quadrant. */
-NETC_INLINE void v_direction(vu bits, vd *x, vd *y) {
-  vd angle = (v_to_uniform(bits) - 0.5) * 1.5707963267948966, z = angle * angle, z2 = z * z;
-  vd odd = (-0.16666666666666666 + 0.008333333333330948 * z) +
-           z2 * ((-0.00019841269836758574 + 2.755731610255244e-06 * z) +
-                 z2 * (-2.5051131845003624e-08 + 1.5918129294866608e-10 * z));
-  vd even = (-0.5 + 0.04166666666666664 * z) +
-            z2 * ((-0.0013888888888880775 + 2.480158729369346e-05 * z) +
-                  z2 * ((-2.7557315566341895e-07 + 2.0875886738047052e-09 * z) -
-                        1.1367998654022494e-11 * z2));
-  vu sine = (vu)(angle + angle * z * odd), cosine = (vu)(1 + z * even);
-  vu swap = (sine ^ cosine) & -((bits >> 10) & 1), flip = (bits << 52) & NETC_SIGN;
-  *x = (vd)(cosine ^ swap ^ flip), *y = (vd)(sine ^ swap ^ flip);
-}
-
-/* Box and Muller (1958), doi:10.1214/aoms/1177706645. The tail reaches 8.57. */
-NETC_INLINE void v_normal_pair(netc_stream *s, vd *x, vd *y) {
-  vd half = v_exponential(s), radius = v_sqrt(half + half);
-  v_direction(v_next(s), x, y);
-  *x *= radius, *y *= radius;
-}
-
-/* Fills consecutive slots with exponential, uniform and then normal draws. */
-NETC_INLINE void netc_draw(vu *words, vd *slot, ptrdiff_t stride, int exponentials, int uniforms,
-                           int normal_pairs) {
-  netc_stream s = netc_load_stream(words, stride);
-  for (int i = 0; i < exponentials; i++, slot += stride) *slot = v_exponential(&s);
-  for (int i = 0; i < uniforms; i++, slot += stride) *slot = v_uniform(&s);
-  for (int i = 0; i < normal_pairs; i++, slot += 2 * stride) v_normal_pair(&s, slot, slot + stride);
-  netc_store_stream(s, words, stride);
 }
 
 #endif

@@ -10,14 +10,22 @@ NETC_OUTLINE void netc_evaluate_many(netc_tape tape, double *frame, ptrdiff_t co
   netc_interpret(tape, (vd *)frame, count, count);
 }
 
-NETC_INLINE void netc_normal_pair(uint64_t *words, double *pair) {
-  netc_stream s = netc_load_stream((vu *)words, NETC_LANES);
-  v_normal_pair(&s, (vd *)pair, (vd *)pair + 1);
-  netc_store_stream(s, (vu *)words, NETC_LANES);
+static netc_ziggurats netc_tables;
+
+NETC_INLINE double netc_normal(uint64_t *words, ptrdiff_t stride) {
+  netc_stream s = netc_load_stream((vu *)words, stride);
+  uint64_t bits = v_next(&s)[0];
+  netc_store_stream(s, (vu *)words, stride);
+  return netc_settle(&netc_tables.normal, 1, bits);
 }
+
+/* At the baseline, the C library's would each be a call. */
+NETC_INLINE double netc_min(double a, double b) { return a < b ? a : b; }
+NETC_INLINE double netc_max(double a, double b) { return a > b ? a : b; }
 
 #define netc_fetch_add(counter, n) __atomic_fetch_add(counter, n, __ATOMIC_RELAXED)
 #define netc_fetch(counter) __atomic_load_n(counter, __ATOMIC_RELAXED)
+#define netc_prefetch(address) __builtin_prefetch(address, 1, 2)
 #define netc_lowest_bit __builtin_ctz
 
 #if defined(__x86_64__)
