@@ -53,10 +53,12 @@ def _common(model):
     }
 
 
-def _runner(work, source):
+def _runner(work, source, *, generator=True):
     import numba
 
     namespace = {"np": np}
+    if not generator:
+        source = source.replace("rng.standard_", "np.random.standard_")
     exec(source, namespace)
     ensemble = numba.njit(
         namespace["ensemble"], fastmath={"contract", "reassoc", "arcp", "nsz"}, error_model="numpy"
@@ -86,7 +88,8 @@ def gillespie(work):
     return _runner(work, _GILLESPIE.format(**_common(work.model), **parts))
 
 
-def euler_maruyama(work):
+def euler_maruyama(work, *, generator=True):
+    """Without `generator`, the normals come from `np.random`, as in most Numba code."""
     matrix, dt = work.model.stoichiometry, work.dt
     flows = [
         f"f{j} = a{j} * {dt} + np.sqrt(a{j} * {dt}) * rng.standard_normal()"
@@ -97,4 +100,6 @@ def euler_maruyama(work):
         for i, row in enumerate(matrix)
     ]
     parts = {"flows": "; ".join(flows), "update": "; ".join(update), "dt": dt}
-    return _runner(work, _EULER_MARUYAMA.format(**_common(work.model), **parts))
+    return _runner(
+        work, _EULER_MARUYAMA.format(**_common(work.model), **parts), generator=generator
+    )

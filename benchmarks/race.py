@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import loops
@@ -66,7 +67,8 @@ def ours(work):
 
 def contenders(work):
     if work.method == "euler_maruyama":
-        return {"netc": ours, "Numba": loops.euler_maruyama}
+        usual = partial(loops.euler_maruyama, generator=False)
+        return {"netc": ours, "Numba": loops.euler_maruyama, "Numba with np.random": usual}
     return {
         "netc": ours,
         "rebop": peers.rebop,

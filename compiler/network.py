@@ -146,10 +146,6 @@ class Network:
                 changes[int(row)][index] = 1.0
         return changes
 
-    @property
-    def without_observables(self) -> Network:
-        return replace(self, observables=())
-
     def elements(self, name: str) -> list[str]:
         """The elements of a stratified name, last index fastest. Any other name is its own."""
         strata = (self.strata[stratum] for stratum in self.dimensions.get(name, ()))

@@ -1,6 +1,7 @@
 """A network's values at a point, as NumPy arrays. None of this needs a C compiler."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -104,10 +105,8 @@ class Numeric:
         entries: dict[tuple[int, int], Node] = {}
         width = 0
         if noise != "environmental":
-            untallied = Lowering(
-                self.network.without_observables, self.graph, self.states, self.time
-            )
-            root, columns = roots.columns(untallied, root)
+            untallied = replace(self.network, observables=())
+            root, columns = roots.columns(untallied, self.graph, self.at.rates, root)
             width = self.size if root == "cholesky" else len(columns)
             for place, pivot, weights in columns:
                 entries |= {

@@ -1,11 +1,12 @@
 """Square roots of the covariance as graph nodes, for the SDE's kernel and `model.diffusion`."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from netc._errors import SimulationError
 from netc.compiler import cholesky
 from netc.compiler.graph import Graph, Node, Operand
 from netc.compiler.lowering import Lowering
+from netc.compiler.network import Network
 from netc.compiler.streamline import collect
 
 _ROUND_OFF = 1e-14
@@ -29,7 +30,9 @@ class NodeAlgebra:
     def ratio(self, entry: Node, pivot: Node) -> Node:
         inverse = 1.0 / (pivot + _TINY)
         # Beside a pivot that was rounded to 0, an entry may hold round-off of its own.
-        return entry * (inverse if pivot not in self._rounded else (pivot > 0.0).select(inverse, 0.0))
+        return entry * (
+            inverse if pivot not in self._rounded else (pivot > 0.0).select(inverse, 0.0)
+        )
 
     def significant(self, pivot: Node, variance: Node) -> Node:
         rounded = (pivot > _ROUND_OFF * variance).select(pivot, 0.0)
@@ -37,17 +40,18 @@ class NodeAlgebra:
         return rounded
 
 
-def columns(point: Lowering, root: str | None) -> tuple[str, list[cholesky.Column]]:
+def columns(
+    network: Network, graph: Graph, rates: Sequence[Node], root: str | None
+) -> tuple[str, list[cholesky.Column]]:
     """The demographic noise by the `cholesky` or `transitions` root, and which of them it is.
 
     With no root named, it is `cholesky` unless that is too dense. Both give the same process.
     """
-    network, graph = point.network, point.graph
     changes = network.tallied_changes
     if root != "transitions":
         size = len(network.states) + len(network.tallies)
         try:
-            factor = cholesky.factorise(changes, point.rates, size, NodeAlgebra(graph))
+            factor = cholesky.factorise(changes, rates, size, NodeAlgebra(graph))
             return "cholesky", [
                 c._replace(weights={c.state: graph.one} | c.weights) for c in factor
             ]
@@ -56,7 +60,7 @@ def columns(point: Lowering, root: str | None) -> tuple[str, list[cholesky.Colum
                 raise too_dense() from None
     return "transitions", [
         cholesky.Column(row, rate, {state: graph.number(n) for state, n in change.items()})
-        for row, (change, rate) in enumerate(zip(changes, point.rates, strict=True))
+        for row, (change, rate) in enumerate(zip(changes, rates, strict=True))
     ]
 
 

@@ -51,9 +51,7 @@ def collect(graph: Graph, terms: Iterable[tuple[float, Node]]) -> Node:
     """The sum of weight times node, with `a * X + b * X` as `(a + b) * X`."""
     alike: dict[Node, list[tuple[float, Node, Node]]] = {}
     for weight, node in terms:
-        constant, rest = (graph.one, node) if node.traits & VARYING else (node, graph.one)
-        if node.operation == "mul" and node.traits & VARYING and not node.arguments[0].traits & VARYING:
-            constant, rest = node.arguments
+        constant, rest = _split(node)
         alike.setdefault(rest, []).append((weight, constant, node))
     merged = [
         (1.0, graph.combination((w, constant) for w, constant, _ in parts) * rest)
@@ -62,3 +60,20 @@ def collect(graph: Graph, terms: Iterable[tuple[float, Node]]) -> Node:
         for rest, parts in alike.items()
     ]
     return graph.combination(sorted(merged, key=lambda term: term[0] == -1))
+
+
+def scale(rate: Node, constant: Node) -> Node:
+    """The product, with the constant joined to the rate's own where it has one."""
+    if rate.operation == "select" and rate.arguments[2].literal == 0:
+        return rate.arguments[0].select(scale(rate.arguments[1], constant), 0.0)
+    own, rest = _split(rate)
+    return constant * own * rest
+
+
+def _split(node: Node) -> tuple[Node, Node]:
+    """A streamlined node's constant factor, and the rest of it."""
+    if not node.traits & VARYING:
+        return node, node.graph.one
+    if node.operation == "mul" and not node.arguments[0].traits & VARYING:
+        return node.arguments[0], node.arguments[1]
+    return node.graph.one, node

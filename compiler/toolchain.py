@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -49,6 +50,16 @@ class Toolchain:
         status = os.stat(self.compiler[0])
         return repr((self.compiler, self.flags, status.st_size, status.st_mtime_ns))
 
+    def _tuning(self) -> tuple[str, ...]:
+        """On x86, GCC interleaves independent chains of work only when it is asked to."""
+        with suppress(OSError):
+            about = subprocess.run(
+                [*self.compiler, "--version"], stdin=subprocess.DEVNULL, capture_output=True
+            )
+            if b"Free Software Foundation" in about.stdout:
+                return "-fschedule-insns", "-fsched-pressure"
+        return ()
+
     def build(self, source: str, name: str, folder: Path) -> Path:
         """Builds the extension module `name` in an empty folder."""
         include = Path(sysconfig.get_path("include"))
@@ -62,7 +73,7 @@ class Toolchain:
             ["-bundle", "-undefined", "dynamic_lookup"] if sys.platform == "darwin" else ["-shared"]
         )
         paths = [f"-I{NATIVE}", f"-I{include}", f"{name}.c", "-o", name + SUFFIX]
-        command = [*self.compiler, *self.flags, "-fPIC", *link, *paths, "-lm"]
+        command = [*self.compiler, *self.flags, *self._tuning(), "-fPIC", *link, *paths, "-lm"]
         _run(command, folder, f"the C compiler ({self.compiler[0]})", _INSTALL)
         if not (folder / (name + SUFFIX)).exists():
             raise BuildError(f"the C compiler ({self.compiler[0]}) wrote nothing. {_INSTALL}")

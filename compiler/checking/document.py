@@ -19,13 +19,13 @@ def check(document: tree.Document, report: Report, read_table: Callable[[str], s
     for stratum in document.strata:
         with scope:
             scope.add_stratum(stratum)
-    errors = report.errors
     declared_states = _declare(scope, document.states, "state")
     declared_parameters = _declare(scope, document.parameters, "parameter")
     declared_definitions = _declare(scope, document.define, "definition")
     declared_observables = _declare(scope, document.observe, "observable")
     states = _quantities(scope, declared_states)
-    is_whole = report.errors == errors and document.damaged.isdisjoint(("[states]", "[]"))
+    is_whole = len({state.at for state in states}) == len(document.states)
+    is_whole &= document.damaged.isdisjoint(("[states]", "[]"))
     names = [state.name for state in states]
     network = Network(
         name=document.name or PurePath(report.file).stem.strip("<>"),

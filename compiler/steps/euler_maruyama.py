@@ -8,6 +8,7 @@ from netc.compiler.cholesky import Column, is_compartmental
 from netc.compiler.conservation import dependent_states
 from netc.compiler.graph import STEP, Node
 from netc.compiler.steps.workspace import Step, Workspace
+from netc.compiler.streamline import scale
 from netc.runtime._core import INTERLUDES, Domain, Slot
 from netc.runtime.program import Shape
 
@@ -16,36 +17,34 @@ _LARGEST_SYMMETRIC = 100
 
 def step(space: Workspace) -> Step:
     is_symmetric = space.variant.root == "symmetric"
-    begun, noise = _symmetric(space) if is_symmetric else _factored(space)
     graph, control = space.graph, space.control
     length, left = control[Slot.STEP], control[Slot.LEFT] - 1.0
-    parts = zip(space.next, space.ahead.drift, noise, strict=True)
-    states = [
-        state + shock if drift is graph.zero else state + (drift * length + shock)
-        for state, drift, shock in parts
-    ]
+    flows = [scale(rate, length) for rate in space.ahead.rates]
+    begun, noise = _symmetric(space) if is_symmetric else _factored(space, flows)
+    parts = zip(space.next, space.ahead.changes_from(flows), noise, strict=True)
+    states = [state + (drift + shock) for state, drift, shock in parts]
     time = control[Slot.DUE] - left * length  # Counted from the end, so that it lands exactly.
     bounded = (
         new for new, domain in zip(states, space.domains, strict=True) if domain != Domain.REAL
     )
-    alert = space.maybe_negative(space.ahead.rates) | ~graph.all(new >= 0.0 for new in bounded)
+    alert = space.maybe_negative(flows) | ~graph.all(new >= 0.0 for new in bounded)
     alert |= space.condition_changes(states, time)
     second = [*space.advance(states, time, alert), (Slot.LEFT, left)]
     return begun._replace(second=second, attention=alert | (left <= 0.0))
 
 
-def _factored(space: Workspace) -> tuple[Step, list[Node]]:
+def _factored(space: Workspace, flows: Sequence[Node]) -> tuple[Step, list[Node]]:
     graph, point, length = space.graph, space.ahead, space.control[Slot.STEP]
     noise = space.variant.noise
     root = None
     columns: list[Column] = []
     if noise != "environmental":
-        root, columns = roots.columns(point, space.variant.root)
+        root, columns = roots.columns(space.network, graph, flows, space.variant.root)
     processes = point.noise_columns if noise != "demographic" else []
     normals, shape = space.draws(0, 0, len(processes) + len(columns))
     terms: list[list[tuple[float, Node]]] = [[] for _ in range(space.size)]
     for (_, pivot, weights), normal in zip(columns, normals[len(processes) :], strict=False):
-        size = (pivot * length).call("sqrt") * normal
+        size = pivot.call("sqrt") * normal
         for state, weight in weights.items():
             is_minus = weight.operation == "neg" or weight.literal == -1
             terms[state].append((-1.0, -weight * size) if is_minus else (1.0, weight * size))

@@ -12,7 +12,7 @@ from netc.runtime._core import Domain, Slot
 from netc.runtime.program import Shape
 
 _TRAITS = {Slot.TIME: CLOCK, Slot.NEXT_TIME: CLOCK, Slot.PIECE: PIECE}
-_TRAITS |= {Slot.LOW: PARAMETER, Slot.HIGH: PARAMETER}
+_TRAITS |= dict.fromkeys((Slot.LOW, Slot.HIGH, Slot.STEP), PARAMETER)
 
 
 class Variant(NamedTuple):
@@ -40,7 +40,12 @@ class Workspace:
         self.network, self.variant = network, variant
         self.graph = Graph()
         self.frame = Frame(self.graph, hoists=True)
-        self.control = [self.graph.input("control", slot, _TRAITS.get(slot, STEP)) for slot in Slot]
+        self.control = [
+            self.graph.input(
+                "control", slot, _TRAITS.get(slot, STEP), nonnegative=slot == Slot.STEP
+            )
+            for slot in Slot
+        ]
         self.frame.place("control", self.control)
         self.size = len(network.states) + len(network.tallies)
         self.state, self.next = self._states("state"), self._states("next")

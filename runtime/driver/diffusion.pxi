@@ -6,6 +6,7 @@ cdef class EulerMaruyama(Run):
 
     cdef void start(self, Py_ssize_t index) noexcept nogil:
         self.put(LEFT, 0)
+        self.put(STEP, 0)
         Run.start(self, index)
 
     cdef void plan(self, bint disturbed) noexcept nogil:
@@ -25,7 +26,10 @@ cdef class EulerMaruyama(Run):
         steps = <double><int64_t>((due - time) / self.job.dt * (1 - 1e-9)) + 1
         self.put(DUE, due)
         self.put(LEFT, steps)
-        self.put(STEP, (due - time) / steps)
+        # The step is folded into the constants, so round-off in an even grid must not change it.
+        if fabs(due - time - steps * self.get(STEP)) > 1e-12 * (due - time):
+            self.put(STEP, (due - time) / steps)
+            self.evaluate(self.job.constants)
 
     cdef void attend(self) noexcept nogil:
         cdef int offender

@@ -1,0 +1,103 @@
+import io
+import json
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import netc
+from netc.grammar.codes import Code
+from support import python, run
+
+ENSEMBLE = (
+    "--method",
+    "gillespie",
+    "--runs",
+    3,
+    "--seed",
+    1,
+    "--until",
+    20,
+    "--engine",
+    "interpreted",
+)
+
+
+def test_a_new_model_is_clean_and_is_never_overwritten(cli, here):
+    assert cli("new", "flu")[0] == 0
+    assert cli("check", "flu.net", "--strict")[0] == 0
+    (here / "flu.net").write_text("mine")
+    assert cli("new", "flu")[0] == 1
+    assert (here / "flu.net").read_text() == "mine"
+
+
+def test_check_exits_by_severity(cli, here):
+    (here / "m.net").write_text("states\nX = 1\nparameters\nk = 1")
+    assert [cli("check", "m.net", *flag)[0] for flag in ([], ["--strict"])] == [0, 1]
+    (here / "m.net").write_text("states\nX = y")
+    status, output, _ = cli("check", "m.net", "--json")
+    (found,) = json.loads(output)["diagnostics"]
+    assert (status, found["code"], found["line"], found["column"]) == (1, "E201", 2, 5)
+    assert cli("run", "m.net")[2].startswith("m.net:2:5: error[E201]")
+
+
+def test_every_output_holds_the_same_numbers(cli, here):
+    expected = run(
+        netc.load("sir"), 20, "gillespie", runs=3, params={"gamma": 1 / 7}, initial={"I": 50}
+    )
+    arguments = ("run", "sir", *ENSEMBLE, "--set", "gamma=1/7", "--set", "I=50")
+    status, output, _ = cli(*arguments, "-o", "-")
+    assert (status, output.splitlines()[:2]) == (0, ["run,time,S,I,R", "0,0,9990,50,0"])
+    assert pd.read_csv(io.StringIO(output))["I"].tolist() == expected["I"].values.ravel().tolist()
+    assert (
+        cli(*arguments, "-o", "a.csv")[0]
+        == cli(*arguments, "-o", "a.nc", "--plot", "a.png")[0]
+        == 0
+    )
+    assert (here / "a.csv").read_text() == output
+    assert xr.load_dataset("a.nc").identical(expected)
+    assert (here / "a.png").read_bytes().startswith(b"\x89PNG")
+    assert f"{float(expected['R'][:, -1].mean()):.6g}" in cli(*arguments)[1]
+    assert sorted(path.name for path in here.iterdir()) == ["a.csv", "a.nc", "a.png"]
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "run",
+        "run nothing.net",
+        "run sir --method magic",
+        "run sir --until -1",
+        "run sir --until nan",
+        "run sir --points 1",
+        "run sir --set beta",
+        "run sir --set bta=1",
+        "run sir --set beta=0,5",
+        "run sir -o out.txt",
+        "run sir -o nowhere/out.csv",
+        "explain E999",
+    ],
+)
+def test_a_wrong_call_exits_with_2(cli, arguments):
+    status, output, errors = cli(*arguments.split())
+    assert (status, output) == (2, "")
+    assert "rror" in errors
+
+
+def test_list_explain_version_and_cache(cli, here, monkeypatch):
+    assert "james2024" in cli("list")[1]
+    assert all(kind.title in cli("explain", kind.code.lower())[1] for kind in Code)
+    assert netc.__version__ in cli("--version")[1]
+    monkeypatch.setenv("NETC_CACHE", str(here))
+    for name in ("notes.txt", f"kernel_{'0' * 24}.0.so"):
+        (here / name).write_text("x")
+    assert "1 kernels" in cli("cache")[1]
+    assert "0 kernels" in cli("cache", "--clear")[1]
+    assert [path.name for path in here.iterdir()] == ["notes.txt"]
+
+
+def test_help_imports_nothing_heavy():
+    done = python(
+        "import sys, netc._cli.main; print({'numpy', 'lark', 'sympy', 'rich'} & set(sys.modules))"
+    )
+    assert done.stdout == "set()\n"

@@ -1,0 +1,91 @@
+"""Compiled kernels: the same results as the interpreter, built once and only when needed."""
+
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from operator import methodcaller
+
+import pytest
+
+import netc
+from netc.compiler import cache
+from netc.runtime._core import TARGETS
+from support import model, quiet_boundary, run
+
+pytestmark = quiet_boundary
+
+
+@pytest.fixture
+def empty_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("NETC_CACHE", str(tmp_path / "a b" / "cache"))
+    return lambda: list(cache.location().glob("*.so"))
+
+
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("method", ["gillespie", "euler_maruyama"])
+def test_every_build_gives_the_same_bits(monkeypatch, target, method):
+    expected = run(netc.load("james2024"), 3, method, runs=37)
+    monkeypatch.setenv("NETC_TARGET", target)
+    monkeypatch.setenv("CFLAGS", "-Wall -Werror")
+    for engine in ("compiled", "interpreted"):
+        assert run(netc.load("james2024"), 3, method, runs=37, engine=engine).identical(expected)
+
+
+@pytest.mark.parametrize("root", ["cholesky", "transitions", "symmetric"])
+def test_compiled_roots_and_functions(root):
+    rows = (
+        "2 A -> B | mass_action(0.01); B -> 2 A | B^1.5 / (1 + abs(sin(A)));"
+        "-> A | min(A, 5) + (A > 3 and not B == 2) + floor(B / 3) if A else 1e-300"
+    )
+    results = [
+        run(
+            model("A = 30, B = 2", rows),
+            3,
+            "euler_maruyama",
+            runs=9,
+            dt=0.01,
+            root=root,
+            engine=engine,
+        )
+        for engine in ("compiled", "interpreted")
+    ]
+    assert results[0].identical(results[1])
+
+
+def test_only_an_edited_rate_needs_a_new_kernel(empty_cache):
+    def births(rate, **options):
+        subject = model(
+            "X = 0", f"-> X | {rate}", parameters="k = 1, m = 2", scenarios="more: k = 50 * m"
+        )
+        subject.simulate(1)
+        return float(
+            subject.simulate(1, "gillespie", runs=200, seed=1, **options)["X"][:, -1].mean()
+        )
+
+    assert births("k * (X < 500)") == pytest.approx(1, abs=0.3)
+    assert births("k * (X < 500)", params={"k": 30}, initial={"X": 5}) == pytest.approx(35, abs=2)
+    assert births("k * (X < 500)", scenario="more") == pytest.approx(100, abs=4)
+    assert len(empty_cache()) == 1
+    assert births("k * (X < 7)", scenario="more") == 7
+    assert len(empty_cache()) == 2
+
+
+def test_a_missing_compiler_says_what_to_install(empty_cache, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("CC", raising=False)
+    sir = netc.load("sir")
+    assert sir.warnings == ()
+    assert sir.simulate(1)["S"][0] == 9990
+    with pytest.raises(netc.BuildError, match="apt install"):
+        sir.simulate(1, "gillespie")
+
+
+def test_four_spawned_workers_share_one_empty_cache(empty_cache):
+    simulate = methodcaller("simulate", 20, "gillespie", runs=3, seed=1)
+    with ProcessPoolExecutor(4, multiprocessing.get_context("spawn")) as pool:
+        results = list(pool.map(simulate, [netc.load("sir")] * 4))
+    assert all(
+        result.identical(run(netc.load("sir"), 20, "gillespie", runs=3)) for result in results
+    )
+    assert len(empty_cache()) == 1
+    assert os.stat(cache.location()).st_mode & 0o077 == 0

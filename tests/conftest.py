@@ -1,0 +1,35 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+settings.register_profile("netc", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("netc")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _private_cache(tmp_path_factory):
+    """One empty cache for the whole test run, shared by its worker processes."""
+    base = tmp_path_factory.getbasetemp()
+    os.environ["NETC_CACHE"] = str(
+        (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+    )
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def cli(capsys, here):
+    """Runs the command in this process and an empty folder: (status, output, errors)."""
+    from netc._cli.main import main
+
+    def call(*arguments):
+        with pytest.raises(SystemExit) as ended:
+            main([str(argument) for argument in arguments])
+        return ended.value.code, *capsys.readouterr()
+
+    return call

@@ -1,0 +1,20 @@
+import pytest
+
+import netc
+from netc.networks import bundled
+
+
+@pytest.mark.parametrize("name", bundled())
+def test_each_is_named_described_and_clean(name):
+    subject = netc.load(name)
+    assert subject.name == name
+    assert subject.title
+    assert all(row.description for row in subject.transitions)
+    assert subject.warnings == ()
+
+
+def test_james_has_table_3():
+    james = netc.load("james2024")
+    assert james.stoichiometry.shape == (12, 38)
+    repaired = {5: {"S": -1, "I_B": 1}, 23: {"V": 1}, 26: {"V_H": 1}, 28: {"I_B": 1}}
+    assert {row: james.transitions[row - 1].change for row in repaired} == repaired
