@@ -35,7 +35,8 @@ def test_a_package_needs_no_compiler_and_no_parser(cli, here, use):
     assert cli("compile", "sir")[0] == 0
     assert use()[0] == "[]"
     loaded = python(
-        "import sir, netc.runtime.kernels as k; sir.simulate(1, 'gillespie'); print(k.load.cache_info().currsize)",
+        "import sir, netc.runtime.kernels as k; sir.simulate(1, 'gillespie');"
+        "print(k.load.cache_info().currsize)",
         cwd=here,
         CC="/nonexistent",
     )

@@ -106,7 +106,8 @@ def test_changes(change, column):
     "table",
     [
         "a: S -> I | 2 * S | one (of them\nI -> | I | two, and",
-        "| change | rate | what |\n|---|:-:|---|\n| a: S -> I | `2 * S` | one (of them |\n| I -> | I | two, and |",
+        "| change | rate | what |\n|---|:-:|---|\n"
+        "| a: S -> I | `2 * S` | one (of them |\n| I -> | I | two, and |",
         "Change\tRate\tDescription\na: S -> I\t2 * S\tone (of them\nI ->\tI\ttwo, and\t\t",
         "\ta:\tS\t-> I\t\t| 2 * S\t| one (of them\n\tI ->\t\t| I\t| two, and",
         'a: S -> I | 2 *\n   S | "one (of them"\nI -> | (\nI) | two, and  # not this',

@@ -1,0 +1,55 @@
+"""Runs every example of the README and the manual.
+
+A `net` or `csv` block whose first line is `# name` is saved under that name, and a `net` block must
+load. `console` and `pycon` blocks must print what they show, where `...` stands for anything.
+"""
+
+import doctest
+import re
+import shlex
+import sys
+
+import pytest
+
+import netc
+from netc.grammar.codes import Code
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples(page, cli, here, monkeypatch):
+    monkeypatch.setattr(sys, "path", [str(here), *sys.path])
+    names, text = {}, page.read_text(encoding="utf-8")
+    for link in re.findall(r"\]\(([\w./-]+)[#)]", text):
+        assert (page.parent / link).exists(), link
+    for kind, body in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
+        assert kind in ("net", "csv", "faulty", "console", "pycon")
+        if kind == "pycon":
+            example = doctest.DocTestParser().get_doctest(body, names, page.name, None, 0)
+            report = []
+            doctest.DocTestRunner(optionflags=FLAGS, verbose=False).run(
+                example, out=report.append, clear_globs=False
+            )
+            assert not report, "".join(report)
+            names = example.globs
+        elif kind == "console":
+            for command, shown in re.findall(
+                r"^\$ netc (.*)\n((?:(?!\$ ).*\n)*)", body, re.MULTILINE
+            ):
+                _, output, errors = cli(*shlex.split(command))
+                assert doctest.OutputChecker().check_output(shown, errors + output, FLAGS), (
+                    errors + output
+                )
+        else:
+            if name := re.match(r"# (\S+\.\w+)\n", body):
+                (here / name[1]).write_text(body[name.end() :], encoding="utf-8")
+            assert kind != "net" or netc.loads(body).states
+
+
+def test_the_manual_explains_every_code():
+    page = " ".join((ROOT / "docs/diagnostics.md").read_text(encoding="utf-8").split())
+    for kind in Code:
+        assert f"{kind.code}: {kind.title} {kind.explanation}" in page
