@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -22,6 +23,7 @@ from netc.compiler.source import Source
 from netc.runtime.program import Floats
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
     from netc.compiler.symbolic import Symbolic
@@ -209,6 +211,7 @@ class Model:
         progress: ProgressOption = None,
         rtol: float | None = None,
         atol: float | None = None,
+        stop: str | None = None,
         max_steps: int | None = None,
         engine: str | None = None,
     ) -> xr.Dataset:
@@ -231,6 +234,8 @@ class Model:
             progress: True or False for a bar, or a function that takes the fraction done. By
                 default a long run in a terminal gets a bar.
             rtol, atol: The ODE's tolerances, by default 1e-8 and 1e-10.
+            stop: A condition such as "I == 0". A run holds its state from when this is first
+                true, and the coordinate `stop_time` says when that was.
             max_steps: The jumps or steps after which a run is an error, by default 10^9.
             engine: "auto", "compiled", or "interpreted", which needs no C compiler.
 
@@ -240,7 +245,7 @@ class Model:
         """
         from netc.compiler import results
 
-        simulator = self._simulator.under(scenario)
+        simulator = self._under(scenario, stop)
         settled = simulator.plan(
             times,
             method=method,
@@ -263,14 +268,57 @@ class Model:
         result = results.dataset(simulator.network, settled, outcome)
         result.attrs = {"model": self.name, "model_hash": self._identity[1], "version": VERSION}
         result.attrs |= plan.attributes(simulator.numeric, settled)
-        if scenario:
-            result.attrs["scenario"] = scenario
+        result.attrs |= {
+            key: text for key, text in (("scenario", scenario), ("stop", stop)) if text
+        }
         if settled.variant.method == "euler_maruyama":
             step = simulator.assembly(settled.variant).step
             result.attrs |= {"root": step.root} if step and step.root else {}
             result.attrs |= {"steps": outcome.steps, "corrected_steps": outcome.corrections}
             warn_of_bias(outcome.steps, outcome.corrections)
         return result
+
+    def jumps(
+        self,
+        times: ArrayLike | None = None,
+        *,
+        runs: int | None = None,
+        seed: int | None = None,
+        params: Values | None = None,
+        initial: Values | None = None,
+        scenario: str | None = None,
+        noise: str | None = None,
+        stop: str | None = None,
+    ) -> pd.DataFrame:
+        """Every jump of the Gillespie runs that `simulate` gives for the same arguments.
+
+        Returns:
+            The columns `run`, `time`, `row` (an index into `transitions`) and `name`.
+        """
+        import pandas as pd
+
+        simulator = self._under(scenario, stop)
+        given = {"runs": runs, "seed": seed, "params": params, "initial": initial, "noise": noise}
+        settled = simulator.plan(times, method="gillespie", record=(), **given)
+        logged = simulator.run(replace(settled, variant=settled.variant._replace(logs_jumps=True)))
+        assert logged.jumps is not None
+        run, time, row = logged.jumps.T
+        names = pd.Categorical(
+            [transition.name or transition.arrow for transition in self.transitions]
+        )
+        columns = {"run": run.astype(int), "time": time, "row": row.astype(int)}
+        table = pd.DataFrame({**columns, "name": names[row.astype(int)]})
+        table.attrs["seed"] = settled.seed
+        return table
+
+    def _under(self, scenario: str | None, stop: str | None) -> Simulator:
+        if stop is None:
+            return self._simulator.under(scenario)
+        from netc.compiler.reading import read_expression
+
+        if not isinstance(stop, str):
+            raise UsageError(f"stop is a condition as text, such as 'I == 0', not {stop!r}")
+        return self._simulator.under(scenario, read_expression(self._network, stop, "stop"))
 
 
 def _restore(file: str, text: str, tables: dict[str, str], package: str | None) -> Model:

@@ -122,7 +122,7 @@ def write_package(model: Model, parent: Path, *, portable: bool) -> Path:
 def _kernel_sources(model: Model) -> list[str]:
     """For each stochastic method that can run the model, with the model's defaults."""
     network, sources = model._network, []
-    for method in CHOICES["method"][1:3]:
+    for method in CHOICES["method"][1:]:
         noise = (
             network.defaults.get("noise", "all") if method == "euler_maruyama" else "demographic"
         )

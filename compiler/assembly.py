@@ -11,7 +11,7 @@ from netc.compiler import codegen
 from netc.compiler.graph import CLOCK, STATE, STEP, Node, below
 from netc.compiler.lowering import Lowering, given
 from netc.compiler.network import Network
-from netc.compiler.steps import euler_maruyama, events, gillespie, switches
+from netc.compiler.steps import euler_maruyama, events, gillespie, switches, tau_leap
 from netc.compiler.steps.workspace import Step, Variant, Workspace
 from netc.runtime._core import Slot
 from netc.runtime.program import Labels, Program, Shape
@@ -19,6 +19,7 @@ from netc.runtime.program import Labels, Program, Shape
 _STEPS: dict[str, Callable[[Workspace], Step]] = {
     "gillespie": gillespie.step,
     "euler_maruyama": euler_maruyama.step,
+    "tau_leap": tau_leap.step,
 }
 
 
@@ -92,6 +93,7 @@ def _add_ode_tapes(space: Workspace, conditions: list[Node]) -> None:
     timed = [node for node in switches.tests_under(space.now.rates, CLOCK) if node.traits & CLOCK]
     crossings = list(dict.fromkeys([*switches.tests_under(conditions, STATE), *timed]))
     space.driver_tapes["crossings"] = space.frame.assign("crossing", crossings)
+    switches.add_forcing(space)
 
 
 def _add_outputs(space: Workspace, exact: Lowering) -> dict[str, int]:

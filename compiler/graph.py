@@ -103,6 +103,7 @@ Operand = Node | float
 class Graph:
     def __init__(self) -> None:
         self._nodes: dict[object, Node] = {}
+        self.parameters: dict[str, Node] = {}  # They are the same at every state and time.
         self.zero, self.one = self.number(0.0), self.number(1.0)
 
     def number(self, value: float) -> Node:

@@ -7,7 +7,7 @@ from functools import cached_property, reduce
 
 from netc.compiler.derivatives import gradients
 from netc.compiler.expression import TIME, Call, Expr, factors, in_dependency_order, names
-from netc.compiler.graph import CLOCK, PARAMETER, SINGULAR, STATE, Graph, Node, replace
+from netc.compiler.graph import CLOCK, PARAMETER, SINGULAR, STATE, VARYING, Graph, Node, replace
 from netc.compiler.network import Network, Transition
 from netc.compiler.streamline import collect, streamline
 
@@ -51,6 +51,8 @@ class Lowering:
 
     def _name(self, name: str) -> Node:
         network, known = self.network, self._named
+        if name in self.graph.parameters:
+            return self.graph.parameters[name]
 
         def needs(name: str) -> list[str]:
             return [used for used in names(network.quantities[name].value) if used not in known]
@@ -67,6 +69,8 @@ class Lowering:
                 continue
             derived = not isinstance(value, float)
             known[pending] = slot.call("isnan").select(self(value), slot) if derived else slot
+            if pending in network.parameter_index:
+                self.graph.parameters[pending] = known[pending]
         return known[name]
 
     def test(self, expression: Expr) -> Node:
@@ -137,7 +141,12 @@ class Lowering:
             else (1.0, self(term))
             for term in terms
         ]
-        return self.graph.combination(signed)
+        total = self.graph.combination(signed)
+        if self.method == "ode" or total.traits & VARYING or total.nonnegative:
+            return total
+        # 1 - 0.9 - 0.1 is a share of 0, not a negative rate.
+        noise = 4e-16 * self.graph.sum(term.call("abs") for _, term in signed)
+        return ((total < 0.0) & (-total < noise)).select(0.0, total)
 
     @cached_property
     def rates(self) -> list[Node]:

@@ -15,7 +15,8 @@ from netc.compiler.steps.workspace import Variant
 from netc.runtime.program import Floats, Outcome
 
 _STEP_TIMES_RATE = 0.02  # A stationary variance is then about 1% too large.
-_DRIFT_ERROR = 0.002  # Of each state's peak.
+_DRIFT_ERROR = 0.002  # Of each state's range.
+_SHARE_OF_NOISE = 0.05  # Of its square root: an error that demographic noise hides.
 _FEWEST_STEPS = 1000
 _MOST_REFINEMENT = 50  # A chaotic path never matches, however small the step.
 _LONGEST_TRIAL = 2_000_000
@@ -52,15 +53,25 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
         points[-1] = np.tile(pilot.times[looks], pilot.runs)
     fastest = _fastest_rate(numeric, points, plan.variant.noise)
     dt = min(span / _FEWEST_STEPS, _STEP_TIMES_RATE / max(fastest, 1e-300))
-    if path is not None and span / dt <= _LONGEST_TRIAL:
-        euler = replace(pilot, variant=Variant("euler_maruyama", "environmental"), dt=dt)
-        try:
-            error = np.abs(run(euler).values - path).max(axis=2)
-        except SimulationError:
-            return _round_down(dt)
-        worst = (error / (np.abs(path).max(axis=2) + 1e3 * plan.atol)).max()
-        dt /= min(max(1.0, worst / _DRIFT_ERROR), _MOST_REFINEMENT)
+    if path is not None:
+        euler = replace(pilot, variant=Variant("euler_maruyama", "environmental"))
+        with suppress(SimulationError):
+            dt = _refined(dt, path, lambda dt: run(replace(euler, dt=dt)).values, plan)
     return _round_down(dt)
+
+
+def _refined(dt: float, path: Floats, euler: Callable[[float], Floats], plan: Plan) -> float:
+    reach = np.ptp(path, axis=2)
+    allowed = _DRIFT_ERROR * reach + 1e-5 * np.abs(path).max(axis=2) + 1e3 * plan.atol
+    if plan.variant.noise != "environmental":
+        allowed += _SHARE_OF_NOISE * np.sqrt(reach)
+    shortest = max(dt / _MOST_REFINEMENT, (plan.times[-1] - plan.times[0]) / _LONGEST_TRIAL)
+    while dt > shortest:
+        excess = (np.abs(euler(dt) - path).max(axis=2) / allowed).max()
+        if excess <= 2:  # The error is in proportion to the step, so this needs no further trial.
+            return float(dt / max(excess, 1))
+        dt = max(dt / excess, shortest)
+    return dt
 
 
 def _extremes(overrides: Overrides) -> Overrides:

@@ -70,9 +70,17 @@ class Frame:
         code: list[tuple[int, ...]] = []
         free: list[int] = []
         scratch = 0  # Temporaries count down from -1 until `finish` puts them after the slots.
+        # Sums of products are most of a large model, and one instruction takes a term of them.
+        terms = {node.arguments[1] for node in order if node.operation == "add"}
+        merged = {node for node in terms & computed if node.operation == "mul" and uses[node] == 1}
         for node in order:
-            sources = [place[argument] for argument in node.arguments]
-            for argument in node.arguments:
+            operation, arguments = node.operation, node.arguments
+            if node in merged:
+                continue
+            if operation == "add" and arguments[1] in merged:
+                operation, arguments = "add_product", (arguments[0], *arguments[1].arguments)
+            sources = [place[argument] for argument in arguments]
+            for argument in arguments:
                 uses[argument] -= 1
                 if not uses[argument] and place[argument] < 0:
                     free.append(place[argument])
@@ -80,7 +88,7 @@ class Frame:
                 place[node] = direct[node]
             else:
                 place[node] = free.pop() if free else (scratch := scratch - 1)
-            code.append((_CODES[node.operation], place[node], *(sources * 3)[:3]))
+            code.append((_CODES[operation], place[node], *(sources * 3)[:3]))
         early: list[tuple[int, int]] = []  # Copies, as (to, from), that overwrite no input,
         late: list[tuple[int, int]] = []  # and those that do.
         for slot, node in assignments:

@@ -32,8 +32,6 @@ slip.net: not usable; 1 error, 0 warnings
 """
 
 if __name__ == "__main__":
-    entries = (
-        f"\n### {kind.code}: {kind.title}\n\n{textwrap.fill(kind.explanation, 100, break_on_hyphens=False)}\n"
-        for kind in Code
-    )
+    wrap = textwrap.TextWrapper(100, break_on_hyphens=False).fill
+    entries = (f"\n### {kind.code}: {kind.title}\n\n{wrap(kind.explanation)}\n" for kind in Code)
     Path(__file__).with_name("diagnostics.md").write_text(OPENING + "".join(entries), "utf-8")

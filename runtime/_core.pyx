@@ -15,7 +15,7 @@ from libc.string cimport memcpy, memmove
 import numpy as np
 
 cdef extern from "scalar.h" nogil:
-    enum: NETC_LANES, NETC_NOTHING, NETC_PRINCIPAL_ROOT
+    enum: NETC_LANES, NETC_PRINCIPAL_ROOT, NETC_POISSON
     const char* NETC_OPERATION_NAMES
 
     ctypedef struct netc_instruction:
@@ -57,7 +57,7 @@ netc_build_ziggurats(&netc_tables)
 
 OPERATIONS = tuple(NETC_OPERATION_NAMES.decode().split())
 LANES = NETC_LANES
-INTERLUDES = {"": NETC_NOTHING, "principal_root": NETC_PRINCIPAL_ROOT}
+INTERLUDES = {"principal_root": NETC_PRINCIPAL_ROOT, "poisson": NETC_POISSON}
 TARGETS = ("avx512",) * bool(netc_has_avx512()) + ("avx2",) * bool(netc_has_avx2()) + ("baseline",)
 
 include "driver/job.pxi"

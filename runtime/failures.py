@@ -33,7 +33,7 @@ def _cause(program: Program, run: Run) -> tuple[str, str]:
             return cause, "Look for a division by zero, a negative root, or growth without bound."
         case Failure.NOT_FINITE:
             name = [*labels.states, "a count"][min(run.culprit, len(labels.states))]
-            return f"{name} stops being finite", "It grows without bound, or the step is too long."
+            return f"{name} explodes to {value:.6g}", "It grows without bound, or dt is too long."
         case Failure.TOO_MANY_STEPS:
             return f"the run passed {value:,.0f} steps", (
                 "If no population is exploding, use tau_leap or euler_maruyama, or raise max_steps."

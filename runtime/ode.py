@@ -15,6 +15,7 @@ from netc.runtime._core import Deterministic, Job
 from netc.runtime.ensemble import Progress
 from netc.runtime.failures import describe_state, failure
 from netc.runtime.program import Floats, Outcome, Program, Request
+from netc.runtime.pulses import stretches
 
 _MOST_STEPS = 1_000_000  # Between two outputs.
 _LARGEST_DENSE = 600  # States. Above this, a sparse factorisation wins.
@@ -56,29 +57,34 @@ class Solver:
 
     def _piece(self, run: Deterministic, frame: Floats, times: Floats) -> None:
         """Goes to the next barrier, or to the first crossing before it."""
-        start, end, state = run.time, min(run.barrier, times[-1]), run.state
-        sparse = len(state) > _LARGEST_DENSE
+        sparse = len(run.state) > _LARGEST_DENSE
+        must_step = sparse or bool(self.program.blocks["crossing"])
 
         def jacobian(time: float, state: Floats) -> Any:
             return self.jacobian(frame, time, state, sparse=sparse)
 
-        if end - start <= 1e-13 * abs(end) + 1e-150:
-            run.arrive_at(min(end, times[run.outputs_done]), state)
-        elif (
-            sparse
-            or self.program.blocks.get("crossing")
-            or not self._leap(run, jacobian, end, times)
-        ):
-            options: dict[str, Any] = {"rtol": self.rtol, "atol": self.atol, "jac": jacobian}
-            method = BDF if sparse else LSODA
-            self._step(
-                run,
-                method(lambda t, y: run.drift(t, y).copy(), start, state, end, **options),
-                times,
-            )
+        def drift(time: float, state: Floats) -> Floats:
+            return run.drift(time, state).copy()
 
-    def _leap(self, run: Deterministic, jacobian: Any, end: float, times: Floats) -> bool:
-        """The whole piece in one call, which keeps the solver's loop out of Python."""
+        last = min(run.barrier, times[-1])
+        is_forced = bool(self.program.blocks["forcing"])
+        for end, longest in stretches(run, run.time, last) if is_forced else [(last, np.inf)]:
+            start, state = run.time, run.state
+            if end - start <= 1e-13 * abs(end) + 1e-150:
+                while not run.finished and run.time < end:
+                    run.arrive_at(min(end, times[run.outputs_done]), run.state)
+            elif must_step or not self._leap(run, jacobian, end, longest, times):
+                options: dict[str, Any] = {"rtol": self.rtol, "atol": self.atol, "jac": jacobian}
+                solver = (BDF if sparse else LSODA)(
+                    drift, start, state, end, max_step=longest, **options
+                )
+                if self._step(run, solver, times):
+                    return
+
+    def _leap(
+        self, run: Deterministic, jacobian: Any, end: float, longest: float, times: Floats
+    ) -> bool:
+        """A whole stretch in one call, which keeps the solver's loop out of Python."""
         grid = np.array([run.time, *times[run.outputs_done : np.searchsorted(times, end)], end])
         if grid[1] - grid[0] <= 1e-13 * abs(grid[1]):
             grid[1] = grid[0]
@@ -91,6 +97,7 @@ class Solver:
                 rtol=self.rtol,
                 atol=self.atol,
                 tcrit=np.array([end]),
+                hmax=longest if longest < np.inf else 0,
                 mxstep=_MOST_STEPS,
                 tfirst=True,
                 full_output=True,
@@ -103,7 +110,8 @@ class Solver:
         run.arrive_at(end, states[-1])
         return True
 
-    def _step(self, run: Deterministic, solver: LSODA | BDF, times: Floats) -> None:
+    def _step(self, run: Deterministic, solver: LSODA | BDF, times: Floats) -> bool:
+        """A stretch step by step. Says whether a crossing cut it short."""
         watched = run.crossings(solver.t, solver.y)
         idle = 0
         while True:
@@ -120,7 +128,8 @@ class Solver:
             if len(passed):
                 run.pass_outputs(np.ascontiguousarray(path(passed).T))
             if crossing is not None or solver.status == "finished":
-                return run.arrive_at(reached, solver.y if crossing is None else path(crossing))
+                run.arrive_at(reached, solver.y if crossing is None else path(crossing))
+                return crossing is not None
 
     def _stuck(self, run: Deterministic) -> SimulationError:
         return SimulationError(

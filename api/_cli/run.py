@@ -39,6 +39,7 @@ def output_path(name: str, *suffixes: str) -> Path:
 @click.option("--noise", type=click.Choice(CHOICES["noise"]), help="Which noise to include.")
 @click.option("--root", type=click.Choice(CHOICES["root"]), help="The SDE's square root.")
 @click.option("--record", metavar="NAME", multiple=True, help="Keep only these outputs.")
+@click.option("--stop", metavar="CONDITION", help="End each run when this holds.")
 @click.option("--threads", type=int, metavar="N", help="The default is one for each core.")
 @click.option(
     "--max-steps", type=float, metavar="N", help="The most jumps or steps in a run (1e9)."

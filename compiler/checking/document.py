@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from pathlib import PurePath
 
-from netc.compiler.checking import dependencies, indices, rows, targets, values
+from netc.compiler.checking import dependencies, indices, noise, rows, targets, values
 from netc.compiler.checking.defaults import defaults
 from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import Declared, Scope
@@ -49,12 +49,14 @@ def check(document: tree.Document, report: Report, read_table: Callable[[str], s
     report.raise_errors()
     _check_schedules(network, document.events, scope)
     values.check(network, report)
+    noise.check(network, report)
     report.raise_errors()
     for scenario in document.scenarios:
         errors, variant = report.errors, network.under(scenario.name)
         dependencies.check(variant, report, scenario.at)
         if report.errors == errors:
             values.check(variant, report, scenario.at)
+            noise.check(variant, report, scenario.at)
     report.raise_errors()
     return network
 

@@ -101,7 +101,7 @@ def _prepare_redo(space: Workspace, normals: Sequence[Node]) -> None:
     length = space.control[Slot.STEP]
     means = [rate * length for rate in space.now.rates]
     is_demographic = space.variant.noise != "environmental"
-    spreads = [mean.call("sqrt") for mean in means] if is_demographic else []
+    spreads = [mean.call("max", 0.0).call("sqrt") for mean in means] if is_demographic else []
     for (on_rows, on_states), normal in zip(space.now.noise, normals, strict=False):
         shock = length.call("sqrt") * normal
         for row, size in on_rows.items():

@@ -2,26 +2,37 @@
 
 import math
 
-from netc._errors import SimulationError
-from netc.compiler.graph import CLOCK
+from netc.compiler.steps import thinning
 from netc.compiler.steps.choice import Choice
 from netc.compiler.steps.workspace import Step, Workspace
 from netc.runtime._core import Slot
 
 
 def step(space: Workspace) -> Step:
-    rates = space.ahead.rates
-    if any(rate.traits & CLOCK for rate in rates):
-        raise SimulationError("Gillespie cannot run rates that depend on t; use euler_maruyama")
+    graph, changes, thins = space.graph, space.network.tallied_changes, thinning.is_needed(space)
     (waiting, uniform), shape = space.draws(1, 1, 0)
-    choice = Choice(space.graph, space.network.tallied_changes, rates)
-    # A sum of rates that are all -0.0 must still wait for ever.
-    time = space.ahead.time + waiting / choice.total.call("abs")
-    point = uniform * choice.total
-    states = choice.apply(space.next, point, may_miss=False)
+    if thins:
+        total = graph.sum(thinning.ceilings(space))
+        time = space.ahead.time + waiting / total.call("abs")
+        time = (total < math.inf).select(time, math.nan)  # The driver then takes a new window.
+        rates = thinning.rates_at(space, time.call("min", space.control[Slot.HIGH]))
+        choice = Choice(graph, changes, rates)
+    else:
+        rates = space.ahead.rates
+        choice = Choice(graph, changes, rates)
+        total = choice.total
+        time = space.ahead.time + waiting / total.call("abs")  # A total of -0.0 waits for ever too.
+    point = uniform * total
+    states = choice.apply(space.next, point, may_miss=thins)
     alert = space.maybe_negative(rates) | ~(choice.total < math.inf)
     alert |= space.condition_changes(states, time)
-    assignments = space.advance(states, time, alert)
+    extras = []
+    if thins:
+        count, is_stale = thinning.misses(space, point >= choice.total)
+        alert |= is_stale | time.call("isnan")
+        extras.append((Slot.MISSES, count))
+    attention = alert | (time >= space.control[Slot.DUE])
     if space.variant.logs_jumps:
-        return Step((), [*assignments, (Slot.ROW, choice.row(point))], space.graph.one, shape)
-    return Step((), assignments, alert | (time >= space.control[Slot.DUE]), shape)
+        extras.append((Slot.ROW, choice.row(point)))
+        attention = graph.one
+    return Step((), [*space.advance(states, time, alert), *extras], attention, shape)

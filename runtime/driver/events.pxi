@@ -157,5 +157,5 @@ cdef class Eventful(Lane):
 
 cdef inline bint is_in(double value, int domain) noexcept nogil:
     if domain == COUNT:
-        return 0 <= value <= 9007199254740992.0 and value == rint(value)
+        return 0 <= value <= 9007199254740992.0 and value == <int64_t>value
     return isfinite(value) and (domain == REAL or value >= 0)

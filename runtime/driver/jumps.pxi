@@ -2,9 +2,39 @@
 
 cdef class Jumping(Run):
     cdef Growing* log  # (run, time, row) for each jump, if the caller wants them.
+    cdef double width  # Of the latest window.
+
+    cdef void start(self, Py_ssize_t index) noexcept nogil:
+        # Windows owe nothing to the output times, so neither does a Gillespie path.
+        self.width = 1
+        self.put(HIGH, -INFINITY)
+        self.put(STEP, self.job.dt)
+        self.put(LEFT, INFINITY)
+        Run.start(self, index)
 
     cdef void plan(self, bint disturbed) noexcept nogil:
+        if self.job.thins:
+            if disturbed or self.get(ALERT) or self.get(TIME) >= self.get(HIGH):
+                self.choose_window(self.get(TIME))
+            self.barrier = fmin(self.barrier, self.get(HIGH))
         self.put(DUE, fmin(self.barrier, self.output_time()))
+
+    cdef void choose_window(self, double time) noexcept nogil:
+        """Halves a window until its bounds on the rates would waste at most one candidate."""
+        cdef double narrowest = 4e-16 * fabs(time) + 1e-300
+        self.put(MISSES, 0)
+        self.put(LOW, time)
+        self.width = fmin(fmax(4 * self.width, 2 * narrowest), 1e300)
+        while True:
+            self.width /= 2
+            self.put(HIGH, fmin(time + self.width, self.barrier))
+            self.evaluate(self.job.constants)
+            self.evaluate(self.job.window)
+            if self.get(ANSWER) <= 1 or self.width <= narrowest:
+                break
+            self.width = fmin(self.width, self.barrier - time)
+        if self.rates_are_valid(time) and not self.get(ANSWER) < INFINITY:
+            self.fail(UNBOUNDED_RATE, 0, 0)
 
 
 @cython.final
@@ -12,12 +42,11 @@ cdef class Gillespie(Jumping):
     """The kernel steps past DUE, and the state that it kept from before the jump is recorded."""
 
     cdef void attend(self) noexcept nogil:
-        cdef double jump_time = self.get(NEXT_TIME), reach
+        cdef double jump_time = self.get(NEXT_TIME)
         cdef bint alert = self.get(ALERT) != 0
-        if alert and not self.rates_are_valid(self.get(TIME)):
+        if alert and not self.step_is_valid(jump_time):
             return
-        reach = fmin(jump_time, self.barrier)
-        while self.output_time() < reach:
+        while self.output_time() < fmin(jump_time, self.barrier):
             self.record()
             if self.finished:
                 return
@@ -26,19 +55,56 @@ cdef class Gillespie(Jumping):
             self.put(TIME, self.barrier)
             self.arrive()
             return
-        if self.log != NULL:
+        if self.log != NULL and self.get(ROW) >= 0:
             self.log_jump(jump_time)
         if alert:
             self.accept()
             self.arrive()
-            return
-        self.put(DUE, fmin(self.output_time(), self.barrier))
+        else:
+            self.put(DUE, fmin(self.output_time(), self.barrier))
+
+    cdef bint step_is_valid(self, double jump_time) noexcept nogil:
+        if isnan(jump_time) or not self.job.thins:
+            if not self.rates_are_valid(self.get(TIME)):
+                return False
+            if isnan(jump_time):
+                self.arrive()  # The state has outgrown the window's bounds.
+                return False
+        elif jump_time < fmin(self.barrier, self.job.end) and not self.rates_are_valid(jump_time):
+            return False
+        if self.first_offender(self.job.next) >= 0:
+            # Only a rate that is negative by round-off can choose a row that has no one to move.
+            self.copy(self.job.state, self.job.next)
+            self.put(ROW, -1)
+        return True
 
     cdef void log_jump(self, double time) noexcept nogil:
-        cdef double* entry
-        if self.get(ROW) >= 0:
-            entry = grow(self.log, 3)
-            if entry == NULL:
-                self.fail(NO_MEMORY, -1, 0)
-                return
+        cdef double* entry = grow(self.log, 3)
+        if entry == NULL:
+            self.fail(NO_MEMORY, -1, 0)
+        else:
             entry[0], entry[1], entry[2] = self.job.first_run + self.index, time, self.get(ROW)
+
+
+@cython.final
+cdef class TauLeap(Jumping):
+    """A leap ends at DUE at the latest. One that takes a count below zero is tried half as long."""
+
+    cdef void attend(self) noexcept nogil:
+        cdef double time = self.get(TIME), end = self.get(NEXT_TIME)
+        cdef int offender
+        if self.get(ALERT):
+            if not self.rates_are_valid(time):
+                return
+            if self.job.thins and not isnan(end) and not self.rates_are_valid((time + end) / 2):
+                return
+            offender = self.first_offender(self.job.next)
+            if offender >= 0 and self.get(self.job.next.start + offender) > 0:
+                self.fail(NOT_FINITE, offender, self.get(self.job.next.start + offender))
+                return
+            if offender >= 0 or isnan(end):
+                self.put(LEFT, INFINITY if isnan(end) else (end - time) / 2)
+                self.arrive()
+                return
+        self.accept()
+        self.arrive()

@@ -2,8 +2,8 @@
 
 @cython.final
 cdef class Deterministic(Run):
-    cdef netc_tape drift_tape, crossing_tape
-    cdef Block drift_block, crossing_block
+    cdef netc_tape drift_tape, crossing_tape, forcing_tape
+    cdef Block drift_block, crossing_block, forcing_block
     cdef object drift_array
     cdef double[::1] drift_values
     cdef readonly int64_t evaluations
@@ -11,6 +11,7 @@ cdef class Deterministic(Run):
     def __cinit__(self, Job job, *_):
         self.drift_tape, self.drift_block = job.tape("drift"), job.block("drift")
         self.crossing_tape, self.crossing_block = job.tape("crossings"), job.block("crossing")
+        self.forcing_tape, self.forcing_block = job.tape("forcing"), job.block("forcing")
         self.drift_values = self.drift_array = np.zeros(job.state.size)
 
     def begin(self, Py_ssize_t index):
@@ -72,6 +73,16 @@ cdef class Deterministic(Run):
         self.place(time, &state[0])
         self.evaluate(self.crossing_tape)
         return [self.get(self.crossing_block.start + i) for i in range(self.crossing_block.size)]
+
+    def forcing(self, const double[::1] edges):
+        """For the window that ends at each edge: each function of time's bounds, and last value."""
+        cdef Py_ssize_t edge, i, count = self.forcing_block.size // 3
+        cdef double[:, :, ::1] found = np.empty((3, len(edges), count))
+        for edge in range(edges.shape[0]):
+            self.probe(self.forcing_tape, edges[max(edge - 1, 0)], edges[edge])
+            for i in range(3 * count):
+                found[i % 3, edge, i // 3] = self.get(self.forcing_block.start + i)
+        return np.asarray(found)
 
     def pass_outputs(self, const double[:, ::1] states):
         """Records the next outputs, which lie before any barrier."""

@@ -49,7 +49,11 @@ cdef class Run(Switching):
 
     @cython.final
     cdef bint rates_are_valid(self, double time) noexcept nogil:
-        """Checks the rates of "state" at a time, and fails the run if one is no rate."""
+        """Checks the rates of "state" at a time, and fails the run if one is no rate.
+
+        One that is negative by less than a millionth of a firing over the whole run is round-off.
+        """
+        cdef double least = -1e-6 / (self.job.end - self.job.start)
         cdef double now = self.get(TIME), total = 0, rate
         cdef int row
         self.put(TIME, time)
@@ -57,7 +61,7 @@ cdef class Run(Switching):
         for row in range(self.job.rate.size):
             rate = self.get(self.job.rate.start + row)
             total += rate
-            if not (rate >= 0 and total < INFINITY):
+            if not (rate >= least and total < INFINITY):
                 self.fail(BAD_RATE, row, rate)
                 return False
         self.put(TIME, now)
@@ -65,12 +69,12 @@ cdef class Run(Switching):
 
     @cython.final
     cdef int first_offender(self, Block block) noexcept nogil:
-        """The first state that is not finite, or is negative and may not be. Otherwise -1."""
+        """The first state that is outside its domain, or -1."""
         cdef double value
         cdef int i
         for i in range(block.size):
             value = self.get(block.start + i)
-            if not isfinite(value) or (value < 0 and self.job.domains[i] != REAL):
+            if not is_in(value, self.job.domains[i]):
                 return i
         return -1
 

@@ -1,6 +1,6 @@
 # One thread's batch of lanes. A lane takes the next run as soon as its own has ended.
 
-RUN_TYPES = {"gillespie": Gillespie, "euler_maruyama": EulerMaruyama}
+RUN_TYPES = {"gillespie": Gillespie, "euler_maruyama": EulerMaruyama, "tau_leap": TauLeap}
 
 
 @cython.final

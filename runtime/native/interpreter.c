@@ -6,6 +6,8 @@
 NETC_OUTLINE void interpret(netc_tape tape, vd *frame, int groups) {
   if (groups == NETC_GROUPS)
     netc_interpret(tape, frame, NETC_GROUPS, NETC_GROUPS);
+  else if (groups == 1)
+    netc_interpret(tape, frame, NETC_GROUPS, 1);
   else
     netc_interpret(tape, frame, NETC_GROUPS, groups);
 }

@@ -3,11 +3,12 @@
 #define NETC_KERNEL_H
 
 #include "operations.h"
+#include "poisson.h"
 #include "principal_root.h"
 #include "ziggurat.h"
 
 /* What happens between the two stages of a step. */
-enum { NETC_NOTHING, NETC_PRINCIPAL_ROOT };
+enum { NETC_NOTHING, NETC_PRINCIPAL_ROOT, NETC_POISSON };
 
 typedef struct {
   int draws, exponentials, uniforms, normals; /* The first slot of the draws, and how many. */
@@ -59,6 +60,8 @@ NETC_INLINE void netc_finish_draws(const netc_batch *batch, netc_shape shape, in
 NETC_INLINE void netc_interlude(const netc_batch *batch, netc_shape shape, int group) {
   vd *slots = (vd *)batch->frame + (ptrdiff_t)shape.interlude_slot * NETC_GROUPS + group;
   if (shape.interlude == NETC_PRINCIPAL_ROOT) netc_principal_root(slots, shape.interlude_size);
+  const vd *uniforms = netc_draws(batch, shape, group) + shape.exponentials * NETC_GROUPS;
+  if (shape.interlude == NETC_POISSON) netc_poisson(slots, uniforms, shape.interlude_size);
 }
 
 /* The loop of a compiled kernel. Its arguments are constants, so both stages are inlined. */

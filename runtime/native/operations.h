@@ -31,7 +31,7 @@ NETC_OUTLINE vd v_pow(vd a, vd b) {
 /* On a tape, a truth is the number 0 or 1. */
 #define NETC_OPERATIONS(X) \
   X(copy, a) X(add, a + b) X(sub, a - b) X(mul, a * b) X(div, a / b) X(neg, -a) \
-  X(min, v_min(a, b)) X(max, v_max(a, b)) X(pow, v_pow(a, b)) \
+  X(add_product, a + b * c) X(min, v_min(a, b)) X(max, v_max(a, b)) X(pow, v_pow(a, b)) \
   X(lt, v_number(v_lt(a, b))) X(le, v_number(v_le(a, b))) \
   X(eq, v_number(v_eq(a, b))) X(ne, v_number(v_ne(a, b))) X(isnan, v_number(v_isnan(a))) \
   X(and, v_number(v_and(v_truth(a), v_truth(b)))) X(or, v_number(v_or(v_truth(a), v_truth(b)))) \

@@ -10,11 +10,12 @@ from support import python, run
 USE = """
 import sys, pickle, sir, netc
 from netc.compiler import engines
+assert "Cython" not in sys.modules  # Later, SciPy imports it wherever it is installed.
 assert isinstance(sir.model, netc.Model)
 print(float(sir.simulate(30, "gillespie", runs=4, seed=1)["I"].sum()))
 sir.simulate(1, "euler_maruyama", dt=0.1, root="transitions"), sir.model.diffusion()
-print(sorted({"lark", "sympy", "Cython"} & set(sys.modules)))
-sir.simulate(1)  # SciPy itself imports Cython where it finds it.
+sir.simulate(1)
+print(sorted({"lark", "sympy"} & set(sys.modules)))
 assert pickle.loads(pickle.dumps(sir.model)) == sir.model
 """
 

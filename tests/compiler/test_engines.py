@@ -22,7 +22,7 @@ def empty_cache(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("target", TARGETS)
-@pytest.mark.parametrize("method", ["gillespie", "euler_maruyama"])
+@pytest.mark.parametrize("method", ["gillespie", "euler_maruyama", "tau_leap"])
 def test_every_build_gives_the_same_bits(monkeypatch, target, method):
     expected = run(netc.load("james2024"), 3, method, runs=37)
     monkeypatch.setenv("NETC_TARGET", target)

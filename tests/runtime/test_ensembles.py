@@ -11,7 +11,7 @@ import pytest
 import netc
 from support import assert_mean, last, model, quiet_boundary, run
 
-METHODS = ("gillespie", "euler_maruyama")
+METHODS = ("gillespie", "euler_maruyama", "tau_leap")
 pytestmark = [quiet_boundary, pytest.mark.parametrize("method", METHODS)]
 
 

@@ -1,0 +1,39 @@
+"""Checks that every rate is linear in the parameters that carry white noise."""
+
+from netc.compiler.expression import Call, Expr
+from netc.compiler.network import Network
+from netc.grammar.codes import Code
+from netc.grammar.diagnostics import Report
+
+_NONLINEAR = 2
+
+
+def check(network: Network, report: Report, at: int | None = None) -> None:
+    """Faults go to `at` if given, and otherwise to the rows."""
+    noisy = {name for process in network.noise for name, _ in process.sizes}
+    noisy &= network.parameter_index.keys()
+    if not noisy:
+        return
+    degrees: dict[str, int] = {}
+    for name in network.needed_by(row.rate for row in network.transitions):
+        if name in network.quantities and name not in network.state_index:
+            degrees[name] = max(_degree(network.quantities[name].value, degrees), name in noisy)
+    for row in network.transitions:
+        if _degree(row.rate, degrees) >= _NONLINEAR:
+            used = ", ".join([name for name in network.needed_by([row.rate]) if name in noisy][:5])
+            remedy = "put the noise on one parameter that the rate is proportional to"
+            report.add(
+                Code.NONLINEAR_NOISE, at or row.at, f"this rate is not linear in {used}", remedy
+            )
+
+
+def _degree(expression: Expr, degrees: dict[str, int]) -> int:
+    if not isinstance(expression, Call):
+        return degrees.get(expression, 0) if isinstance(expression, str) else 0
+    parts = [_degree(part, degrees) for part in expression.arguments]
+    if expression.operator == "mul":
+        return min(sum(parts), _NONLINEAR)
+    is_branch = expression.operator == "if" and not any(parts[:-1:2])
+    if expression.operator in ("add", "neg") or is_branch:
+        return max(parts)
+    return _NONLINEAR if any(parts) else 0
