@@ -20,7 +20,7 @@ lint: .venv/installed .venv/with-lint
 	$(BIN)/ruff format --check .
 	rm -rf build/typed && mkdir -p build/typed/netc
 	ln -s "$(CURDIR)"/api/* build/typed/netc/
-	for folder in grammar compiler runtime networks; do ln -s "$(CURDIR)/$$folder" build/typed/netc/; done
+	for folder in grammar compiler runtime formats analysis networks; do ln -s "$(CURDIR)/$$folder" build/typed/netc/; done
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy -p netc
 
 benchmark: .venv/installed .venv/with-benchmark

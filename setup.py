@@ -9,7 +9,7 @@ from setuptools import Extension, setup
 
 TARGETS = runpy.run_path("runtime/targets.py")
 HEADERS = sorted(glob("runtime/native/*.h"))
-FOLDERS = ("grammar", "compiler", "runtime", "networks")
+FOLDERS = ("grammar", "compiler", "runtime", "formats", "analysis", "networks")
 NESTED = ("_cli", "compiler.checking", "compiler.steps")
 
 

@@ -6,16 +6,33 @@ The names in `__all__` are the public interface. The subpackages are internal.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from netc._errors import AccuracyWarning, BuildError, Error, SimulationError, UsageError
+from netc._errors import (
+    AccuracyWarning,
+    AnalysisError,
+    BuildError,
+    Error,
+    SimulationError,
+    UsageError,
+)
 from netc._version import VERSION as __version__
 
 if _TYPE_CHECKING:
+    from netc._analysis import (
+        equilibria,
+        extinction,
+        invasion,
+        lna,
+        noise_threshold,
+        r0,
+        sensitivity,
+    )
     from netc._loading import load, loads
     from netc._model import Model
     from netc.grammar.diagnostics import Diagnostic, ModelError
 
 __all__ = [
     "AccuracyWarning",
+    "AnalysisError",
     "BuildError",
     "Diagnostic",
     "Error",
@@ -24,12 +41,28 @@ __all__ = [
     "SimulationError",
     "UsageError",
     "__version__",
+    "equilibria",
+    "extinction",
+    "invasion",
+    "lna",
     "load",
     "loads",
+    "noise_threshold",
+    "r0",
+    "sensitivity",
 ]
 
 # Imported on first use, so that `netc --help` and compiled packages start quickly.
 _HOMES = {
+    "netc._analysis": (
+        "equilibria",
+        "extinction",
+        "invasion",
+        "lna",
+        "noise_threshold",
+        "r0",
+        "sensitivity",
+    ),
     "netc._loading": ("load", "loads"),
     "netc._model": ("Model",),
     "netc.grammar.diagnostics": ("Diagnostic", "ModelError"),

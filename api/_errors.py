@@ -16,6 +16,10 @@ class SimulationError(Error):
     """A run that failed, or a method that cannot be right for this model."""
 
 
+class AnalysisError(Error):
+    """An analysis that has no meaning for this model."""
+
+
 class BuildError(Error):
     """A kernel or a package that could not be built."""
 

@@ -50,7 +50,7 @@ def assemble(network: Network, variant: Variant) -> Assembly:
         tapes["first"] = frame.tape(step.first)
         tapes["second"] = frame.tape([*step.second, (Slot.ATTENTION, step.attention)])
 
-    marks = frame.inputs("mark", len(network.tallies), STEP)
+    marks = frame.inputs("mark", space.size - len(network.states), STEP)
     exact = Lowering(network, graph, space.state, time, None, variant.method, marks)
     rates, conditions = space.now.rates, space.conditions(space.now)
     space.driver_tapes["rates"] = frame.assign("rate", rates)
@@ -89,7 +89,8 @@ def assemble(network: Network, variant: Variant) -> Assembly:
 
 
 def _add_ode_tapes(space: Workspace, conditions: list[Node]) -> None:
-    space.driver_tapes["drift"] = space.frame.assign("drift", space.now.drift)
+    carried = space.variant.extension.drift(space.now) if space.variant.extension else []
+    space.driver_tapes["drift"] = space.frame.assign("drift", [*space.now.drift, *carried])
     timed = [node for node in switches.tests_under(space.now.rates, CLOCK) if node.traits & CLOCK]
     crossings = list(dict.fromkeys([*switches.tests_under(conditions, STATE), *timed]))
     space.driver_tapes["crossings"] = space.frame.assign("crossing", crossings)
@@ -101,6 +102,11 @@ def _add_outputs(space: Workspace, exact: Lowering) -> dict[str, int]:
     network, frame = space.network, space.frame
     names = [*(observable.name for observable in network.observables), *space.variant.extra_outputs]
     observed = frame.assign("observed", [exact(name) for name in names])
+    if extension := space.variant.extension:
+        extended = extension.outputs(
+            exact, [exact(name) for name in space.variant.extended_outputs]
+        )
+        observed = [*observed, *frame.assign("extended", extended)]
     space.driver_tapes["observe"] = [
         *observed,
         *frame.assign("mark", space.state[len(network.states) :]),

@@ -100,3 +100,8 @@ def in_dependency_order(
             elif needed not in finished:
                 path[needed] = iter(needs(needed))
     return list(finished), cycles
+
+
+def mass_action(constant: Expr, reactants: tuple[tuple[str, float], ...]) -> Expr:
+    powers = (state if n == 1 else Call("falling", (state, n)) for state, n in reactants)
+    return product([constant, *powers])

@@ -9,7 +9,15 @@ from itertools import product
 from typing import NamedTuple
 
 from netc._errors import unknown
-from netc.compiler.expression import Call, Expr, in_dependency_order, names, substitute, walk
+from netc.compiler.expression import (
+    Call,
+    Expr,
+    in_dependency_order,
+    mass_action,
+    names,
+    substitute,
+    walk,
+)
 
 Label = str | int
 
@@ -42,6 +50,16 @@ class Transition:
         for state, amount in self.products:
             net[state] = net.get(state, 0.0) + amount
         return {state: amount for state, amount in net.items() if amount}
+
+    @property
+    def mass_action_constant(self) -> Expr | None:
+        """k, if the rate is mass_action(k) and that differs from the plain product."""
+        is_product = isinstance(self.rate, Call) and self.rate.operator == "mul"
+        constant = self.rate.arguments[0] if isinstance(self.rate, Call) and is_product else 0.0
+        has_pairs = any(amount != 1 for _, amount in self.reactants)
+        return (
+            constant if has_pairs and self.rate == mass_action(constant, self.reactants) else None
+        )
 
     @property
     def arrow(self) -> str:
@@ -77,6 +95,11 @@ class Event(NamedTuple):
         return [part for part in timing if part is not None] + [v for _, v in self.assignments]
 
 
+class Disease(NamedTuple):
+    states: tuple[str, ...]
+    rows: tuple[int, ...] | None = None  # The new infections, if the model names them.
+
+
 class Scenario(NamedTuple):
     description: str
     values: tuple[tuple[str, Expr], ...]
@@ -104,6 +127,9 @@ class Network:
     noise: tuple[Noise, ...] = ()
     events: tuple[Event, ...] = ()
     observables: tuple[Quantity, ...] = ()
+    diseases: Mapping[str, Disease] = field(default_factory=dict)
+    equations: tuple[Quantity, ...] = ()
+    is_inferred: bool = False  # The table comes from the equations.
     strata: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)
     dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)

@@ -83,6 +83,11 @@ class Numeric:
     def jacobian(self) -> Matrix:
         return self.derivatives(self.at.drift[: self.size], self.states)
 
+    @cached_property
+    def slopes(self) -> Matrix:
+        """The derivative of each rate by each state."""
+        return self.derivatives(self.at.rates, self.states)
+
     def covariance(self, noise: str) -> Matrix:
         if noise not in self._matrices:
             entries = roots.covariance(self.at, noise)

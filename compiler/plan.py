@@ -47,6 +47,7 @@ class Plan:
     overrides: inputs.Overrides
     record: tuple[str, ...]
     first_run: int = 0
+    carried: Floats | None = None  # Where the unknowns of the variant's extension start.
 
     def part(self, start: int, stop: int) -> "Plan":
         runs = slice(start, min(stop, self.runs))

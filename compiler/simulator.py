@@ -94,9 +94,8 @@ class Simulator:
         if program.method == "ode":
             from netc.runtime.ode import Solver
 
-            return Solver(program, self._jacobian(program), plan.rtol, plan.atol).simulate(
-                request, progress
-            )
+            jacobian = None if plan.variant.extension else self._jacobian(program)
+            return Solver(program, jacobian, plan.rtol, plan.atol).simulate(request, progress)
         threads = plan.threads or ensemble.core_count()
         logs = plan.variant.logs_jumps
         return ensemble.simulate(
@@ -122,11 +121,15 @@ class Simulator:
     def _request(self, plan: Plan, program: Program) -> Request:
         network, overrides = self.network, plan.overrides
         recorded = [program.output_slots[name] for name in self.outputs(plan)]
+        recorded += program.blocks.get("extended", ())
         _refuse_oversized(len(recorded), plan)
         count, size = len(network.parameters), len(network.states)
         starts = self._starts(plan, program)
         is_varying = (starts != starts[:, :1]).any(axis=1)
         state_slots = np.array(program.blocks["state"], np.intp)
+        beyond = np.zeros(len(state_slots) - size)
+        if plan.carried is not None:
+            beyond[len(network.tallies) :] = plan.carried
         varying = {i: values for i, values in overrides.per_run.items() if i < count}
         assigned = {name for event in network.events for name, _ in event.assignments}
         moving = {*varying, *(network.parameter_index.get(name) for name in assigned)}
@@ -135,9 +138,7 @@ class Simulator:
             runs=plan.runs,
             recorded=recorded,
             input_slots=np.concatenate([program.parameter_slots, state_slots]),
-            input_values=np.concatenate(
-                [overrides.shared[:count], starts[:, 0], np.zeros(len(state_slots) - size)]
-            ),
+            input_values=np.concatenate([overrides.shared[:count], starts[:, 0], beyond]),
             varying_slots=np.concatenate(
                 [program.parameter_slots[list(varying)], state_slots[:size][is_varying]]
             ),

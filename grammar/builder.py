@@ -127,6 +127,19 @@ class Builder(Transformer[Token, Any]):
     def when(self, test: Syntax, delay: Syntax | None) -> list[tree.Condition]:
         return [tree.Condition(test, delay)]
 
+    def disease(self, name: str, states: Any, rows: Any) -> tuple[tree.Disease]:
+        return (tree.Disease(name, states, rows),)
+
+    def members(self, *names: Syntax) -> tuple[Syntax, ...]:
+        return names
+
+    def equation(self, target: tree.Target, *parts: Any) -> tuple[tree.Declaration]:
+        if len(parts) == 1:  # dS/dt, not S'
+            if len(target.name) < 2 or target.name[0] != "d":
+                raise Fault(Code.SYNTAX, target.at, "an equation starts with 'dS/dt ='")
+            target = target._replace(name=target.name[1:])
+        return (tree.Declaration(target, parts[-1], None, ""),)
+
     # Expressions
 
     def formula(self, value: Syntax) -> Syntax:

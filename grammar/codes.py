@@ -164,3 +164,16 @@ class Code(Enum):
         "A value lies outside its own range",
         "The value is used as written, but fits and sweeps stay inside the range.",
     )
+    EQUATION_DIFFERS = (
+        "W305",
+        "An equation differs from the table",
+        "With `transitions`, the `equations` are only a claim, and netc simulates the table. "
+        "The message gives a term that the two do not share: one of them has a slip.",
+    )
+    UNPAIRED = (
+        "W306",
+        "A term of an equation has no partner",
+        "Without `transitions`, each outflow is paired with the same inflow, and every other term "
+        "becomes a birth or a death. If this one moves individuals between states, spell it the "
+        "same in both equations. `netc convert` writes the table that was inferred.",
+    )

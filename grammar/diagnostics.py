@@ -77,7 +77,7 @@ class Report:
     def __init__(self, file: str, text: str) -> None:
         self.file = file
         self.text = text
-        self._found: dict[tuple[int, str], Diagnostic] = {}
+        self._found: dict[tuple[int, str, int], Diagnostic] = {}
         self.errors = 0
 
     @cached_property
@@ -90,15 +90,15 @@ class Report:
     def line(self, at: int) -> int:
         return bisect_right(self._line_starts, min(at, len(self.text)))
 
-    def add(self, code: Code, at: int, message: str, remedy: str = "") -> None:
-        # A stratified row repeats its fault once for each label.
-        if (at, code.code) in self._found:
+    def add(self, code: Code, at: int, message: str, remedy: str = "", order: int = 0) -> None:
+        # A stratified row repeats its fault for each label. `order` tells apart different ones.
+        if (at, code.code, order) in self._found:
             return
         line = self.line(at)
         start, end = self._line_starts[line - 1 : line + 1]
         source = self.text[start : end - 1]
         found = Diagnostic(code.code, self.file, line, at - start + 1, message, remedy, source)
-        self._found[at, code.code] = found
+        self._found[at, code.code, order] = found
         self.errors += found.severity == "error"
         if self.errors >= MOST_ERRORS:
             self.raise_errors()

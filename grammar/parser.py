@@ -26,6 +26,8 @@ _RULES = {
     "noise": "target",
     "events": "event",
     "observe": "declarations",
+    "diseases": "disease",
+    "equations": "equation",
     "scenarios": "scenario",
     "defaults": "declarations",
 }

@@ -12,6 +12,8 @@ _FORMS = {
     "change": "write a change as 'S -> I', '-> S', '2 A -> B' or '(-1 1 0)'",
     "scenario": "write 'name: parameter = value, ...'",
     "stratum": "write 'age = child, adult' or 'patch = 1..20'",
+    "disease": "write 'flu: E, I', or 'flu: E, I | infection' to name the new infections",
+    "equation": "write 'dS/dt = ...'",
     "event": "write 'at 30: ...', 'every 7 from 0: ...' or 'when I > 500: ...'",
 }
 _ADVICE = (
@@ -45,7 +47,7 @@ def explain(code: str, span: Span, at: int | None, rule: str) -> Fault:
     if before.endswith("%") and re.match(r"[\d(]", after):
         return Fault(Code.SYNTAX, at, f"unexpected '{word}'", "write a remainder as mod(a, b)")
     side_by_side = re.search(r"[\w)\]%]$", before[-1:]) and re.match(r"[\w(]", after)
-    if side_by_side and rule in ("formula", "declarations", "scenario", "event"):
+    if side_by_side and rule in ("formula", "declarations", "scenario", "event", "equation"):
         if re.match(r"\w+(\[[^\]]*\])?\s*=(?!=)", after):
             return Fault(Code.SYNTAX, at, f"a separator is missing before '{word}'", form)
         if before[-1].isdigit() and re.match(r"\d{3}\b", after):

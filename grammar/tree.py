@@ -139,6 +139,12 @@ class Event(NamedTuple):
     assignments: tuple[Declaration, ...]
 
 
+class Disease(NamedTuple):
+    name: str
+    states: tuple[Syntax, ...]
+    rows: tuple[Syntax, ...] | None
+
+
 @dataclass(frozen=True)
 class Document:
     name: str = ""
@@ -151,6 +157,8 @@ class Document:
     noise: tuple[NoiseRow, ...] = ()
     events: tuple[Event, ...] = ()
     observe: tuple[Declaration, ...] = ()
+    diseases: tuple[Disease, ...] = ()
+    equations: tuple[Declaration, ...] = ()
     scenarios: tuple[Scenario, ...] = ()
     defaults: tuple[Declaration, ...] = ()
     # Names on lines that did not parse. Their uses are not reported as unknown on top of that.

@@ -5,6 +5,7 @@ import threading
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -33,7 +34,7 @@ class Jacobian(Protocol):
 @dataclass(frozen=True)
 class Solver:
     program: Program
-    jacobian: Jacobian
+    jacobian: Jacobian | None  # Without one, the solver takes differences.
     rtol: float
     atol: float
 
@@ -57,11 +58,10 @@ class Solver:
 
     def _piece(self, run: Deterministic, frame: Floats, times: Floats) -> None:
         """Goes to the next barrier, or to the first crossing before it."""
-        sparse = len(run.state) > _LARGEST_DENSE
+        sparse = len(run.state) > _LARGEST_DENSE and self.jacobian is not None
         must_step = sparse or bool(self.program.blocks["crossing"])
 
-        def jacobian(time: float, state: Floats) -> Any:
-            return self.jacobian(frame, time, state, sparse=sparse)
+        jacobian = self.jacobian and partial(self.jacobian, frame, sparse=sparse)
 
         def drift(time: float, state: Floats) -> Floats:
             return run.drift(time, state).copy()

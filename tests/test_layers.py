@@ -11,6 +11,8 @@ MAY_IMPORT = {
     "runtime": (),
     "networks": (),
     "compiler": ("grammar", "runtime"),
+    "formats": ("grammar", "compiler"),
+    "analysis": ("compiler", "runtime"),
 }
 
 

@@ -6,7 +6,7 @@ import warnings
 
 import click
 
-from netc._cli import models, run, tools
+from netc._cli import explore, models, run, tools
 from netc._errors import Error, UsageError
 from netc._version import VERSION
 from netc.grammar.diagnostics import ModelError
@@ -23,6 +23,7 @@ def cli() -> None:
 
 for command in (
     *(models.check, models.compile_, run.run),
+    *(explore.derive, explore.analyze, explore.convert),
     *(tools.list_, tools.new, tools.explain, tools.cache),
 ):
     cli.add_command(command)

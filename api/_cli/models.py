@@ -7,10 +7,18 @@ from pathlib import Path
 import click
 
 import netc
+from netc.grammar.codes import Code
 
 
 def _count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def warn(model: "netc.Model") -> None:
+    """The audit of a model's equations is for `netc check` alone: it says nothing about a run."""
+    for diagnostic in model.warnings:
+        if diagnostic.code not in (Code.EQUATION_DIFFERS.code, Code.UNPAIRED.code):
+            click.echo(diagnostic, err=True)
 
 
 @click.command()
@@ -58,7 +66,6 @@ def compile_(models: tuple[str, ...], output: Path, portable: bool) -> None:
     if twice := next((name for name in names if names.count(name) > 1), None):
         raise netc.UsageError(f"two models would be the package '{twice}'; rename one")
     for model in loaded:
-        for diagnostic in model.warnings:
-            click.echo(diagnostic, err=True)
+        warn(model)
         folder = write_package(model, output, portable=portable)
         click.echo(f"wrote {folder}; use it with 'import {folder.name}'")

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import netc
+from netc._cli.models import warn
 from netc._cli.settings import overrides, scenario_option, set_option
 from netc._files import require_writable
-from netc._text import table
 from netc.compiler.options import CHOICES, checked
+from netc.compiler.printing import table
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -68,8 +69,7 @@ def run(
     saved = output_path(output, ".csv", ".nc") if output and output != "-" else None
     picture = output_path(plot, *PICTURES) if plot else None
     loaded = netc.load(model)
-    for diagnostic in loaded.warnings:
-        click.echo(diagnostic, err=True)
+    warn(loaded)
     defaults = {"until": 100, "points": 101, **loaded._network.defaults}
     end = checked("until", defaults["until"] if until is None else until)
     times = output_times(end, checked("points", defaults["points"] if points is None else points))

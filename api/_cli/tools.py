@@ -8,7 +8,7 @@ import click
 import netc
 from netc._errors import unknown
 from netc._files import replacing
-from netc._text import table
+from netc.compiler.printing import table
 from netc.grammar.codes import Code
 from netc.networks import bundled
 

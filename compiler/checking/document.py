@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from pathlib import PurePath
 
-from netc.compiler.checking import dependencies, indices, noise, rows, targets, values
+from netc.compiler.checking import dependencies, equations, indices, noise, rows, targets, values
 from netc.compiler.checking.defaults import defaults
 from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import Declared, Scope
-from netc.compiler.network import Event, Network, Noise, Quantity, Scenario
+from netc.compiler.network import Disease, Event, Network, Noise, Quantity, Scenario
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault, Report
@@ -37,6 +37,8 @@ def check(document: tree.Document, report: Report, read_table: Callable[[str], s
         noise=_noise(scope, document.noise),
         events=_events(scope, document.events),
         observables=_quantities(scope, declared_observables),
+        diseases=_diseases(scope, document.diseases),
+        equations=_equations(scope, document.equations),
         strata=scope.strata,
         dimensions={name: d.dimensions for name, d in scope.names.items() if d.dimensions},
         scenarios=_scenarios(scope, document.scenarios),
@@ -47,6 +49,8 @@ def check(document: tree.Document, report: Report, read_table: Callable[[str], s
         report.add(Code.EMPTY, 0, "the model has no states", remedy)
     dependencies.check(network, report)
     report.raise_errors()
+    if network.equations and not document.transitions:
+        network = equations.infer(network)
     _check_schedules(network, document.events, scope)
     values.check(network, report)
     noise.check(network, report)
@@ -135,6 +139,42 @@ def _check_schedules(network: Network, entries: Sequence[tree.Event], scope: Sco
                     if cause := dependencies.first_moving(network, Resolver(scope, bound)(part)):
                         message = f"this time depends on '{cause}', which changes during a run"
                         scope.report.add(Code.WRONG_KIND, part.at, message, "write 'when t >= ...'")
+
+
+def _diseases(scope: Scope, entries: Sequence[tree.Disease]) -> dict[str, Disease]:
+    diseases: dict[str, Disease] = {}
+    resolve = Resolver(scope, {})
+    for name, members, named_rows in entries:
+        states: list[str] = []
+        for member in members:
+            with scope:
+                if name in diseases:
+                    raise Fault(
+                        Code.DUPLICATE, members[0].at, f"there is already a disease '{name}'"
+                    )
+                if not isinstance(member, tree.Name):
+                    raise Fault(Code.WRONG_KIND, member.at, "only the name of a state fits here")
+                scope.lookup(member.name, member.at, "state")
+                states += map(str, resolve.spread(member) or [resolve(member)])
+        with scope:
+            new = named_rows and tuple(
+                sorted({row for part in named_rows for row in resolve.rows(part)})
+            )
+            diseases[name] = Disease(tuple(dict.fromkeys(states)), new)
+    return diseases
+
+
+def _equations(scope: Scope, entries: Sequence[tree.Declaration]) -> tuple[Quantity, ...]:
+    found: dict[str, Quantity] = {}
+    for entry in entries:
+        at = entry.target.at
+        with scope:
+            dimensions = scope.lookup(entry.target.name, at, "state").dimensions
+            for item, value in targets.values(scope, entry, dimensions, {}):
+                if item.name in found:
+                    raise Fault(Code.DUPLICATE, at, f"'{item.name}' already has an equation")
+                found[item.name] = Quantity(item.name, value, at=at)
+    return tuple(found.values())
 
 
 def _scenarios(scope: Scope, entries: Sequence[tree.Scenario]) -> dict[str, Scenario]:

@@ -6,7 +6,7 @@ from itertools import product as combinations
 from netc._errors import did_you_mean
 from netc.compiler.checking import indices
 from netc.compiler.checking.scope import Bound, Damaged, Scope
-from netc.compiler.expression import COMPARISONS, ELEMENTARY, TIME, Call, Expr, product, total
+from netc.compiler.expression import COMPARISONS, ELEMENTARY, TIME, Call, Expr, mass_action, total
 from netc.compiler.network import element
 from netc.grammar import tree
 from netc.grammar.codes import Code
@@ -15,7 +15,7 @@ from netc.grammar.diagnostics import Fault
 DEEPEST = 100
 
 _ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in ELEMENTARY if name[1:] in ELEMENTARY}
-_ARITY = dict.fromkeys(ELEMENTARY, 1) | {"mod": 2, "pow": 2, "mass_action": 1}
+_ARITY = dict.fromkeys(ELEMENTARY, 1) | {"mod": 2, "pow": 2, "falling": 2, "mass_action": 1}
 _REDUCTIONS = ("sum", "min", "max")
 _FUNCTIONS = (*_ARITY, *_REDUCTIONS, "count", "incidence")
 
@@ -133,6 +133,10 @@ class Resolver:
         if name in ("count", "incidence"):
             return self._tally(syntax)
         arguments = self._all(syntax.arguments, depth)
+        if name == "falling" and not (isinstance(arguments[1], float) and arguments[1] >= 1):
+            raise Fault(
+                Code.BAD_CALL, syntax.at, "'falling' takes a count and a number of 1 or more"
+            )
         if name != "mass_action":
             return Call(name, arguments)
         if self.reactants is None:
@@ -144,15 +148,15 @@ class Resolver:
         for bound in indices.loop(self.scope, syntax.loop, self.bound):
             resolve = replace(self, bound=bound)
             for argument in syntax.arguments:
-                terms += resolve._spread(argument) or [resolve(argument, depth)]
+                terms += resolve.spread(argument) or [resolve(argument, depth)]
         if syntax.name == "sum" and syntax.arguments:
             return total(terms)
-        plain = not syntax.loop and syntax.arguments and not self._spread(syntax.arguments[0])
+        plain = not syntax.loop and syntax.arguments and not self.spread(syntax.arguments[0])
         if len(terms) < (2 if plain else 1):
             raise Fault(Code.BAD_CALL, syntax.at, f"'{syntax.name}' needs more arguments")
         return Call(syntax.name, tuple(terms))
 
-    def _spread(self, syntax: tree.Syntax) -> list[Expr]:
+    def spread(self, syntax: tree.Syntax) -> list[Expr]:
         """The elements of a bare stratified name, as in `sum(I)`."""
         if not isinstance(syntax, tree.Name) or syntax.indices or syntax.name in self.bound:
             return []
@@ -187,8 +191,3 @@ class Resolver:
         dimensions = scope.row_dimensions[syntax.name]
         key = indices.pick(scope, syntax, dimensions, self.bound) if syntax.indices else syntax.name
         return scope.rows.get(key, [])
-
-
-def mass_action(constant: Expr, reactants: tuple[tuple[str, float], ...]) -> Expr:
-    powers = (state if n == 1 else Call("falling", (state, n)) for state, n in reactants)
-    return product([constant, *powers])

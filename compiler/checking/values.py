@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from netc.compiler.checking import equations
 from netc.compiler.expression import factors, names
 from netc.compiler.lowering import Lowering
 from netc.compiler.network import Network, family
@@ -44,6 +45,10 @@ def warn(numeric: Numeric, report: Report) -> None:
     network = numeric.network
     start = numeric.resolve(numeric.declared)
     _unused(network, report)
+    if network.is_inferred:
+        equations.list_unpaired(network, report)
+    else:
+        equations.audit(numeric, report)
     for row, rate in zip(network.transitions, numeric.rates(start), strict=True):
         if not 0 <= rate < np.inf:
             message = f"this rate is {rate:.6g} at the initial values"

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from netc.compiler.graph import CLOCK, PARAMETER, PIECE, STATE, STEP, Graph, Node
 from netc.compiler.lowering import Lowering
 from netc.compiler.network import Network
+from netc.compiler.steps.extensions import Covariance, Sensitivities
 from netc.compiler.tapes import Assignments, Frame
 from netc.runtime._core import Domain, Slot
 from netc.runtime.program import Shape
@@ -23,6 +24,8 @@ class Variant(NamedTuple):
     root: str | None = None
     logs_jumps: bool = False
     extra_outputs: tuple[str, ...] = ()  # Definitions and parameters to record.
+    extension: Covariance | Sensitivities | None = None
+    extended_outputs: tuple[str, ...] = ()  # Those that the extension adds to.
 
 
 class Step(NamedTuple):
@@ -48,6 +51,8 @@ class Workspace:
         ]
         self.frame.place("control", self.control)
         self.size = len(network.states) + len(network.tallies)
+        if variant.extension:
+            self.size += variant.extension.size(len(network.states), len(network.tallies))
         self.state, self.next = self._states("state"), self._states("next")
         self.was_true = self.frame.inputs("was_true", len(network.events), STEP)
         self.driver_tapes: dict[str, Assignments] = {}

@@ -10,7 +10,8 @@ def test_each_is_named_described_and_clean(name):
     assert subject.name == name
     assert subject.title
     assert all(row.description for row in subject.transitions)
-    assert subject.warnings == ()
+    assert all(warning.code == "W305" for warning in subject.warnings)
+    assert not subject.warnings or name == "james2024"
 
 
 def test_james_has_table_3():

@@ -3,7 +3,6 @@
 import signal
 import subprocess
 import sys
-import time
 
 import numpy as np
 import pytest
@@ -58,7 +57,8 @@ def test_a_model_without_rows_stands_still(method):
 
 def test_ctrl_c_ends_a_run_promptly(method):
     code = f"""
-import netc
+import netc, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
 endless = netc.loads("states\\nX = 0\\ntransitions\\n-> X | 1e12 + 0 * X")
 def begun(done): print(flush=True)
 endless.simulate(1, "{method}", dt=2e-9, runs=1000, engine="interpreted", progress=begun)
@@ -68,6 +68,8 @@ endless.simulate(1, "{method}", dt=2e-9, runs=1000, engine="interpreted", progre
     ) as child:
         child.stdout.readline()
         child.send_signal(signal.SIGINT)
-        sent = time.monotonic()
-        assert b"KeyboardInterrupt" in child.stderr.read()
-        assert time.monotonic() - sent < 20  # The whole ensemble would take hours.
+        try:
+            errors = child.communicate(timeout=20)[1]  # The whole ensemble would take an hour.
+        finally:
+            child.kill()
+    assert b"KeyboardInterrupt" in errors

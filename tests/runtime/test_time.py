@@ -8,10 +8,9 @@ from scipy import stats
 from scipy.integrate import quad
 
 import netc
-from netc.compiler.expression import ELEMENTARY
 from netc.compiler.graph import CLOCK, below
 from netc.compiler.intervals import Interval, bounds
-from support import assert_distribution, assert_mean, last, model, quiet_boundary, run
+from support import assert_distribution, assert_mean, formulas, last, model, quiet_boundary, run
 
 METHODS = ("ode", "gillespie", "euler_maruyama", "tau_leap")
 JUMPS = ("gillespie", "tau_leap")
@@ -114,18 +113,6 @@ def test_thinning_does_not_depend_on_the_output_times():
     )
     assert fine.sel(time=[0, 7]).equals(coarse)
     assert fine.identical(run(subject, fine["time"], "gillespie", runs=50, engine="compiled"))
-
-
-formulas = st.recursive(
-    st.sampled_from(["t", "t", "X", "2", "0.3", "(-3)"]),
-    lambda inner: st.one_of(
-        st.builds("{}({})".format, st.sampled_from(ELEMENTARY), inner),
-        st.builds("({1} {0} {2})".format, st.sampled_from([*"+-*/^<", ">=", "=="]), inner, inner),
-        st.builds("{}({}, {})".format, st.sampled_from(["min", "max", "mod"]), inner, inner),
-        st.builds("({} if {} else {})".format, inner, inner, inner),
-    ),
-    max_leaves=5,
-)
 
 
 @given(st.lists(formulas, min_size=25, max_size=25), st.floats(-5, 5), st.floats(0, 7))

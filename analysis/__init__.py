@@ -1,0 +1,1 @@
+"""Thresholds, equilibria, fits and sweeps. Internal to netc."""

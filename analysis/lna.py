@@ -1,0 +1,48 @@
+"""The linear noise approximation: a normal law around the ODE's path."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from netc._errors import AnalysisError
+from netc.compiler.network import family
+from netc.compiler.options import checked
+from netc.compiler.simulator import Simulator
+from netc.compiler.steps.extensions import Covariance
+
+_LARGEST = 80  # States. The unknowns grow as their square.
+
+
+def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Dataset:
+    network = simulator.network
+    states = list(network.state_index)
+    if len(states) > _LARGEST:
+        raise AnalysisError(
+            f"the linear noise approximation takes at most {_LARGEST} states; use summarize"
+        )
+    for event in network.events:
+        used = network.needed_by(event.expressions()) + [name for name, _ in event.assignments]
+        if not event.assignments or not network.state_index.keys().isdisjoint(used):
+            raise AnalysisError(
+                f"the event on line {event.line} reads or sets a state, and the linear noise "
+                "approximation follows only events on parameters and time. Simulate an ensemble."
+            )
+    plan = simulator.plan(
+        times, method="ode", record=list(dict.fromkeys(map(family, states))), **arguments
+    )
+    if plan.is_ensemble:
+        raise AnalysisError("lna takes one value for each name, not one per run")
+    variant = plan.variant._replace(extension=Covariance(checked("noise", noise)))
+    values = simulator.run(replace(plan, variant=variant)).values[:, 0].T
+    covariance = np.empty((len(plan.times), len(states), len(states)))
+    rows, columns = np.triu_indices(len(states))
+    covariance[:, rows, columns] = covariance[:, columns, rows] = values[:, len(states) :]
+    return xr.Dataset(
+        {
+            "mean": (("time", "state"), values[:, : len(states)]),
+            "covariance": (("time", "state", "state_2"), covariance),
+        },
+        {"time": plan.times, "state": states, "state_2": states},
+    )

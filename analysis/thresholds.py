@@ -1,0 +1,152 @@
+"""Reproduction numbers: at the disease-free state, and where other diseases are at rest."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from netc._errors import AnalysisError
+from netc.analysis import rest
+from netc.analysis.display import Block, Formula, Printable, figure, listed
+from netc.analysis.equilibria import on_face, subsets
+from netc.analysis.generations import Generation
+from netc.analysis.system import System
+
+
+class ReproductionNumber(Printable):
+    """The result of `netc.r0` or `netc.invasion`.
+
+    Attributes:
+        value: The spectral radius of F V⁻¹.
+        by_disease: The number of each disease.
+        formulas: A SymPy expression for each disease that has a closed form. A state in it stands
+            for its entry in `state`.
+        state: The state that the first cases enter.
+        infected: The states that the rows and columns of `F` and `V` belong to.
+        new_infections: For each disease, the rows that counted as new infections.
+        notes: Assumptions that fail, and what was left out.
+    """
+
+    def __init__(
+        self,
+        whole: Generation,
+        parts: Mapping[str, Generation],
+        free: rest.DiseaseFree | None,
+        where: str,
+    ) -> None:
+        system = whole.system
+        self._system, self._parts, self._free, self._where = system, parts, free, where
+        self._state = whole.state
+        self.by_disease = {name: part.number for name, part in parts.items()}
+        self.value = whole.number
+        self.state = system.named(whole.state)
+        self.infected = tuple(np.array(system.names)[whole.infected].tolist())
+        self.F, self.V = whole.F, whole.V
+        self.new_infections = {name: system.row_names(part.rows) for name, part in parts.items()}
+        self.notes = tuple(system.notes)
+
+    def __float__(self) -> float:
+        return self.value
+
+    @cached_property
+    def formulas(self) -> dict[str, Any]:
+        from netc.analysis.formulas import Formulas, TooLarge
+
+        try:
+            finder = Formulas(self._system, self._state, self._free)
+        except TooLarge:
+            return {}
+        found = {name: finder.of(part) for name, part in self._parts.items()}
+        return {name: formula for name, formula in found.items() if formula is not None}
+
+    def _blocks(self) -> list[Block]:
+        occupied = [f"{name} = {figure(value)}" for name, value in self.state.items() if value]
+        rows = [[name, figure(value)] for name, value in self.by_disease.items()]
+        overall = [["overall", figure(self.value)]] * (len(rows) > 1)
+        blocks: list[Block] = [[["disease", "R0" if self._free else "number"], *rows, *overall]]
+        blocks.append(f"At {self._where}: {listed(occupied) or 'all states are 0'}.")
+        for name in self.by_disease:
+            blocks.append(
+                f"New infections of {name}: {listed(self.new_infections[name]) or 'none'}."
+            )
+            if name in self.formulas:
+                blocks.append(Formula(f"R_{name}", self.formulas[name]))
+            else:
+                blocks.append(f"R_{name} has no closed form that is short enough to give.")
+        return blocks
+
+
+def generations(system: System, free: rest.DiseaseFree) -> tuple[Generation, dict[str, Generation]]:
+    parts = {
+        name: Generation.of(system, name, free.state, free.changes) for name in system.diseases
+    }
+    healthy = ~system.infected(system.diseases)
+    jacobian = (free.changes @ np.nan_to_num(system.slopes(free.state)))[np.ix_(healthy, healthy)]
+    if free.is_at_rest and healthy.any():
+        growth = system.eigenvalues(jacobian, free.totals[:, healthy]).real.max(initial=-1)
+        if growth > 1e-9 * np.abs(jacobian).max():
+            system.caution(
+                "The disease-free state is unstable even without disease, so R0 is no threshold."
+            )
+    if len(parts) == 1:
+        return next(iter(parts.values())), parts
+    return Generation.of(system, None, free.state, free.changes), parts
+
+
+def r0(system: System) -> ReproductionNumber:
+    free = rest.disease_free(system)
+    return ReproductionNumber(*generations(system, free), free, "the disease-free state")
+
+
+def invasion(system: System, disease: str) -> ReproductionNumber:
+    name = system.disease(disease)
+    others = [other for other in system.diseases if other != name]
+    changes, imports = rest.without_imports(system, system.diseases[name])
+    if imports:
+        system.caution(
+            f"{name} arrives from outside ({listed(system.row_names(imports))}). The number is that of the model without these rows."
+        )
+    found = _residents(system, name, others, changes)
+    if found is None:
+        if others:
+            system.note(
+                f"No equilibrium of {listed(others)} was found, so {name} meets the disease-free state."
+            )
+        free = rest.disease_free(system)
+        generation = Generation.of(system, name, free.state, free.changes)
+        return ReproductionNumber(generation, {name: generation}, free, "the disease-free state")
+    present = [other for other in others if found[system.diseases[other]].any()]
+    generation = Generation.of(system, name, found, changes)
+    return ReproductionNumber(
+        generation, {name: generation}, None, f"the equilibrium of {listed(present)}"
+    )
+
+
+def _residents(system: System, invader: str, others: list[str], changes: Any) -> Any | None:
+    """The equilibrium of the other diseases, preferring one that is stable without the invader."""
+    support = ~system.diseases[invader]
+    totals = system.totals(support, changes)[:, support]
+    candidates = [
+        s for present in reversed(subsets(others)[1:]) for s in on_face(system, present, changes)
+    ]
+
+    def is_stable(state: Any) -> bool:
+        jacobian = (changes @ np.nan_to_num(system.slopes(state)))[np.ix_(support, support)]
+        return bool(
+            system.eigenvalues(jacobian, totals).real.max(initial=-1)
+            <= 1e-11 * np.abs(jacobian).max()
+        )
+
+    stable = [state for state in candidates if is_stable(state)]
+    if len(stable) > 1:
+        system.caution(
+            f"The other diseases have {len(stable)} stable equilibria. This is at the first."
+        )
+    if candidates and not stable:
+        system.caution(
+            "The other diseases' equilibrium is unstable, so the number need not be a threshold."
+        )
+    if not candidates and rest.without_imports(system, system.infected(others))[1] and others:
+        raise AnalysisError(f"no equilibrium of {listed(others)} was found for {invader} to invade")
+    return next(iter(stable or candidates), None)

@@ -1,0 +1,95 @@
+"""The analyses of a model. Each takes `params=` and `scenario=` as `simulate` does."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from numpy.typing import ArrayLike
+
+from netc._errors import UsageError
+from netc._model import Model
+from netc.analysis import equilibria as _equilibria
+from netc.analysis import extinction as _extinction
+from netc.analysis import lyapunov, thresholds
+from netc.analysis import sensitivity as _sensitivity
+from netc.analysis.system import System
+from netc.compiler.inputs import Values
+from netc.compiler.simulator import Simulator
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def simulator_of(model: Model, scenario: str | None) -> Simulator:
+    if not isinstance(model, Model):
+        raise UsageError(f"give a model from netc.load or netc.loads, not {model!r:.60}")
+    return model._simulator.under(scenario)
+
+
+def _system(model: Model, params: Values | None, scenario: str | None) -> System:
+    return System(simulator_of(model, scenario).numeric, params)
+
+
+def r0(
+    model: Model, *, params: Values | None = None, scenario: str | None = None
+) -> thresholds.ReproductionNumber:
+    """The basic reproduction number, overall and by disease, from the next-generation matrix."""
+    return thresholds.r0(_system(model, params, scenario))
+
+
+def invasion(
+    model: Model, disease: str, *, params: Values | None = None, scenario: str | None = None
+) -> thresholds.ReproductionNumber:
+    """A disease's reproduction number where the other diseases are at their equilibrium."""
+    return thresholds.invasion(_system(model, params, scenario), disease)
+
+
+def sensitivity(
+    model: Model,
+    disease: str | None = None,
+    *,
+    params: Values | None = None,
+    scenario: str | None = None,
+) -> _sensitivity.Sensitivity:
+    """(p / R) dR/dp for each parameter p, where R is a disease's R0 or the overall one."""
+    return _sensitivity.sensitivity(_system(model, params, scenario), disease)
+
+
+def equilibria(
+    model: Model, *, params: Values | None = None, scenario: str | None = None
+) -> _equilibria.Equilibria:
+    """The equilibria that a numerical search finds, each with its stability."""
+    return _equilibria.equilibria(_system(model, params, scenario))
+
+
+def extinction(
+    model: Model,
+    disease: str | None = None,
+    *,
+    params: Values | None = None,
+    scenario: str | None = None,
+) -> _extinction.Extinction:
+    """For each infected state, the probability that one case there leads to no outbreak."""
+    return _extinction.extinction(_system(model, params, scenario), disease)
+
+
+def noise_threshold(
+    model: Model, *, params: Values | None = None, scenario: str | None = None
+) -> lyapunov.NoiseThresholds:
+    """For each disease, R* and the growth rate of rare cases under the environmental noise."""
+    return lyapunov.noise_threshold(_system(model, params, scenario))
+
+
+def lna(
+    model: Model,
+    times: ArrayLike | None = None,
+    *,
+    params: Values | None = None,
+    initial: Values | None = None,
+    scenario: str | None = None,
+    noise: str = "all",
+) -> xr.Dataset:
+    """The `mean` and `covariance` of the states over time, by the linear noise approximation."""
+    from netc.analysis import lna
+
+    return lna.lna(simulator_of(model, scenario), times, noise, params=params, initial=initial)

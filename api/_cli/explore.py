@@ -1,0 +1,71 @@
+"""`netc derive`, `analyze` and `convert`."""
+
+import json
+from pathlib import Path
+
+import click
+
+import netc
+from netc._cli.run import output_path
+from netc._cli.settings import overrides, scenario_option, set_option
+from netc._files import replacing
+
+
+@click.command()
+@click.argument("model")
+@click.option("--format", "style", type=click.Choice(["text", "latex"]), default="text")
+def derive(model: str, style: str) -> None:
+    """Print the table, drift, covariance, square root and SDEs."""
+    from netc.formats import document
+    from netc.formats.derivation import derivation
+
+    loaded = netc.load(model)
+    write = document.as_latex if style == "latex" else document.as_text
+    click.echo(write(loaded.title or loaded.name, derivation(loaded._network)), nl=False)
+
+
+@click.command()
+@click.argument("model")
+@set_option
+@scenario_option
+@click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+def analyze(model: str, settings: tuple[str, ...], scenario: str | None, as_json: bool) -> None:
+    """Print R0, invasion numbers, equilibria, sensitivities and extinction."""
+    from netc._findings import analyse
+    from netc.analysis.display import as_text
+    from netc.analysis.system import System
+
+    loaded = netc.load(model)
+    numeric, given = loaded._simulator.under(scenario).numeric, overrides(loaded, settings)
+    if given["initial"]:
+        raise netc.UsageError(
+            "analyze sets only parameters; put other initial values in a scenario"
+        )
+    found = analyse(lambda: System(numeric, given["params"]))
+    if as_json:
+        click.echo(json.dumps({"model": loaded.name, **found.as_json()}, indent=2))
+        return
+    sections = (
+        f"{title}\n{'-' * len(title)}\n{as_text(blocks)}"
+        for title, blocks in found.sections().items()
+    )
+    click.echo("\n\n".join(sections))
+
+
+@click.command()
+@click.argument("source", metavar="IN")
+@click.argument("target", metavar="OUT")
+def convert(source: str, target: str) -> None:
+    """Write a model as a tidy .net table."""
+    from netc.formats.net_writer import write_net
+
+    path, network = output_path(target, ".net"), netc.load(source)._network
+    if path.exists() and Path(source).exists() and path.samefile(source):
+        raise netc.UsageError("OUT is the same file as IN, whose comments would be lost")
+    try:
+        text = write_net(network)
+    except ValueError as error:
+        raise netc.Error(f"cannot write {target}: {error}") from None
+    with replacing(path) as draft:
+        draft.write_text(text, encoding="utf-8")
+    click.echo(f"wrote {path}")

@@ -1,0 +1,70 @@
+"""More unknowns for the ODE to carry beside the states, so that they meet the same events."""
+
+from typing import NamedTuple
+
+from netc.compiler import roots
+from netc.compiler.derivatives import Gradient, gradients, propagate
+from netc.compiler.graph import Node
+from netc.compiler.lowering import Lowering
+
+
+class Covariance(NamedTuple):
+    """The upper triangle of C, row by row, in dC/dt = J C + C Jᵀ + the model's covariance."""
+
+    noise: str
+
+    def size(self, states: int, tallies: int) -> int:
+        return states * (states + 1) // 2
+
+    def drift(self, point: Lowering) -> list[Node]:
+        count = len(point.network.states)
+        pairs = [(i, j) for i in range(count) for j in range(i, count)]
+        entries = dict(zip(pairs, _carried(point), strict=True))
+        entries |= {(j, i): node for (i, j), node in entries.items()}
+        slopes = gradients(point.drift[:count], point.states[:count])
+        source = roots.covariance(point, self.noise)
+
+        def turned(i: int, j: int) -> Node:
+            return point.graph.sum(slope * entries[k, j] for k, slope in slopes[i].items())
+
+        return [
+            turned(i, j) + turned(j, i) + source.get((i, j), point.graph.zero) for i, j in pairs
+        ]
+
+    def outputs(self, point: Lowering, recorded: list[Node]) -> list[Node]:
+        return _carried(point)
+
+
+class Sensitivities(NamedTuple):
+    """The derivative of each state and tally by each of some names, name by name.
+
+    For the name of a state, that is by its initial value.
+    """
+
+    names: tuple[str, ...]
+
+    def size(self, states: int, tallies: int) -> int:
+        return (states + tallies) * len(self.names)
+
+    def drift(self, point: Lowering) -> list[Node]:
+        return self.outputs(point, point.drift)
+
+    def outputs(self, point: Lowering, recorded: list[Node]) -> list[Node]:
+        network, graph = point.network, point.graph
+        count, size = len(network.states), len(network.states) + len(network.tallies)
+        seeds: dict[Node, Gradient] = {}
+        for k, name in enumerate(self.names):
+            if name in network.parameter_index:
+                seeds[point(name)] = {k: graph.one}
+            for i in range(size):
+                seeds.setdefault(point.states[i], {})[k] = point.states[(k + 1) * size + i]
+                if point.marks and i >= count:
+                    seeds.setdefault(point.marks[i - count], {})[k] = point.marks[
+                        (k + 1) * size + i - count
+                    ]
+        found = propagate(recorded, seeds)
+        return [gradient.get(k, graph.zero) for k in range(len(self.names)) for gradient in found]
+
+
+def _carried(point: Lowering) -> list[Node]:
+    return list(point.states[len(point.network.states) + len(point.network.tallies) :])

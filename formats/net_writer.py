@@ -1,0 +1,183 @@
+"""Writes a network as a tidy `.net` file. Strata come out element by element, as `S_child`."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+
+from netc.compiler.checking.scope import RESERVED
+from netc.compiler.expression import TIME, Expr
+from netc.compiler.network import Event, Network, Quantity
+from netc.compiler.printing import digits, written
+
+_WIDEST_COLUMN = 50
+
+
+def plain_names(
+    names: Iterable[str], reserved: Iterable[str] = RESERVED, *, ascii_only: bool = False
+) -> dict[str, str]:
+    """A distinct identifier for each name. One that is already fit stays as it is."""
+
+    def fitted(name: str) -> str:
+        spelled = (
+            "".join(
+                c if c.isascii() else unicodedata.name(c, "x").split()[-1].lower() for c in name
+            )
+            if ascii_only
+            else name
+        )
+        plain = re.sub(r"\W+", "_", spelled.removesuffix("]")) or "_"
+        return f"_{plain}" if plain[0].isdigit() else plain
+
+    taken, found = set(reserved), {}
+    wanted = {name: fitted(name) for name in names}
+    for name in sorted(wanted, key=lambda name: wanted[name] != name):
+        plain = wanted[name]
+        while plain in taken:
+            plain += "_"
+        taken.add(plain)
+        found[name] = plain
+    return found
+
+
+def quoted(text: str) -> str:
+    line = " ".join(text.split()).replace('"', '\\"')
+    return f'"{line} "' if line.endswith("\\") else f'"{line}"'
+
+
+def _aligned(rows: Sequence[Sequence[str]], separator: str) -> Iterator[str]:
+    widths = [
+        max((len(cell) for cell in column if len(cell) <= _WIDEST_COLUMN), default=0)
+        for column in zip(*rows, strict=True)
+    ]
+    for row in rows:
+        cells = [cell.ljust(size) for cell, size in zip(row, widths, strict=True)]
+        yield separator.join(cells if row[-1] else cells[:-1]).rstrip()
+
+
+class _Writer:
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.names = plain_names(network.quantities)
+        wanted = {int(row) for tally in network.tallies for row in tally if isinstance(row, float)}
+        wanted |= {row for disease in network.diseases.values() for row in disease.rows or ()}
+        labels = {
+            i: row.name or f"row{i + 1}"
+            for i, row in enumerate(network.transitions)
+            if row.name or i in wanted
+        }
+        spelled = plain_names(labels.values())
+        self.rows = {index: spelled[label] for index, label in labels.items()}
+        self.special = {
+            TIME: TIME,
+            "<pi>": "3.141592653589793" if "pi" in self.names.values() else "pi",
+        }
+        self.special |= {f"<row {index}>": name for index, name in self.rows.items()}
+
+    def formula(self, expression: Expr) -> str:
+        return written(expression, lambda name: self.names.get(name) or self.special[name])
+
+    def declarations(self, quantities: Sequence[Quantity]) -> Iterator[str]:
+        def declared(quantity: Quantity) -> str:
+            bounds = (
+                f" in [{', '.join(map(self.formula, quantity.bounds))}]" if quantity.bounds else ""
+            )
+            return f"{self.names[quantity.name]} = {self.formula(quantity.value)}{bounds}"
+
+        return _aligned(
+            [[declared(q), q.description and quoted(q.description)] for q in quantities], "  "
+        )
+
+    def transitions(self) -> Iterator[str]:
+        def side(terms: tuple[tuple[str, float], ...]) -> str:
+            amounts = (
+                ""
+                if n == 1
+                else f"{n:.17f}".rstrip("0") + " "
+                if "e" in digits(n)
+                else f"{digits(n)} "
+                for _, n in terms
+            )
+            return " + ".join(
+                amount + self.names[state]
+                for amount, (state, _) in zip(amounts, terms, strict=True)
+            )
+
+        rows = []
+        for index, row in enumerate(self.network.transitions):
+            change = f"{side(row.reactants)} -> {side(row.products)}".strip()
+            constant = row.mass_action_constant
+            rate = (
+                self.formula(row.rate)
+                if constant is None
+                else f"mass_action({self.formula(constant)})"
+            )
+            is_prose = re.fullmatch(r"[\w ,.;:()'/-]*", row.description)
+            description = row.description if is_prose else quoted(row.description)
+            rows.append(
+                [
+                    f"{self.rows[index]}: {change}" if index in self.rows else change,
+                    rate,
+                    description,
+                ]
+            )
+        return _aligned(rows, " | ")
+
+    def assignments(self, pairs: Iterable[tuple[str, Expr]]) -> str:
+        return ", ".join(f"{self.names[name]} = {self.formula(value)}" for name, value in pairs)
+
+    def event(self, event: Event) -> str:
+        if event.condition is not None:
+            words = [("when", event.condition), ("after", event.delay)]
+        elif event.period is not None:
+            words = [("every", event.period), ("from", event.start), ("until", event.end)]
+        else:
+            words = [("at", event.start)]
+        trigger = " ".join(
+            f"{word} {self.formula(value)}" for word, value in words if value is not None
+        )
+        return f"{trigger}: {self.assignments(event.assignments) or 'stop'}"
+
+    def noise(self) -> Iterator[str]:
+        for process in self.network.noise:
+            if len(process.sizes) > 1:
+                raise ValueError(
+                    f"one noise acts on all of '{process.name}', which needs its strata"
+                )
+            yield f"{self.names[process.sizes[0][0]]} | {self.formula(process.sizes[0][1])}"
+
+    def diseases(self) -> Iterator[str]:
+        for name, (states, rows) in self.network.diseases.items():
+            line = f"{name if name.isidentifier() else quoted(name)}: {', '.join(self.names[s] for s in states)}"
+            yield line + (f" | {', '.join(self.rows[row] for row in rows)}" if rows else "")
+
+    def scenarios(self) -> Iterator[str]:
+        for name, (description, values) in self.network.scenarios.items():
+            if values:
+                yield f"{name}{' ' + quoted(description) if description else ''}: {self.assignments(values)}"
+
+
+def write_net(network: Network) -> str:
+    """Raises `ValueError` for what cannot be written without strata."""
+    writer = _Writer(network)
+    equations = () if network.is_inferred else network.equations
+    sections = {
+        "states": writer.declarations(network.states),
+        "parameters": writer.declarations(network.parameters),
+        "define": writer.declarations(network.definitions),
+        "transitions": writer.transitions(),
+        "noise": writer.noise(),
+        "events": map(writer.event, network.events),
+        "observe": writer.declarations(network.observables),
+        "diseases": writer.diseases(),
+        "equations": (f"d{writer.names[e.name]}/dt = {writer.formula(e.value)}" for e in equations),
+        "scenarios": writer.scenarios(),
+        "defaults": (
+            f"{k} = {digits(v) if isinstance(v, float) else v}" for k, v in network.defaults.items()
+        ),
+    }
+    name = re.sub(r"[^\w.-]+", "_", network.name) or "model"
+    parts = [f"model {name} {quoted(network.title) if network.title else ''}".rstrip()]
+    for keyword, lines in sections.items():
+        if body := "".join(f"\n  {line}" for line in lines):
+            parts.append(keyword + body)
+    return "\n\n".join(parts) + "\n"

@@ -1,0 +1,246 @@
+import json
+
+import numpy as np
+import pytest
+import sympy as sp
+from hypothesis import assume, given
+from hypothesis import strategies as st
+
+import netc
+from support import assert_mean, last, model, quiet_boundary, run
+
+
+def same(formula, text):
+    return sp.simplify(formula - sp.sympify(text, {s.name: s for s in formula.free_symbols})) == 0
+
+
+def seir(**sections):
+    rows = "-> S | b; S -> E | beta * S * I / N; E -> I | sigma * E; I -> R | gamma * I;"
+    rows += ";".join(f"{x} -> | mu * {x}" for x in "SEIR")
+    parameters = "b = 200, mu = 0.02, beta = 1.5, sigma = 0.4, gamma = 0.5"
+    return model(
+        "S = 50, E = 0, I = 1, R = 7",
+        rows,
+        define="N = S + E + I + R",
+        parameters=parameters,
+        diseases="flu: E, I",
+        **sections,
+    )
+
+
+HOST_VECTOR = model(
+    "S = H - 1, I = 1, U = M, W = 0",
+    "S -> I | a * b * S * W / H; I -> S | r * I; U -> W | a * c * U * I / H;"
+    "-> U | m * (U + W); U -> | m * U; W -> | m * W",
+    parameters="H = 1e4, M = 5e4, a = 0.3, b = 0.5, c = 0.4, r = 0.2, m = 0.1",
+    diseases="malaria: I, W",
+)
+
+
+@pytest.mark.parametrize("rate", ["lambda * S", "beta * S * I / (S + I + R)"])
+def test_closed_sir(rate):
+    subject = model(
+        "S = 900, I = 100, R = 0",
+        f"S -> I | {rate}; I -> R | gamma * I",
+        define="lambda = beta * I / (S + I + R)",
+        parameters="beta = 0.3, gamma = 0.1",
+        diseases="flu: I",
+    )
+    found = netc.r0(subject)
+    assert found.value == pytest.approx(3)
+    assert found.state == {"S": 1000, "I": 0, "R": 0}
+    assert same(found.formulas["flu"], "beta / gamma")
+    assert found.new_infections == {"flu": ("S -> I",)}
+    assert "beta/gamma" in repr(found)
+    assert "<table>" in found._repr_html_()
+
+
+def test_seir_with_births():
+    found = netc.r0(seir())
+    assert found.state == pytest.approx({"S": 1e4, "E": 0, "I": 0, "R": 0})
+    assert same(found.formulas["flu"], "beta * sigma / ((sigma + mu) * (gamma + mu))")
+    np.testing.assert_allclose(found.F, [[0, 1.5], [0, 0]])
+    np.testing.assert_allclose(found.V, [[0.42, 0], [-0.4, 0.52]])
+
+
+def test_host_and_vector():
+    found = netc.r0(HOST_VECTOR)
+    assert found.value == pytest.approx((0.09 * 0.2 * 5 / 0.02) ** 0.5)
+    assert same(found.formulas["malaria"] ** 2, "a**2 * b * c * M / (H * r * m)")
+
+
+def test_vaccination_and_waning_in_a_closed_population():
+    rows = "S -> V | v * S; V -> S | w * V; S -> I | beta * S * I; I -> R | g * I; R -> S | w * R"
+    subject = model(
+        "S = n - 20, V = 0, I = 5, R = 15",
+        rows,
+        parameters="n = 100, v = 3, w = 1, beta = 0.1, g = 2",
+        diseases="d: I",
+    )
+    assert same(netc.r0(subject).formulas["d"], "beta * n * w / (g * (v + w))")
+    indices = netc.sensitivity(subject, "d")
+    assert dict(indices) == pytest.approx({"n": 1, "v": -0.75, "w": 0.75, "beta": 1, "g": -1})
+
+
+def test_logistic_growth():
+    subject = model(
+        "S = 5, I = 1",
+        "-> S | r * S; S -> | r * S^2 / K; S -> I | b * S * I; I -> | I",
+        parameters="r = 1, K = 80, b = 0.1",
+        diseases="d: I",
+    )
+    assert same(netc.r0(subject).formulas["d"], "b * K")
+
+
+@pytest.mark.parametrize(
+    ("contact", "has_formula"), [("c[a] * c[b]", True), ("c[a] + (a == b)", False)]
+)
+def test_age_structure(contact, has_formula):
+    subject = model(
+        "S[a in age] = 100 * a, I[age] = 0",
+        "i[a in age]: S[a] -> I[a] | S[a] * sum(m[a, b] * I[b] for b in age); r[a in age]: I[a] -> | g[a] * I[a]",
+        strata="age = 1..4",
+        parameters=f"c[age] = [0.4, 0.1, 0.3, 0.2], g[age] = [1, 2, 3, 4], m[a in age, b in age] = {contact}",
+        diseases="d: I",
+    )
+    found, values = netc.r0(subject), subject.parameters
+    matrix = np.arange(100, 500, 100)[:, None] * values["m"] / values["g"]
+    assert found.value == pytest.approx(np.linalg.eigvals(matrix).real.max())
+    assert ("d" in found.formulas) == has_formula
+
+
+def test_a_full_two_by_two_block():
+    rows = "S -> A | (p * A + q * B) * S; S -> B | (u * A + v * B) * S; A -> | A; B -> | B"
+    subject = model(
+        "S = 1, A = 0, B = 0", rows, parameters="p = 1, q = 2, u = 3, v = 5", diseases="d: A, B"
+    )
+    assert same(netc.r0(subject).formulas["d"], "(p + v + sqrt((p - v)**2 + 4*q*u)) / 2")
+
+
+@pytest.mark.parametrize(
+    ("rows", "words"),
+    [
+        ("S -> I | (2 + sin(t)) * S * I / 99; I -> S | I", "time"),
+        ("S -> I | S * I / 50; I -> S | I; S -> I | 0.001 * S", "outside"),
+        ("S -> I | 2 * S * I / (S + I); I -> | I; -> S | S", "rest"),
+        ("S -> I | 2 * S * I / (S + I); I -> | I; S -> | S", "rest"),
+        ("S -> I | S * I", "infinite"),
+    ],
+)
+def test_failed_assumptions_are_said(rows, words):
+    with pytest.warns(netc.AccuracyWarning, match=words):
+        found = netc.r0(model("S = 98, I = 1", rows, diseases="d: I"))
+    assert any(words in note for note in found.notes)
+    assert found.value == pytest.approx(np.inf if words == "infinite" else 2, rel=0.011)
+
+
+def test_a_model_without_diseases_is_told_what_to_add():
+    with pytest.raises(netc.AnalysisError, match="diseases"):
+        netc.r0(netc.load("vilar"))
+
+
+@pytest.mark.parametrize("name", ["bowong2010", "shah2021", "seir_age"])
+def test_sensitivities_agree_with_finite_differences(name):
+    subject = netc.load(name)
+    disease = next(iter(netc.r0(subject).by_disease))
+    indices = netc.sensitivity(subject, disease)
+    start = netc.r0(subject).by_disease[disease]
+    numeric = subject._simulator.numeric
+    values = dict(zip(indices, numeric.resolve(numeric.declared), strict=False))
+    for parameter in sorted(indices, key=lambda p: -abs(indices[p]))[:8]:
+        moved = netc.r0(subject, params={parameter: values[parameter] * (1 + 1e-6)})
+        assert indices[parameter] == pytest.approx(
+            (moved.by_disease[disease] / start - 1) / 1e-6, abs=1e-4
+        )
+
+
+def test_sensitivity_goes_through_derived_parameters():
+    subject = model(
+        "S = 1, I = 0",
+        "S -> I | beta * S * I; I -> S | (g + m) * I",
+        parameters="R = 2, g = 3, m = 1, beta = R * g",
+        diseases="d: I",
+    )
+    indices = netc.sensitivity(subject)
+    assert dict(indices) == pytest.approx({"R": 1, "g": 0.25, "m": -0.25, "beta": 1})
+    assert same(indices.formulas["g"], "1 - g / (g + m)")
+
+
+rates = st.floats(0.1, 2)
+
+
+@given(rates, rates, rates, rates)
+def test_the_infection_grows_exactly_when_r0_exceeds_one(beta, sigma, gamma, mu):
+    params = {"beta": 3 * beta, "sigma": sigma, "gamma": gamma, "mu": mu}
+    found = netc.r0(SEIR, params=params)
+    assume(abs(found.value - 1) > 0.01)
+    start = found.state | {"I": 1e-30}
+    infected = SEIR.simulate([0, 10, 11], params=params, initial=start, atol=1e-60)["I"].values
+    assert (infected[2] > infected[1]) == (found.value > 1)
+
+
+SEIR = seir()
+STRAINS = model(
+    "S = 900, A = 50, B = 50",
+    "S -> A | a * S * A / 1000; S -> B | b * S * B / 1000; A -> B | s * A * B / 1000; A -> S | A; B -> S | B",
+    parameters="a = 4, b = 2, s = 0.5",
+    diseases="first: A; second: B",
+)
+
+
+@given(st.floats(1.2, 6), st.floats(0.2, 6), st.floats(0, 1))
+def test_invasion_of_a_superinfecting_strain(a, b, s):
+    found = netc.invasion(STRAINS, "second", params={"a": a, "b": b, "s": s})
+    assert found.state["S"] == pytest.approx(1000 / a)
+    assert found.value == pytest.approx(b / a + s * (1 - 1 / a))
+
+
+@pytest.mark.parametrize(
+    ("subject", "disease", "cases"), [(SEIR, "flu", "E + I"), (HOST_VECTOR, "malaria", "I + W")]
+)
+def test_extinction_matches_gillespie(subject, disease, cases):
+    chances, start = netc.extinction(subject, disease), netc.r0(subject).state
+    for state, chance in chances.items():
+        initial = {name: round(value) for name, value in start.items()} | {state: 1}
+        result = run(
+            subject,
+            [0, 500],
+            "gillespie",
+            runs=1500,
+            initial=initial,
+            stop=f"{cases} == 0 or {cases} > 25",
+        )
+        assert_mean(sum(last(result, name) for name in chances) == 0, chance, bias=1e-3)
+
+
+def test_extinction_by_hand():
+    assert netc.extinction(netc.load("sir"))["I"] == pytest.approx(1 / 3)
+    assert netc.extinction(netc.load("sir"), params={"gamma": 0.3})["I"] == 1
+
+
+@quiet_boundary
+def test_the_exponent_is_the_sdes_growth_rate():
+    subject = seir(noise="sigma | 0.15; gamma | 0.6")
+    threshold = netc.noise_threshold(subject)["flu"]
+    assert threshold.value is None
+    start = {"S": 1e4, "R": 0, "E": 1e-100, "I": 1e-100}
+    result = run(
+        subject,
+        [0, 10, 110],
+        "euler_maruyama",
+        runs=400,
+        dt=0.005,
+        noise="environmental",
+        initial=start,
+    )
+    growth = np.diff(np.log((result["E"] + result["I"]).values))[:, 1] / 100
+    assert_mean(growth, threshold.exponent, bias=4.4 * threshold.error + 1e-3)
+    assert threshold.exponent < netc.noise_threshold(SEIR)["flu"].exponent - 0.02
+
+
+def test_analyze_prints_text_and_json(cli):
+    status, output, _ = cli("analyze", "lobo2026", "--json", "--set", "nu=4e-5")
+    found = json.loads(output)
+    assert (status, found["r0"]["by_disease"]["HBV"]) == (0, pytest.approx(1.015948, abs=1e-6))
+    assert [e["stable"] for e in found["equilibria"]] == [False, True]
+    assert "may miss" in cli("analyze", "vilar")[1]

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+from hypothesis import given
+
+import netc
+from support import model, networks
+
+PARAMETERS = "b = 0.3, g = 0.1, m = 0.01, p = 0.25"
+
+
+def audit(equations):
+    subject = model(
+        "S = 9, I = 1",
+        "S -> I | lambda * S; I -> | (g + m) * I; -> S | p",
+        define="N = S + I; lambda = b * I / N",
+        parameters=PARAMETERS,
+        equations=equations,
+    )
+    return [warning.message for warning in subject.warnings]
+
+
+@pytest.mark.parametrize(
+    "equations",
+    [
+        "dS/dt = p - lambda * S",
+        "I' = (b * S / (I + S) - g) * I - I * m",
+        "dS/dt = p - b * I * (1 - I / N)",
+    ],
+)
+def test_other_spellings_agree(equations):
+    assert audit(equations) == []
+
+
+def test_each_differing_term_is_named():
+    assert audit("dS/dt = p + lambda * S; dI/dt = b * S * I / N - g * I - p * I") == [
+        "dS/dt has +lambda*S, where the table gives -lambda*S",
+        "dI/dt has -p*I, which no transition gives",
+        "dI/dt lacks -m*I, which row 2 (I ->) gives",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("equations", "arrows"),
+    [
+        (
+            "dA/dt = m - b*A*B - m*A; dB/dt = b*A*B - (g + m)*B; dC/dt = g*B",
+            ["-> A", "A ->", "A -> B", "B ->", "B -> C"],
+        ),
+        ("dA/dt = -g*A; dB/dt = p*g*A; dC/dt = (1 - p)*g*A", ["A -> B", "A -> C"]),
+        ("dA/dt = -0.5*A - 0.25*A; dB/dt = 0.5*A; dC/dt = 0.25*A", ["A -> B", "A -> C"]),
+        ("dA/dt = -2*b*A^2*B; dB/dt = -b*A^2*B; dC/dt = b*A^2*B", ["2 A + B -> C"]),
+        ("dA/dt = -(m + (1 - p)*g)*A; dB/dt = (1 - p)*g*A", ["A ->", "A -> B"]),
+        ("dA/dt = -0.1*A; dB/dt = 2*A", ["-> B", "A ->"]),
+    ],
+)
+def test_inferred_tables(equations, arrows):
+    subject = model("A = 5, B = 3, C = 1", parameters=PARAMETERS, equations=equations)
+    assert sorted(row.arrow for row in subject.transitions) == arrows
+    unpaired = [arrow for arrow in arrows if arrow.startswith("->") or arrow.endswith("->")]
+    assert sum(warning.code == "W306" for warning in subject.warnings) == len(unpaired)
+
+
+@given(networks())
+def test_inference_keeps_the_drift(network):
+    drifts = zip(network.states, network.symbolic.drift, strict=True)
+    inferred = model(
+        ", ".join(f"{name} = 1" for name in network.states),
+        parameters=", ".join(f"{name} = {value}" for name, value in network.parameters.items()),
+        equations=";".join(f"d{name}/dt = {drift}" for name, drift in drifts),
+    )
+    assert (inferred.symbolic.drift - network.symbolic.drift).expand().is_zero_matrix
+
+
+def test_convert_writes_the_inferred_table(cli, here):
+    (here / "odes.net").write_text(
+        "states\nS = 9, I = 1\nparameters\nb = 2\nequations\ndS/dt = -b*S*I\ndI/dt = b*S*I - I/3"
+    )
+    assert cli("convert", "odes.net", "table.net")[0] == 0
+    assert "  S -> I | b * S * I\n  I ->   | I / 3\n" in (here / "table.net").read_text()
+    assert np.array_equal(netc.load("table.net").drift(), netc.load("odes.net").drift())

@@ -1,0 +1,47 @@
+import numpy as np
+import pytest
+from hypothesis import given
+
+import netc
+from netc.formats.net_writer import write_net
+from netc.networks import bundled
+from support import formulas, model, run
+
+
+@pytest.mark.parametrize("name", bundled())
+def test_bundled_networks_read_back(name):
+    original = netc.load(name)
+    copy = netc.loads(write_net(original._network))
+    assert (copy.name, copy.title, copy.scenarios) == (
+        original.name,
+        original.title,
+        original.scenarios,
+    )
+    assert [row.description for row in copy.transitions] == [
+        row.description for row in original.transitions
+    ]
+    for scenario in (None, *original.scenarios):
+        np.testing.assert_allclose(
+            copy.covariance(scenario=scenario), original.covariance(scenario=scenario), rtol=1e-14
+        )
+
+
+def test_every_section_reads_back():
+    original = model(
+        'A = 20 "a \\"quoted\\" # text", B = 0',
+        'pair: 2 A -> B | mass_action(k) | "a | b # c"; B -> 2 A | pi * B; 2 A -> | 0.01 * mass_action(k)',
+        parameters="k = 0.1 in [0, 1]",
+        events="at 1: k = k / 2; every 0.5 from 0.2 until 2: A = A + 1; when B > 2 after 0.1: B = 0; when A > 99: stop",
+        observe="n = incidence(pair)",
+    )
+    copy = netc.loads(write_net(original._network))
+    assert run(copy, 3, "gillespie", runs=20).equals(run(original, 3, "gillespie", runs=20))
+    assert copy.transitions[0].description == "a | b # c"
+
+
+@given(formulas)
+def test_expressions_read_back(formula):
+    original = model("X = 0.7", f"-> X | -{formula} - -X / (1 / X) ^ -2")
+    np.testing.assert_equal(
+        netc.loads(write_net(original._network)).drift(t=1.3), original.drift(t=1.3)
+    )
