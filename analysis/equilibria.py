@@ -15,7 +15,7 @@ from scipy.optimize import least_squares
 
 from netc.analysis import rest
 from netc.analysis.display import Block, Printable, figure
-from netc.analysis.system import Mask, System
+from netc.analysis.system import Mask, System, finite
 from netc.runtime.program import Floats
 
 CAVEAT = "This is a numerical search among states of 0 or more, and it may miss some equilibria."
@@ -113,7 +113,7 @@ def on_face(
     if support is None or not all(support[system.diseases[name]].any() for name in present):
         return []
     anchor = rest.recovery(system, absent) @ system.initial
-    flows = np.abs(changes * np.nan_to_num(system.rates(system.samples(support, 1)[:, 0])))
+    flows = np.abs(changes * finite(system.rates(system.samples(support, 1)[:, 0])))
     support &= flows.any(axis=1) | (anchor > 0)
     return _search(system, support, system.totals(support | (anchor > 0), changes), anchor, changes)
 
@@ -121,7 +121,7 @@ def on_face(
 def _viable(system: System, support: Mask, changes: Floats) -> Mask | None:
     """The support without the states that only drain, or None if no equilibrium can have it."""
     while True:
-        rates = np.nan_to_num(system.rates(system.samples(support, 4) * [1, 1e-4, 1e-2, 1e2]))
+        rates = finite(system.rates(system.samples(support, 4) * [1, 1e-4, 1e-2, 1e2]))
         forward, backward = (rates > 0).any(axis=1), (rates < 0).any(axis=1)
         gains = ((changes > 0) & forward | (changes < 0) & backward).any(axis=1)
         loses = ((changes < 0) & forward | (changes > 0) & backward).any(axis=1)
@@ -184,11 +184,7 @@ def _search(
         by_total = (
             np.maximum(weights, 0) / above[:, None] - np.maximum(-weights, 0) / below[:, None]
         )
-        return np.nan_to_num(
-            np.vstack([by_rate @ system.slopes(state)[:, support], by_total]) * part,
-            posinf=0,
-            neginf=0,
-        )
+        return finite(np.vstack([by_rate @ system.slopes(state)[:, support], by_total]) * part)
 
     found: list[Floats] = []
     with np.errstate(all="ignore"):
@@ -216,7 +212,7 @@ def _same(first: Floats, second: Floats) -> bool:
 
 
 def judge(system: System, state: Floats, totals: Floats) -> Equilibrium:
-    jacobian = system.changes @ system.slopes(state)
+    jacobian = system.numeric.jacobian(system.point(state))
     values = system.eigenvalues(jacobian, totals)
     present = tuple(name for name in system.network.diseases if state[system.diseases[name]].any())
     # Once an epidemic in a closed population is over, more totals are kept: each adds a zero.
@@ -225,7 +221,7 @@ def judge(system: System, state: Floats, totals: Floats) -> Equilibrium:
         if present
         else len(system.totals(~system.infected(system.network.diseases))) - len(totals)
     )
-    tolerance = 1e-11 * np.abs(np.nan_to_num(jacobian)).max()
+    tolerance = 1e-11 * np.abs(finite(jacobian)).max()
     zeros = np.flatnonzero(np.abs(values) <= tolerance)[: max(idle, 0)]
     growth = np.delete(values, zeros).real.max(initial=-np.inf)
     stability = "stable" if growth < -tolerance else "unstable" if growth > tolerance else "neutral"

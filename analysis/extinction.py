@@ -27,7 +27,7 @@ def extinction(system: System, disease: str | None) -> Extinction:
     name, free = system.disease(disease), rest.disease_free(system)
     generation = Generation.of(system, name, free.state, free.changes)
     if system.network.noise:
-        system.note("The environmental noise is left out.")
+        system.note("The probabilities of extinction leave the environmental noise out.")
     # Each case in a state sets off each row at its own rate, and leaves itself plus the change.
     rows, parents = np.nonzero(generation.slopes)
     rates, size = generation.slopes[rows, parents], int(generation.infected.sum())

@@ -13,7 +13,7 @@ import sympy as sp
 
 from netc.analysis.generations import Generation, components, upstream
 from netc.analysis.rest import DiseaseFree
-from netc.analysis.system import System
+from netc.analysis.system import System, finite
 from netc.compiler.expression import walk
 from netc.compiler.symbolic import Symbolic, Translator, derivative, number
 
@@ -235,7 +235,7 @@ class Formulas:
 
     def _number(self, generation: Generation) -> Any:
         infected = np.flatnonzero(generation.infected)
-        slopes = np.nan_to_num(self.system.numeric.slopes(self.generic)[:, infected])
+        slopes = finite(self.system.numeric.slopes(self.generic)[:, infected])
         departures = generation.arrivals - generation.changes[infected]
         new, transfers = generation.arrivals @ slopes, departures @ slopes
         kept = upstream(transfers != 0, new.any(axis=0))

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.integrate import odeint
 
 from netc.analysis.display import listed
-from netc.analysis.system import Mask, System
+from netc.analysis.system import Mask, System, finite
 from netc.runtime.program import Floats
 
 _DECADES = 14
@@ -36,7 +36,7 @@ def settle(system: System, start: Floats, support: Mask, changes: Floats) -> Flo
         return moves @ system.rates(whole(part))
 
     def jacobian(part: Floats, _time: float = 0) -> Floats:
-        return moves @ np.nan_to_num(system.slopes(whole(part))[:, support], posinf=0, neginf=0)
+        return moves @ finite(system.slopes(whole(part))[:, support])
 
     def newton(part: Floats) -> Floats | None:
         for _ in range(40):
@@ -107,7 +107,7 @@ def recovery(system: System, infected: Mask) -> Floats:
 
 def without_imports(system: System, infected: Mask) -> tuple[Floats, list[int]]:
     """The changes without the rows that infect when no one is infected, and those rows."""
-    happens = np.nan_to_num(system.rates(system.samples(~infected, 3))).any(axis=1)
+    happens = finite(system.rates(system.samples(~infected, 3))).any(axis=1)
     imports = happens & (system.changes[infected] > 0).any(axis=0)
     return system.changes * ~imports, np.flatnonzero(imports).tolist()
 

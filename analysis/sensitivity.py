@@ -11,7 +11,7 @@ from netc._errors import AnalysisError
 from netc.analysis import rest
 from netc.analysis.display import Block, PrintableMapping, figure
 from netc.analysis.generations import Generation
-from netc.analysis.system import System
+from netc.analysis.system import System, finite
 from netc.analysis.thresholds import ReproductionNumber, generations
 from netc.compiler.derivatives import propagate
 from netc.runtime.program import Floats
@@ -25,6 +25,7 @@ class Sensitivity(PrintableMapping[float]):
     ) -> None:
         super().__init__(indices, number._system.notes)
         self._number, self.disease = number, disease
+        self._measure = f"sensitivity index of R0{f' of {disease}' if disease else ''}"
 
     @cached_property
     def formulas(self) -> Mapping[str, Any]:
@@ -68,7 +69,7 @@ def sensitivity(system: System, disease: str | None) -> Sensitivity:
         0
     ]
     moved = _state_slopes(system, free, parameters)
-    total = slopes[: len(names)] + np.nan_to_num(slopes[len(names) :]) @ moved
+    total = slopes[: len(names)] + finite(slopes[len(names) :]) @ moved
     values = numeric.resolve(point)[: len(names)]
     indices = np.where(values == 0, 0, values * np.where(values == 0, 0, total) / generation.number)
     indices[np.abs(indices) < 1e-12] = 0
@@ -110,8 +111,8 @@ def _state_slopes(system: System, free: rest.DiseaseFree, parameters: list[Any])
     if not free.is_at_rest or not healthy.any():
         return start
     moves = free.changes[healthy]
-    jacobian = moves @ np.nan_to_num(system.slopes(free.state))[:, healthy]
-    forced = moves @ np.nan_to_num(
+    jacobian = moves @ finite(system.slopes(free.state))[:, healthy]
+    forced = moves @ finite(
         numeric.derivatives(numeric.at.rates, parameters)(system.point(free.state))
     )
     sizes = np.abs(jacobian).max(axis=1, keepdims=True)

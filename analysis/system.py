@@ -19,6 +19,11 @@ Mask = NDArray[np.bool_]
 LARGEST = 1500  # States. The linear algebra is dense.
 
 
+def finite(values: Floats) -> Floats:
+    """With 0 for what is not finite, where only a search or a side check rests on it."""
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 class System:
     def __init__(self, numeric: Numeric, params: inputs.Values | None = None) -> None:
         self.numeric, self.network, self.size = numeric, numeric.network, numeric.size

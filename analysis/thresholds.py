@@ -11,7 +11,7 @@ from netc.analysis import rest
 from netc.analysis.display import Block, Formula, Printable, figure, listed
 from netc.analysis.equilibria import on_face, subsets
 from netc.analysis.generations import Generation
-from netc.analysis.system import System
+from netc.analysis.system import System, finite
 
 
 class ReproductionNumber(Printable):
@@ -82,7 +82,7 @@ def generations(system: System, free: rest.DiseaseFree) -> tuple[Generation, dic
         name: Generation.of(system, name, free.state, free.changes) for name in system.diseases
     }
     healthy = ~system.infected(system.diseases)
-    jacobian = (free.changes @ np.nan_to_num(system.slopes(free.state)))[np.ix_(healthy, healthy)]
+    jacobian = (free.changes @ finite(system.slopes(free.state)))[np.ix_(healthy, healthy)]
     if free.is_at_rest and healthy.any():
         growth = system.eigenvalues(jacobian, free.totals[:, healthy]).real.max(initial=-1)
         if growth > 1e-9 * np.abs(jacobian).max():
@@ -132,7 +132,7 @@ def _residents(system: System, invader: str, others: list[str], changes: Any) ->
     ]
 
     def is_stable(state: Any) -> bool:
-        jacobian = (changes @ np.nan_to_num(system.slopes(state)))[np.ix_(support, support)]
+        jacobian = (changes @ finite(system.slopes(state)))[np.ix_(support, support)]
         return bool(
             system.eigenvalues(jacobian, totals).real.max(initial=-1)
             <= 1e-11 * np.abs(jacobian).max()

@@ -26,8 +26,10 @@ if _TYPE_CHECKING:
         r0,
         sensitivity,
     )
+    from netc._describe import describe
     from netc._loading import load, loads
     from netc._model import Model
+    from netc._plot import plot
     from netc.grammar.diagnostics import Diagnostic, ModelError
 
 __all__ = [
@@ -41,6 +43,7 @@ __all__ = [
     "SimulationError",
     "UsageError",
     "__version__",
+    "describe",
     "equilibria",
     "extinction",
     "invasion",
@@ -48,12 +51,15 @@ __all__ = [
     "load",
     "loads",
     "noise_threshold",
+    "plot",
     "r0",
     "sensitivity",
 ]
 
 # Imported on first use, so that `netc --help` and compiled packages start quickly.
 _HOMES = {
+    "netc._describe": ("describe",),
+    "netc._plot": ("plot",),
     "netc._analysis": (
         "equilibria",
         "extinction",

@@ -32,13 +32,13 @@ class Findings:
             [name, figure(found.value), found._where] for name, found in self.invasion.items()
         ]
         sections = {
+            "Notes on the analysis": list(self.notes),
             "Reproduction numbers": blocks(self.r0),
             "Invasion": [[["disease", "number", "invading"], *invasions]] * bool(invasions),
             "Thresholds under noise": blocks(self.noise),
             "Equilibria": blocks(self.rests),
             "Sensitivity": blocks(*self.sensitivities.values()),
             "Extinction": blocks(*self.extinctions.values()),
-            "Notes": list(self.notes),
         }
         return {title: content for title, content in sections.items() if content}  # type: ignore[misc]
 

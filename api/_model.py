@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from netc.grammar.diagnostics import Diagnostic
 
 
+_MOST_ROWS_SHOWN = 200
+
+
 class Model:
     """A checked model, from `netc.load`, `netc.loads` or a compiled package. It is immutable."""
 
@@ -51,6 +54,9 @@ class Model:
         source, package = self._source, self._simulator.package
         return _restore, (source.file, source.text, dict(source.tables), package and str(package))
 
+    def __deepcopy__(self, memo: object) -> Model:
+        return self
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self._identity == other._identity
 
@@ -60,6 +66,15 @@ class Model:
     def __repr__(self) -> str:
         sizes = f"{len(self.states)} states, {len(self.transitions)} transitions"
         return f"<netc.Model {self.name}: {sizes}>"
+
+    def _repr_html_(self) -> str:
+        from netc.formats import derivation, document
+
+        network = self._network
+        if len(network.transitions) > _MOST_ROWS_SHOWN:
+            return document.as_html(self.title or self.name, [repr(self)])
+        blocks = [*derivation.table_blocks(network), *derivation.ode_blocks(network)]
+        return document.as_html(self.title or self.name, blocks)
 
     @cached_property
     def _identity(self) -> tuple[str, str]:
@@ -271,6 +286,7 @@ class Model:
         result.attrs |= {
             key: text for key, text in (("scenario", scenario), ("stop", stop)) if text
         }
+        result.encoding["model"] = self  # For the ODE's curve in a plot. Files leave it out.
         if settled.variant.method == "euler_maruyama":
             step = simulator.assembly(settled.variant).step
             result.attrs |= {"root": step.root} if step and step.root else {}

@@ -1,52 +1,141 @@
-"""Plots of simulations."""
+"""`netc.plot`."""
 
-import math
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from netc._export import series
+from netc._errors import SimulationError, UsageError, unknown
+from netc._figures import diagram, tornado
+from netc._figures import paths as panels
 from netc._files import replacing
+from netc._model import Model
+from netc.compiler.network import family
 
-_MOST_PANELS = 36
-_MOST_PATHS = 20
+_MOST_COLUMNS = 6
 
 
-def paths(result: xr.Dataset, ode: xr.Dataset | None) -> Figure:
-    """One panel for each output: sample paths and their 90% band around the ODE's solution."""
-    outputs = list(series(result))[:_MOST_PANELS]
-    curves = dict(series(ode)) if ode is not None else {}
-    columns = math.ceil(math.sqrt(len(outputs))) if len(outputs) > 3 else len(outputs)
-    rows = math.ceil(len(outputs) / columns)
-    figure = Figure(figsize=(max(3.2 * columns, 5), 2.3 * rows + 0.9), layout="constrained")
-    times = result["time"].values
-    for index, (name, values) in enumerate(outputs, 1):
-        axes = figure.add_subplot(rows, columns, index)
-        if len(values) > _MOST_PATHS:
-            band = np.quantile(values, [0.05, 0.95], axis=0)
-            axes.fill_between(times, *band, color="C0", alpha=0.18, lw=0, label="90% of runs")
-        if "run" in result.dims:
-            axes.plot(times, values[:_MOST_PATHS].T, color="C0", lw=0.6, alpha=0.5)[0].set_label(
-                "runs"
-            )
-        if name in curves and ode is not None:
-            axes.plot(ode["time"], curves[name][0], color="black", lw=1.5, label="ODE")
-        axes.set_title(name, parse_math=False)
-        axes.spines[["top", "right"]].set_visible(False)
-        if index > len(outputs) - columns:
-            axes.set_xlabel("time")
-    figure.suptitle(f"{result.attrs['model']}: {result.attrs['method']}", parse_math=False)
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=3,
-        frameon=False,
-    )
+def plot(
+    subject: Any,
+    variables: Sequence[str] | None = None,
+    *,
+    paths: int = 10,
+    bands: Sequence[float] = (0.5, 0.9),
+    model: Model | None = None,
+) -> Figure:
+    """Draws a result, a model or an analysis, on a new pyplot figure.
+
+    Args:
+        subject: A Dataset gives sample paths and bands around the ODE's solution, with one panel
+            for each output and a colour for each stratum. A dict of Datasets, or one with a
+            `scenario` dimension, gives them side by side. A `Model` gives its flow diagram, and
+            sensitivities a tornado chart.
+        variables: The outputs to draw. By default, all.
+        paths: How many runs to draw.
+        bands: The central shares of the runs to shade.
+        model: The model of a result that was read from a file, for the ODE's curve.
+    """
+    from matplotlib import pyplot
+
+    figure = pyplot.figure(layout="constrained")
+    try:
+        return draw(figure, subject, variables, paths=paths, bands=bands, model=model)
+    except BaseException:
+        pyplot.close(figure)
+        raise
+
+
+def draw(
+    figure: Figure,
+    subject: Any,
+    variables: Sequence[str] | None = None,
+    *,
+    paths: int = 10,
+    bands: Sequence[float] = (0.5, 0.9),
+    model: Model | None = None,
+) -> Figure:
+    if isinstance(subject, Model):
+        diagram.draw(figure, subject._network)
+    elif hasattr(subject, "_measure"):
+        tornado.draw(figure, subject, subject._measure)
+    else:
+        if not all(0 < share <= 1 for share in bands) or paths < 0:
+            raise UsageError("bands are shares between 0 and 1, and paths is a count")
+        results = _side_by_side(subject)
+        columns = {
+            title: panels.Column(result, _ode(result, model)) for title, result in results.items()
+        }
+        panels.draw(figure, columns, _names(list(results.values()), variables), paths, bands)
     return figure
 
 
-def save(figure: Figure, path: Path) -> None:
+def _side_by_side(subject: Any) -> dict[str, xr.Dataset]:
+    if isinstance(subject, xr.DataArray):
+        subject = subject.to_dataset(name=subject.name or "value")
+    if isinstance(subject, xr.Dataset):
+        if "scenario" not in subject.dims:
+            return {"": subject}
+        subject = {name: subject.sel(scenario=name) for name in subject["scenario"].values}
+    if (
+        not isinstance(subject, Mapping)
+        or not subject
+        or not all(isinstance(r, xr.Dataset) for r in subject.values())
+    ):
+        raise UsageError(
+            f"plot takes a result, a dict of results, a model or an analysis, not {type(subject).__name__}"
+        )
+    if len(subject) > _MOST_COLUMNS:
+        raise UsageError(f"at most {_MOST_COLUMNS} results fit side by side")
+    return {str(title): result for title, result in subject.items()}
+
+
+def _names(results: list[xr.Dataset], variables: Sequence[str] | None) -> list[str]:
+    shared = [str(n) for n in results[0] if all(n in r and "time" in r[n].dims for r in results)]
+    names = (
+        shared[: panels.MOST_PANELS]
+        if variables is None
+        else [variables]
+        if isinstance(variables, str)
+        else list(variables)
+    )
+    for name in names:
+        if name not in shared:
+            raise unknown("output", name, shared)
+    if not names:
+        raise UsageError("there is nothing over time to draw")
+    return names
+
+
+def _ode(result: xr.Dataset, model: Model | None) -> xr.Dataset | None:
+    """The deterministic twin of an ensemble whose runs all have the same values."""
+    model, about = model or result.encoding.get("model"), result.attrs
+    varies = any(
+        c.dims == ("run",) and name not in ("run", "stop_time") for name, c in result.coords.items()
+    )
+    if model is None or "run" not in result.dims or varies or "overrides" not in about:
+        return None
+    given = json.loads(about["overrides"])
+    states = {name: given.pop(name) for name in list(given) if family(name) in model.initial}
+    times = sorted({about["start"], *result["time"].values.tolist()})
+    with suppress(SimulationError):
+        curve = model.simulate(
+            times,
+            "ode",
+            params=given,
+            initial=states,
+            scenario=about.get("scenario"),
+            progress=False,
+        )
+        chosen = {name: result[name] for name in curve.coords if name in result.coords}
+        return curve.sel(chosen)
+    return None
+
+
+def save(subject: Any, path: Path, variables: Sequence[str] | None = None) -> None:
+    figure = draw(Figure(layout="constrained"), subject, variables)
     with replacing(path) as draft:
         figure.savefig(draft, dpi=150)

@@ -140,7 +140,7 @@ def _recorded(network: Network, record: Sequence[str] | None) -> tuple[str, ...]
 def attributes(numeric: Numeric, plan: Plan) -> dict[str, Any]:
     """What it takes to repeat a run, in the types that netCDF can hold."""
     network, (method, noise, root, *_) = numeric.network, plan.variant
-    found: dict[str, Any] = {"method": method}
+    found: dict[str, Any] = {"method": method, "start": plan.times[0]}
     if method == "ode":
         found |= {"rtol": plan.rtol, "atol": plan.atol}
     else:

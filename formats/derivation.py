@@ -41,14 +41,6 @@ def _drifts(network: Network) -> list[Expr]:
     ]
 
 
-def is_too_large(network: Network) -> bool:
-    formulas = [*(row.rate for row in network.transitions), *(d.value for d in network.definitions)]
-    return (
-        len(network.transitions) > _MOST_ROWS
-        or sum(1 for f in formulas for _ in walk(f)) > _MOST_PARTS
-    )
-
-
 def table_blocks(network: Network) -> list[Block]:
     def side(terms: tuple[tuple[str, float], ...]) -> Expr | None:
         return total(_weighted(amount, state) for state, amount in terms) if terms else None
@@ -176,11 +168,15 @@ def _unguarded(value: Any) -> Any:
     )
 
 
-def derivation(network: Network) -> list[Block]:
-    if is_too_large(network):
-        return [
-            *table_blocks(network),
-            *ode_blocks(network),
-            "The model is too large for its covariance and SDEs to be printed.",
-        ]
-    return [*table_blocks(network), *ode_blocks(network), *sde_blocks(network)]
+def sections(network: Network) -> list[list[Block]]:
+    """The table, the ODEs and the SDEs, as far as their size allows."""
+    if len(network.transitions) > _MOST_ROWS:
+        return [[f"The model has more than {_MOST_ROWS:,} rows, too many to print."], [], []]
+    formulas = [*(row.rate for row in network.transitions), *(d.value for d in network.definitions)]
+    is_large = sum(1 for formula in formulas for _ in walk(formula)) > _MOST_PARTS
+    refusal: list[Block] = ["The model is too large for its covariance and SDEs to be printed."]
+    return [
+        table_blocks(network),
+        ode_blocks(network),
+        refusal if is_large else sde_blocks(network),
+    ]

@@ -7,8 +7,8 @@ import textwrap
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from netc.compiler.expression import Expr
-from netc.compiler.printing import table, written
+from netc.compiler.expression import Call, Expr, walk
+from netc.compiler.printing import table, unwrap, written
 from netc.formats.mathematics import DIFFERENTIAL, Latex, MathML, latex_text, pieces, width
 
 
@@ -35,6 +35,21 @@ class Table(NamedTuple):
 class Equations(NamedTuple):
     pairs: Sequence[tuple[Expr, Expr]]
 
+    @property
+    def columns(self) -> int:
+        """A long list of short equations is set in columns."""
+        widths = sorted(width(left) + width(right) for left, right in self.pairs)
+        parts = (part for _, right in self.pairs for part in walk(right) if isinstance(part, Call))
+        rigid = (
+            p
+            for p in parts
+            if p.operator == "sqrt" or any(unwrap(a, "inv")[0] for a in p.arguments)
+        )
+        if len(widths) < 10 or max(map(width, rigid), default=0) > 14:
+            return 1
+        typical = widths[len(widths) * 4 // 5]
+        return 3 if typical <= 8 and widths[-1] <= 12 else 2 if typical <= 15 else 1
+
 
 class Matrix(NamedTuple):
     name: str
@@ -45,6 +60,7 @@ class Picture(NamedTuple):
     content: bytes  # SVG for HTML, and PDF for LaTeX.
     file: str  # Where the LaTeX source expects it.
     caption: str
+    inches: float  # Its natural width.
 
 
 Block = str | Heading | Table | Equations | Matrix | Picture
@@ -101,13 +117,15 @@ _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 \usepackage[margin=22mm]{geometry}
 \usepackage[T1]{fontenc}
 \IfFileExists{lmodern.sty}{\usepackage{lmodern}}{}
-\usepackage{amsmath,array,graphicx,longtable}
+\usepackage{amsmath,array,graphicx,longtable,multicol}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{6pt}
 \setlength{\lineskiplimit}{3pt}
 \setlength{\lineskip}{3pt}
 \setlength{\emergencystretch}{3em}
 \newcolumntype{P}[1]{>{\raggedright\arraybackslash}p{\dimexpr#1\linewidth-2\tabcolsep\relax}}
+% Keeps a heading from standing alone at the foot of a page.
+\newcommand{\room}{\par\penalty0\ifdim\dimexpr\pagegoal-\pagetotal\relax<11\baselineskip\newpage\fi}
 % An equation that breaks by itself where it meets the margin.
 \newcommand{\eqn}[1]{\par{\raggedright\leftskip1em\hangindent3em$\displaystyle #1$\par}}
 \begin{document}
@@ -126,11 +144,11 @@ def _latex_table(rows: Sequence[Sequence[Cell]]) -> str:
     def letters(cell: Cell) -> float:
         if isinstance(cell, str):
             return len(cell)
-        return 3.2 * sum(1 if side is None else width(side) for side in cell) + 3 * isinstance(
+        return 2.9 * sum(1 if side is None else width(side) for side in cell) + 3 * isinstance(
             cell, Change
         )
 
-    wanted = [min(max(map(letters, column)), 55) + 3.5 for column in zip(*rows, strict=True)]
+    wanted = [min(max(map(letters, column)), 85) + 4 for column in zip(*rows, strict=True)]
     room = max(sum(wanted), 104)
     # When the page is too narrow, the wide columns give way and wrap.
     narrow = sum(size for size in wanted if size < 22)
@@ -153,12 +171,14 @@ def as_latex(title: str, blocks: Sequence[Block]) -> str:
     style, parts = Latex(), [f"{{\\LARGE\\raggedright {latex_text(title)}\\par}}"]
     for block in blocks:
         if isinstance(block, Heading):
-            parts.append(f"\\section{{{latex_text(block.text)}}}")
+            parts.append(f"\\room\\section{{{latex_text(block.text)}}}")
         elif isinstance(block, Table):
             parts.append(_latex_table(block.rows))
         elif isinstance(block, Equations):
             lines = ("\\allowbreak\n  ".join(_equation(a, b, style)) for a, b in block.pairs)
-            parts += (f"\\eqn{{{line}}}" for line in lines)
+            text = "\n".join(f"\\eqn{{{line}}}" for line in lines)
+            opening = f"\\begin{{multicols}}{{{block.columns}}}\\raggedcolumns"
+            parts.append(text if block.columns == 1 else f"{opening}\n{text}\n\\end{{multicols}}")
         elif isinstance(block, Matrix):
             rows = " \\\\\n".join(
                 " & ".join("".join(pieces(e, style)) for e in row) for row in block.rows
@@ -167,7 +187,7 @@ def as_latex(title: str, blocks: Sequence[Block]) -> str:
                 f"\\[{style.letters(block.name)} = \\begin{{pmatrix}}\n{rows}\n\\end{{pmatrix}}\\]"
             )
         elif isinstance(block, Picture):
-            size = r"width=\linewidth,height=0.85\textheight,keepaspectratio"
+            size = f"width={min(block.inches / 7.5, 1):.2f}\\linewidth,height=0.85\\textheight,keepaspectratio"
             parts.append(
                 f"\\begin{{minipage}}{{\\linewidth}}\\centering\\includegraphics[{size}]{{{block.file}}}"
                 f"\\par\\small {latex_text(block.caption)}\\end{{minipage}}"
@@ -180,12 +200,13 @@ def as_latex(title: str, blocks: Sequence[Block]) -> str:
 _STYLE = """
 body { font: 16px/1.5 Georgia, serif; color: #1a1a1a; max-width: 60em; margin: 2em auto; padding: 0 1em }
 h2 { margin-top: 1.6em; border-bottom: 1px solid #ccc }
-table { border-collapse: collapse; font-size: 0.92em; margin: 1em 0; display: block; overflow-x: auto }
+table { border-collapse: collapse; font-size: 0.92em; margin: 1em 0; display: block; overflow: auto hidden }
 th, td { text-align: left; padding: 0.2em 0.7em; vertical-align: baseline }
 th { border-bottom: 1px solid #555 }
 tr:nth-child(even) { background: #f6f6f6 }
 math { font-family: "Latin Modern Math", "Cambria Math", "STIX Two Math", math; font-size: 1.08em }
-.equation { margin: 0.6em 0; padding-left: 4em; text-indent: -3em; line-height: 2 }
+.equation { margin: 0; padding: 0.3em 0; break-inside: avoid;
+            padding-left: 4em; text-indent: -3em; line-height: 2 }
 .equation math { text-indent: 0 }
 figure { margin: 1.5em 0; text-align: center }
 img { max-width: 100% }
@@ -217,7 +238,8 @@ def as_html(title: str, blocks: Sequence[Block]) -> str:
             parts.append("<table>\n" + "".join(f"<tr>{row}</tr>\n" for row in rows) + "</table>")
         elif isinstance(block, Equations):
             lines = (_math(_equation(a, b, style), ' displaystyle="true"') for a, b in block.pairs)
-            parts += (f'<p class="equation">{line}</p>' for line in lines)
+            text = "".join(f'<p class="equation">{line}</p>\n' for line in lines)
+            parts.append(f'<div style="columns: 16em {block.columns}">\n{text}</div>')
         elif isinstance(block, Matrix):
             rows = (
                 "".join(f"<mtd>{''.join(pieces(e, style))}</mtd>" for e in row)

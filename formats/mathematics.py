@@ -14,7 +14,7 @@ from netc.compiler.printing import ATOM, PRODUCT, SIGN, SUM, digits, level, unwr
 
 DIFFERENTIAL = "∂"  # Before a name, it means that name's differential.
 
-_WIDEST = 22  # Symbols in a piece that cannot be broken.
+_WIDEST = 28  # Symbols in a piece that cannot be broken.
 _LOWER = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega"
 _UPPER = "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega"
 GREEK = dict(zip(f"{_LOWER} {_UPPER}".split(), "αβγδϵζηθικλμνξπρστυϕχψωΓΔΘΛΞΠΣΥΦΨΩ", strict=True))
@@ -26,6 +26,7 @@ _SPECIALS = {c: f"\\{c}" for c in "#$%&_{}"} | {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
+    "-": "-{}",
     "`": r"\textasciigrave{}",
 }
 _SPECIALS |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
@@ -119,33 +120,37 @@ class MathML(Latex):
         return f"<mrow><mo>(</mo>{inside}<mo>)</mo></mrow>"
 
 
+def _parts(name: str) -> tuple[str, list[str], list[str]]:
+    """A name's main letters, its subscripts and its labels, with Greek names as letters."""
+    head, _, labels = name.removesuffix("]").partition("[")
+    match = re.fullmatch(f"({'|'.join(GREEK)})([A-Z].*)|([^\\d_]+)(.*)", head)
+    base, rest = (match[1] or match[3], match[2] or match[4]) if match else (head, "")
+    scripts = [GREEK.get(part, part) for part in rest.split("_") if part]
+    return GREEK.get(base, base), scripts, [label for label in labels.split(", ") if label]
+
+
 def width(expression: Expr) -> float:
     """Roughly, in symbols."""
-    names = (
-        re.sub("|".join(GREEK), "x", part) for part in walk(expression) if isinstance(part, str)
-    )
-    numbers = (digits(part) for part in walk(expression) if isinstance(part, float))
-    return sum(0.8 + len(text) / 7 for text in (*names, *numbers))
+    size = 0.0
+    for part in walk(expression):
+        if isinstance(part, str):
+            base, scripts, labels = _parts(part)
+            size += 0.5 + 0.45 * len(base) + 0.3 * len(",".join(scripts + labels))
+        elif isinstance(part, float):
+            size += 0.5 + 0.4 * len(digits(part))
+    return size
 
 
 def symbol(name: str, style: Latex) -> str:
     """`beta_H` is a beta with the subscript H, `k1` a k with 1, and `S[child]` an S with child."""
     if name.startswith(DIFFERENTIAL):
         return style.word("d") + symbol(name[1:], style)
-    head, _, labels = name.removesuffix("]").partition("[")
-    match = re.fullmatch(r"([^\d_]+)(\d*)(?:_(.+))?", head)
-    base, *parts = match.groups() if match else (head,)
-    scripts = [
-        style.letters(GREEK.get(part, part)) if not part[0].isdigit() else style.word(part)
-        for part in parts
-        if part
-    ]
+    base, parts, labels = _parts(name)
+    scripts = [style.word(part) if part[0].isdigit() else style.letters(part) for part in parts]
     scripts += [
-        symbol(label, style) if label.isidentifier() else style.word(label)
-        for label in labels.split(", ")
-        if label
+        symbol(label, style) if label.isidentifier() else style.word(label) for label in labels
     ]
-    main = style.letters(GREEK.get(base, base))
+    main = style.letters(base)
     return style.script(main, style.word(",").join(scripts), above=False) if scripts else main
 
 

@@ -3,6 +3,7 @@ import os
 import pytest
 from hypothesis import settings
 
+os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("netc", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("netc")
 

@@ -1,7 +1,8 @@
-"""`netc derive`, `analyze` and `convert`."""
+"""`netc derive`, `analyze`, `convert` and `report`."""
 
 import json
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -9,6 +10,7 @@ import netc
 from netc._cli.run import output_path
 from netc._cli.settings import overrides, scenario_option, set_option
 from netc._files import replacing
+from netc.compiler.options import CHOICES, checked
 
 
 @click.command()
@@ -17,11 +19,17 @@ from netc._files import replacing
 def derive(model: str, style: str) -> None:
     """Print the table, drift, covariance, square root and SDEs."""
     from netc.formats import document
-    from netc.formats.derivation import derivation
+    from netc.formats.derivation import sections
 
     loaded = netc.load(model)
     write = document.as_latex if style == "latex" else document.as_text
-    click.echo(write(loaded.title or loaded.name, derivation(loaded._network)), nl=False)
+    click.echo(
+        write(
+            loaded.title or loaded.name,
+            [block for section in sections(loaded._network) for block in section],
+        ),
+        nl=False,
+    )
 
 
 @click.command()
@@ -68,4 +76,29 @@ def convert(source: str, target: str) -> None:
         raise netc.Error(f"cannot write {target}: {error}") from None
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
+    click.echo(f"wrote {path}")
+
+
+@click.command()
+@click.argument("model")
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    required=True,
+    help="A .html file, or a .tex file with its figures beside it.",
+)
+@click.option(
+    "--method", type=click.Choice(CHOICES["method"]), help="By default, the first that suits."
+)
+@click.option("--until", type=float, metavar="T", help="The end time.")
+@click.option("--runs", type=int, metavar="N", default=100, show_default=True)
+@click.option("--seed", type=int, metavar="S", default=1, show_default=True)
+def report(model: str, output: str, **options: Any) -> None:
+    """Write a paper's appendix: derivation, analysis and simulations."""
+    from netc._report import Report
+
+    path = output_path(output, ".html", ".tex")
+    options |= {name: checked(name, value) for name, value in options.items() if value is not None}
+    Report(netc.load(model), path, options).write()
     click.echo(f"wrote {path}")

@@ -27,6 +27,10 @@ def output_path(name: str, *suffixes: str) -> Path:
     return path
 
 
+def _step(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
 @click.command()
 @click.argument("model")
 @click.option("--method", type=click.Choice(CHOICES["method"]), help="The default is ode.")
@@ -34,7 +38,9 @@ def output_path(name: str, *suffixes: str) -> Path:
 @click.option("--points", type=int, metavar="N", help="The number of output times (101).")
 @click.option("--runs", type=int, metavar="N", help="The size of the ensemble.")
 @click.option("--seed", type=int, metavar="S", help="Makes the runs repeatable.")
-@click.option("--dt", type=float, metavar="H", help="The longest step of the SDE or of a leap.")
+@click.option(
+    "--dt", type=_step, metavar="H", help="The longest step of the SDE or of a leap, or auto."
+)
 @set_option
 @scenario_option
 @click.option("--noise", type=click.Choice(CHOICES["noise"]), help="Which noise to include.")
@@ -85,8 +91,7 @@ def run(
     if picture:
         from netc import _plot
 
-        ode = _ode(loaded, times, setup, options["scenario"]) if "run" in result.dims else result
-        _plot.save(_plot.paths(result, ode), picture)
+        _plot.save(result, picture)
     for path in filter(None, (saved, picture)):
         click.echo(f"wrote {path}", err=True)
 
@@ -98,13 +103,3 @@ def _heading(result: "xr.Dataset") -> str:
         parts.append(f"{result.sizes['run']} run{'s' * (result.sizes['run'] > 1)}")
     parts += [f"{name} {about[name]}" for name in ("scenario", "seed", "dt") if name in about]
     return f"{about['model']}: {', '.join(parts)}"
-
-
-def _ode(
-    model: "netc.Model", times: Any, setup: dict[str, Any], scenario: str
-) -> "xr.Dataset | None":
-    try:
-        return model.simulate(times, "ode", scenario=scenario, **setup)
-    except netc.SimulationError as error:
-        click.echo(f"warning: the plot has no ODE curve, because {error}", err=True)
-        return None

@@ -2,6 +2,7 @@ import pytest
 
 import netc
 from netc.networks import bundled
+from support import quiet_boundary, run
 
 
 @pytest.mark.parametrize("name", bundled())
@@ -19,3 +20,23 @@ def test_james_has_table_3():
     assert james.stoichiometry.shape == (12, 38)
     repaired = {5: {"S": -1, "I_B": 1}, 23: {"V": 1}, 26: {"V_H": 1}, 28: {"I_B": 1}}
     assert {row: james.transitions[row - 1].change for row in repaired} == repaired
+
+
+@quiet_boundary
+@pytest.mark.parametrize("name", bundled())
+def test_each_runs_under_every_method_and_scenario(name):
+    subject = netc.load(name)
+    until = subject._network.defaults["until"] / (1000 if name == "vilar" else 10)
+    for scenario in (None, *subject.scenarios):
+        for method in ("ode", "gillespie", "tau_leap", "euler_maruyama"):
+            noise = None if method == "euler_maruyama" else "demographic"
+            result = run(
+                subject,
+                until,
+                method,
+                runs=2,
+                scenario=scenario,
+                noise=noise,
+                record=list(subject.initial),
+            )
+            assert all((values >= -1e-8).all() for values in result.values())

@@ -1,0 +1,1 @@
+"""Figures. Each module draws on a `Figure` that its caller makes."""
