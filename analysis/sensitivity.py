@@ -104,10 +104,8 @@ def _first_order(generation: Generation) -> Any:
 def _state_slopes(system: System, free: rest.DiseaseFree, parameters: list[Any]) -> Floats:
     """How the disease-free state moves with each parameter."""
     numeric, healthy = system.numeric, ~system.infected(system.diseases)
-    declared = system.base.copy()
-    declared[system.states] = numeric.declared[system.states]
     initial = numeric.derivatives([numeric.start(name) for name in system.names], parameters)
-    start: Floats = free.recovery @ initial(declared)
+    start: Floats = free.recovery @ initial(system.declared)
     if not free.is_at_rest or not healthy.any():
         return start
     moves = free.changes[healthy]

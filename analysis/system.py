@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import null_space
 
-from netc._errors import AccuracyWarning, AnalysisError, unknown
+from netc._errors import AccuracyWarning, AnalysisError, UsageError, unknown
 from netc.compiler import inputs
 from netc.compiler.expression import TIME
 from netc.compiler.numeric import Numeric
@@ -25,16 +25,26 @@ def finite(values: Floats) -> Floats:
 
 
 class System:
-    def __init__(self, numeric: Numeric, params: inputs.Values | None = None) -> None:
+    def __init__(
+        self,
+        numeric: Numeric,
+        params: inputs.Values | None = None,
+        initial: inputs.Values | None = None,
+    ) -> None:
         self.numeric, self.network, self.size = numeric, numeric.network, numeric.size
         if self.size > LARGEST:
             raise AnalysisError(
                 f"analysis takes at most {LARGEST:,} states, and this model has {self.size:,}"
             )
         self.names = list(self.network.state_index)
-        self.base = inputs.point(numeric, None, params)
+        given = inputs.overrides(numeric, params, initial)
+        if given.per_run:
+            raise UsageError("an analysis takes one value for each name, not one per run")
+        self.declared = given.shared  # Its derived initial values are not yet worked out.
         self.states = slice(len(self.network.parameters), -1)
-        self.initial = self.base[self.states].copy()
+        self.initial = inputs.resolved(numeric, self.declared)[self.states]
+        self.base = self.declared.copy()
+        self.base[self.states] = self.initial
         self.changes = np.zeros((self.size, len(self.network.transitions)))
         for row, change in enumerate(self.network.changes):
             self.changes[list(change), row] = list(change.values())

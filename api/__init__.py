@@ -10,6 +10,7 @@ from netc._errors import (
     AccuracyWarning,
     AnalysisError,
     BuildError,
+    DataError,
     Error,
     SimulationError,
     UsageError,
@@ -27,15 +28,18 @@ if _TYPE_CHECKING:
         sensitivity,
     )
     from netc._describe import describe
+    from netc._fit import fit
     from netc._loading import load, loads
     from netc._model import Model
     from netc._plot import plot
+    from netc._sweep import prcc, sweep
     from netc.grammar.diagnostics import Diagnostic, ModelError
 
 __all__ = [
     "AccuracyWarning",
     "AnalysisError",
     "BuildError",
+    "DataError",
     "Diagnostic",
     "Error",
     "Model",
@@ -46,18 +50,23 @@ __all__ = [
     "describe",
     "equilibria",
     "extinction",
+    "fit",
     "invasion",
     "lna",
     "load",
     "loads",
     "noise_threshold",
     "plot",
+    "prcc",
     "r0",
     "sensitivity",
+    "sweep",
 ]
 
 # Imported on first use, so that `netc --help` and compiled packages start quickly.
 _HOMES = {
+    "netc._fit": ("fit",),
+    "netc._sweep": ("prcc", "sweep"),
     "netc._describe": ("describe",),
     "netc._plot": ("plot",),
     "netc._analysis": (

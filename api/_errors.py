@@ -12,6 +12,10 @@ class UsageError(Error, ValueError):
     """A call with a wrong argument."""
 
 
+class DataError(Error, ValueError):
+    """Data that cannot be read, or that could be read in more than one way."""
+
+
 class SimulationError(Error):
     """A run that failed, or a method that cannot be right for this model."""
 

@@ -57,7 +57,7 @@ class Findings:
             | {"eigenvalues": [[z.real, z.imag] for z in e.eigenvalues.tolist()]}
             for e in self.rests
         ]
-        return _finite(
+        return finite(
             {
                 "r0": r0,
                 "invasion": {name: found.value for name, found in self.invasion.items()},
@@ -70,12 +70,12 @@ class Findings:
         )
 
 
-def _finite(value: Any) -> Any:
+def finite(value: Any) -> Any:
     """JSON has no infinity, so such a number becomes text."""
     if isinstance(value, dict):
-        return {key: _finite(entry) for key, entry in value.items()}
+        return {key: finite(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_finite(entry) for entry in value]
+        return [finite(entry) for entry in value]
     return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 

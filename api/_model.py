@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from netc import _running
 from netc._errors import UsageError
 from netc._progress import ProgressOption, reporter
-from netc._version import VERSION
-from netc.compiler import inputs, plan
+from netc.compiler import inputs
 from netc.compiler.inputs import Values
 from netc.compiler.network import Network, Transition, family
 from netc.compiler.options import checked
-from netc.compiler.simulator import Simulator, warn_of_bias
+from netc.compiler.simulator import Simulator
 from netc.compiler.source import Source
 from netc.runtime.program import Floats
 
@@ -224,6 +224,7 @@ class Model:
         record: Sequence[str] | None = None,
         threads: int | None = None,
         progress: ProgressOption = None,
+        executor: Any = None,
         rtol: float | None = None,
         atol: float | None = None,
         stop: str | None = None,
@@ -248,6 +249,7 @@ class Model:
             threads: By default, one for each core.
             progress: True or False for a bar, or a function that takes the fraction done. By
                 default a long run in a terminal gets a bar.
+            executor: A `concurrent.futures` executor or a Dask client, to share the runs out.
             rtol, atol: The ODE's tolerances, by default 1e-8 and 1e-10.
             stop: A condition such as "I == 0". A run holds its state from when this is first
                 true, and the coordinate `stop_time` says when that was.
@@ -260,8 +262,8 @@ class Model:
         """
         from netc.compiler import results
 
-        simulator = self._under(scenario, stop)
-        settled = simulator.plan(
+        task = self._task(scenario, stop)
+        settled = task.simulator.plan(
             times,
             method=method,
             runs=runs,
@@ -279,19 +281,39 @@ class Model:
             engine=engine,
         )
         with reporter(progress, settled.variant.method) as report:
-            outcome = simulator.run(settled, report)
-        result = results.dataset(simulator.network, settled, outcome)
-        result.attrs = {"model": self.name, "model_hash": self._identity[1], "version": VERSION}
-        result.attrs |= plan.attributes(simulator.numeric, settled)
-        result.attrs |= {
-            key: text for key, text in (("scenario", scenario), ("stop", stop)) if text
-        }
+            outcome = _running.run(task, settled, executor, report)
+        result = results.dataset(task.simulator.network, settled, outcome)
+        result.attrs = _running.describe(task, settled, outcome.steps, outcome.corrections)
+        result.attrs |= {"stop": stop} if stop else {}
         result.encoding["model"] = self  # For the ODE's curve in a plot. Files leave it out.
-        if settled.variant.method == "euler_maruyama":
-            step = simulator.assembly(settled.variant).step
-            result.attrs |= {"root": step.root} if step and step.root else {}
-            result.attrs |= {"steps": outcome.steps, "corrected_steps": outcome.corrections}
-            warn_of_bias(outcome.steps, outcome.corrections)
+        return result
+
+    def summarize(
+        self,
+        times: ArrayLike | None = None,
+        method: str | None = None,
+        *,
+        quantiles: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
+        scenario: str | None = None,
+        stop: str | None = None,
+        executor: Any = None,
+        progress: ProgressOption = None,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Statistics over the runs that `simulate` would give, without holding those runs.
+
+        Returns:
+            The dimension `statistic` in place of `run`: "mean", "sd", "5%" and so on. The
+            attribute `quantile_error` bounds how far a quantile's share of the runs can be off.
+        """
+        shares = np.atleast_1d(inputs.numbers("quantiles", quantiles))
+        if shares.ndim != 1 or ((shares < 0) | (shares > 1)).any():
+            raise UsageError("quantiles are shares between 0 and 1")
+        task = self._task(scenario, stop)
+        settled = task.simulator.plan(times, method=method, **options)
+        with reporter(progress, settled.variant.method) as report:
+            result = _running.summarize(task, settled, shares.tolist(), executor, report)
+        result.attrs |= {"stop": stop} if stop else {}
         return result
 
     def jumps(
@@ -313,7 +335,7 @@ class Model:
         """
         import pandas as pd
 
-        simulator = self._under(scenario, stop)
+        simulator = self._task(scenario, stop).simulator
         given = {"runs": runs, "seed": seed, "params": params, "initial": initial, "noise": noise}
         settled = simulator.plan(times, method="gillespie", record=(), **given)
         logged = simulator.run(replace(settled, variant=settled.variant._replace(logs_jumps=True)))
@@ -327,18 +349,26 @@ class Model:
         table.attrs["seed"] = settled.seed
         return table
 
-    def _under(self, scenario: str | None, stop: str | None) -> Simulator:
+    def _task(self, scenario: str | None, stop: str | None) -> _running.Task:
         if stop is None:
-            return self._simulator.under(scenario)
+            return _running.Task(self, scenario, None)
         from netc.compiler.reading import read_expression
 
         if not isinstance(stop, str):
             raise UsageError(f"stop is a condition as text, such as 'I == 0', not {stop!r}")
-        return self._simulator.under(scenario, read_expression(self._network, stop, "stop"))
+        return _running.Task(self, scenario, read_expression(self._network, stop, "stop"))
 
 
 def _restore(file: str, text: str, tables: dict[str, str], package: str | None) -> Model:
     """Stored pickles name this function, so its name, place and arguments stay."""
+    return _reopen(file, text, tuple(tables.items()), package)
+
+
+@lru_cache(maxsize=8)
+def _reopen(
+    file: str, text: str, tables: tuple[tuple[str, str], ...], package: str | None
+) -> Model:
+    """A worker gets the same model with every part of an ensemble, and reads it once."""
     from netc._loading import from_source
 
-    return from_source(Source(file, text, tables), None, Path(package) if package else None)
+    return from_source(Source(file, text, dict(tables)), None, Path(package) if package else None)

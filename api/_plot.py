@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from netc._errors import SimulationError, UsageError, unknown
-from netc._figures import diagram, tornado
+from netc._figures import diagram, fitted, tornado
 from netc._figures import paths as panels
 from netc._files import replacing
 from netc._model import Model
@@ -33,7 +33,7 @@ def plot(
         subject: A Dataset gives sample paths and bands around the ODE's solution, with one panel
             for each output and a colour for each stratum. A dict of Datasets, or one with a
             `scenario` dimension, gives them side by side. A `Model` gives its flow diagram, and
-            sensitivities a tornado chart.
+            sensitivities or PRCCs a tornado chart. A fit gives the data against it.
         variables: The outputs to draw. By default, all.
         paths: How many runs to draw.
         bands: The central shares of the runs to shade.
@@ -60,6 +60,8 @@ def draw(
 ) -> Figure:
     if isinstance(subject, Model):
         diagram.draw(figure, subject._network)
+    elif type(subject).__name__ == "Fit":
+        fitted.draw(figure, subject.data, subject.prediction)
     elif hasattr(subject, "_measure"):
         tornado.draw(figure, subject, subject._measure)
     else:

@@ -132,6 +132,7 @@ class Network:
     is_inferred: bool = False  # The table comes from the equations.
     strata: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)
     dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    row_dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)
     defaults: Mapping[str, float | str] = field(default_factory=dict)
 

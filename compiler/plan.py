@@ -18,6 +18,8 @@ from netc.runtime.program import Floats
 
 MAX_STEPS = 10**9
 
+_OPTIONS = {"method", "runs", "seed", "dt", "noise", "root", "rtol", "atol"}
+_OPTIONS |= {"threads", "engine", "max_steps"}
 _FALLBACKS: dict[str, Any] = {
     "method": "ode",
     "noise": "all",
@@ -47,6 +49,7 @@ class Plan:
     overrides: inputs.Overrides
     record: tuple[str, ...]
     first_run: int = 0
+    stream_period: int = 2**62  # Runs this far apart share their random numbers.
     carried: Floats | None = None  # Where the unknowns of the variant's extension start.
 
     def part(self, start: int, stop: int) -> "Plan":
@@ -66,6 +69,8 @@ def make_plan(
     **options: Any,
 ) -> Plan:
     network = numeric.network
+    for name in options.keys() - _OPTIONS:
+        raise unknown("argument", name, _OPTIONS)
 
     def option(name: str) -> Any:
         value = options.get(name)

@@ -37,13 +37,13 @@ def read_network(source: Source, folder: Path | None = None) -> tuple[Source, Ne
     return replace(source, tables=tables), network
 
 
-def read_expression(network: Network, text: str, label: str) -> Expr:
+def read_expression(network: Network, text: str, label: str, *, observing: bool = False) -> Expr:
     """An expression of a network's states, parameters and definitions."""
     report = Report(f"<{label}>", normalise(text))
     scope = Scope.of(network, report)
     expression: Expr = 0.0
     with scope:
-        expression = Resolver(scope, {})(parse_expression(report))
+        expression = Resolver(scope, {}, observing=observing)(parse_expression(report))
     report.raise_errors()
     return expression
 

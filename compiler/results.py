@@ -31,12 +31,16 @@ def labelled(
     return xr.Dataset(variables, coordinates)
 
 
+def can_stop(network: Network) -> bool:
+    return any(not event.assignments for event in network.events)
+
+
 def dataset(network: Network, plan: Plan, outcome: Outcome) -> xr.Dataset:
     runs = np.arange(plan.first_run, plan.first_run + plan.runs)
     result = labelled(network, plan.record, outcome.values, {"run": runs, "time": plan.times})
     names = [*network.parameter_index, *(f"initial_{name}" for name in network.state_index)]
     extras = {names[index]: values for index, values in plan.overrides.per_run.items()}
-    if any(not event.assignments for event in network.events):
+    if can_stop(network):
         extras[STOP_TIME] = outcome.stop_times
     for name, values in extras.items():
         while name in result.variables:

@@ -122,7 +122,7 @@ class Simulator:
         network, overrides = self.network, plan.overrides
         recorded = [program.output_slots[name] for name in self.outputs(plan)]
         recorded += program.blocks.get("extended", ())
-        _refuse_oversized(len(recorded), plan)
+        refuse_oversized(len(recorded), plan)
         count, size = len(network.parameters), len(network.states)
         starts = self._starts(plan, program)
         is_varying = (starts != starts[:, :1]).any(axis=1)
@@ -146,6 +146,7 @@ class Simulator:
             switches_are_shared=program.switch_parameters.isdisjoint(moving),
             key=np.random.SeedSequence(plan.seed).generate_state(4, np.uint64).astype(np.uint64),
             first_run=plan.first_run,
+            stream_period=plan.stream_period,
             dt=plan.dt or np.inf,
             max_steps=plan.max_steps,
         )
@@ -195,13 +196,14 @@ def _refuse_endless(plan: Plan) -> None:
         )
 
 
-def _refuse_oversized(outputs: int, plan: Plan) -> None:
+def refuse_oversized(outputs: int, plan: Plan) -> None:
     size = 8 * (outputs * len(plan.times) + 1) * plan.runs
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     if size > 0.8 * memory:
         raise SimulationError(
             f"the result would take {size / 2**30:,.1f} GiB, and this machine has "
-            f"{memory / 2**30:,.1f} GiB. Ask for fewer runs or times, or record fewer outputs."
+            f"{memory / 2**30:,.1f} GiB. Ask for fewer runs or times,"
+            " record fewer outputs, or use summarize."
         )
 
 

@@ -77,6 +77,7 @@ class Request:
     switches_are_shared: bool
     key: NDArray[np.uint64]
     first_run: int
+    stream_period: int
     dt: float
     max_steps: int
 

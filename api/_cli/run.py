@@ -1,6 +1,8 @@
 """`netc run`."""
 
 import sys
+from contextlib import AbstractContextManager, nullcontext
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -48,6 +50,7 @@ def _step(text: str) -> float | str:
 @click.option("--record", metavar="NAME", multiple=True, help="Keep only these outputs.")
 @click.option("--stop", metavar="CONDITION", help="End each run when this holds.")
 @click.option("--threads", type=int, metavar="N", help="The default is one for each core.")
+@click.option("--scheduler", metavar="ADDRESS", help="Share the runs out on this Dask cluster.")
 @click.option(
     "--max-steps", type=float, metavar="N", help="The most jumps or steps in a run (1e9)."
 )
@@ -66,6 +69,7 @@ def run(
     record: tuple[str, ...],
     output: str | None,
     plot: str | None,
+    scheduler: str | None,
     **options: Any,
 ) -> None:
     """Simulate a model, and print a summary or write the result."""
@@ -80,7 +84,8 @@ def run(
     end = checked("until", defaults["until"] if until is None else until)
     times = output_times(end, checked("points", defaults["points"] if points is None else points))
     setup: dict[str, Any] = {**overrides(loaded, settings), "record": record or None}
-    result = loaded.simulate(times, **setup, **options)
+    with _cluster(scheduler) as executor:
+        result = loaded.simulate(times, executor=executor, **setup, **options)
     if output == "-":
         _export.write_csv(result, sys.stdout)
     elif saved:
@@ -94,6 +99,20 @@ def run(
         _plot.save(result, picture)
     for path in filter(None, (saved, picture)):
         click.echo(f"wrote {path}", err=True)
+
+
+def _cluster(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        client: AbstractContextManager[Any] = import_module("distributed").Client(
+            address, timeout=10
+        )
+    except ImportError:
+        raise netc.Error("--scheduler needs Dask: pip install 'dask[distributed]'") from None
+    except (OSError, ValueError) as error:
+        raise netc.Error(f"cannot reach the scheduler at {address}: {error}") from None
+    return client
 
 
 def _heading(result: "xr.Dataset") -> str:

@@ -41,6 +41,7 @@ def check(document: tree.Document, report: Report, read_table: Callable[[str], s
         equations=_equations(scope, document.equations),
         strata=scope.strata,
         dimensions={name: d.dimensions for name, d in scope.names.items() if d.dimensions},
+        row_dimensions=scope.row_dimensions,
         scenarios=_scenarios(scope, document.scenarios),
         defaults=defaults(scope, document.defaults),
     )

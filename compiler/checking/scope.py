@@ -129,4 +129,8 @@ class Scope:
         for kind, quantities in kinds.items():
             for name in {family(quantity.name) for quantity in quantities}:
                 scope.names[name] = Declared(kind, 0, network.dimensions.get(name, ()))
+        scope.row_dimensions = dict(network.row_dimensions)
+        for index, row in enumerate(network.transitions):
+            for key in {row.name, family(row.name)} - {""}:
+                scope.rows.setdefault(key, []).append(index)
         return scope

@@ -87,7 +87,7 @@ cdef class Job:
     cdef Py_ssize_t time_count, recorded_count, runs
     cdef double start, end, dt
     cdef const uint64_t* key
-    cdef int64_t first_run, max_steps, taken, cancelled
+    cdef int64_t first_run, stream_period, max_steps, taken, cancelled
 
     def __init__(self, program, request, outputs, stop_times):
         self.program = program
@@ -116,6 +116,7 @@ cdef class Job:
         self.recorded_count, self.runs, self.time_count = outputs.shape
         self.start, self.end, self.dt = request.times[0], request.times[self.time_count - 1], request.dt
         self.key = <uint64_t*>self._keep(request.key, np.uint64)
+        self.stream_period = request.stream_period
         self.first_run, self.max_steps = request.first_run, min(request.max_steps, 2**62)
 
     def __dealloc__(self):

@@ -84,12 +84,13 @@ cdef class Worker:
         return not (<Run>self.lanes[lane]).failure
 
     cdef void refill(self, int lane) noexcept nogil:
-        cdef int64_t index
+        cdef int64_t index, stream
         while not netc_fetch(&self.job.cancelled):
             index = netc_fetch_add(&self.job.taken, 1)
             if index >= self.job.runs:
                 return
-            netc_seed(self.batch.streams + lane, self.stride, self.job.key, self.job.first_run + index)
+            stream = (self.job.first_run + index) % self.job.stream_period
+            netc_seed(self.batch.streams + lane, self.stride, self.job.key, stream)
             self.batch.live |= 1U << lane
             (<Run>self.lanes[lane]).first_step = self.batch.steps
             (<Run>self.lanes[lane]).start(index)

@@ -1,0 +1,276 @@
+"""Estimates free values by least squares or likelihood, and says how sure they are.
+
+The likelihoods are minimised as sums of squared deviance residuals, so one optimiser serves all.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares, minimize_scalar
+from scipy.special import chdtrc, gammaln, stdtrit, xlogy
+
+from netc._errors import SimulationError, UsageError
+from netc.analysis.display import listed
+from netc.analysis.ranges import hypercube
+from netc.runtime.program import Floats, Integers
+
+LOSSES = ("least_squares", "poisson", "negative_binomial")
+
+_LEAST_MEAN = 1e-9
+_FIRST_SIZE = 20.0  # Of the negative binomial, while the starts are compared.
+
+
+class Estimate(NamedTuple):
+    values: Floats
+    low: Floats
+    high: Floats
+    sizes: Floats  # Of each series' negative binomial.
+    cautions: list[str]
+
+
+@dataclass
+class Problem:
+    """`predict` gives the value of each observation, and its derivatives if it can."""
+
+    names: list[str]
+    predict: Callable[[Floats], tuple[Floats, Floats | None]]
+    observed: Floats
+    series: Integers
+    weights: Floats
+    loss: str
+    guess: Floats
+    low: Floats
+    high: Floats
+    sizes: Floats = field(init=False)
+    _last: tuple[bytes, Floats, Floats | None] | None = None
+
+    def __post_init__(self) -> None:
+        self.sizes = np.full(self.series.max() + 1, _FIRST_SIZE)
+        span = np.where(np.isfinite(self.high - self.low), self.high - self.low, 10)
+        self.scale = np.where(self.guess != 0, np.abs(self.guess), span / 10)
+
+    def _evaluated(self, values: Floats) -> tuple[Floats, Floats | None]:
+        if self._last is None or self._last[0] != values.tobytes():
+            self._last = values.tobytes(), *self.predict(values)
+        return self._last[1:]
+
+    def means(self, values: Floats) -> Floats:
+        means = self._evaluated(values)[0]
+        return means if self.loss == "least_squares" else np.maximum(means, _LEAST_MEAN)
+
+    def slopes(self, values: Floats) -> Floats:
+        slopes = self._evaluated(values)[1]
+        if slopes is not None:
+            return np.nan_to_num(slopes, posinf=0, neginf=0)
+        columns = []
+        for step in np.diag(1e-4 * np.maximum(np.abs(values), 1e-2 * self.scale)):
+            above, below = np.minimum(values + step, self.high), np.maximum(values - step, self.low)
+            columns.append(
+                (self.predict(above)[0] - self.predict(below)[0]) / (above - below).sum()
+            )
+        return np.array(columns).T
+
+    def variances(self, means: Floats) -> Floats:
+        if self.loss == "least_squares":
+            return np.ones_like(means)
+        return means + (self.loss == "negative_binomial") * means**2 / self.sizes[self.series]
+
+    def _deviations(self, means: Floats) -> Floats:
+        y, size = self.observed, self.sizes[self.series]
+        if self.loss == "least_squares":
+            return means - y
+        rest = (
+            y - means
+            if self.loss == "poisson"
+            else (y + size) * np.log1p((y - means) / (means + size))
+        )
+        deviations: Floats = np.sign(means - y) * np.sqrt(
+            2 * np.maximum(xlogy(y, y / means) - rest, 0)
+        )
+        return deviations
+
+    def residuals(self, values: Floats) -> Floats:
+        try:
+            return np.sqrt(self.weights) * self._deviations(self.means(values))
+        except (SimulationError, UsageError):
+            return np.full(len(self.observed), np.nan)  # The optimiser then takes a shorter step.
+
+    def jacobian(self, values: Floats) -> Floats:
+        means = self.means(values)
+        deviations, variances = self._deviations(means), self.variances(means)
+        is_near = np.abs(deviations) < 1e-4
+        steep = np.where(
+            is_near,
+            variances**-0.5,
+            (means - self.observed) / variances / np.where(is_near, 1, deviations),
+        )
+        is_floored = self.loss != "least_squares" and means <= _LEAST_MEAN
+        return (np.sqrt(self.weights) * steep * np.logical_not(is_floored))[:, None] * self.slopes(
+            values
+        )
+
+    def starts(self, count: int, seed: int) -> list[Floats]:
+        """The model's own values, and a Latin hypercube: over the bounds, or a decade each way."""
+        near = np.clip(self.guess, self.low, self.high)
+        low = np.where(np.isfinite(self.low), self.low, near - 10 * self.scale)
+        high = np.where(np.isfinite(self.high), self.high, near + 9 * self.scale)
+        is_wide = (low >= 0) & (high > 30 * low)
+        floor = np.where(low > 0, low, np.minimum(self.scale, high) / 10)
+        shares = hypercube(count - 1, len(near), seed)
+        with np.errstate(all="ignore"):
+            return [
+                near,
+                *np.where(is_wide, floor * (high / floor) ** shares, low + (high - low) * shares),
+            ]
+
+    def descend(self, start: Floats, tolerance: float) -> tuple[float, Floats, bool]:
+        """The loss, the values, and whether the optimiser converged."""
+        # The optimiser's first step is as long as its start, which must therefore not be zero.
+        shift = start - self.scale
+        if not np.isfinite(self.residuals(start)).all():
+            return np.inf, start, False
+
+        def values(scaled: Floats) -> Floats:
+            return np.clip(shift + scaled * self.scale, self.low, self.high)
+
+        try:
+            found = least_squares(
+                lambda scaled: self.residuals(values(scaled)),
+                np.ones(len(start)),
+                lambda scaled: self.jacobian(values(scaled)) * self.scale,
+                bounds=(
+                    (self.low - shift) / self.scale - 1e-12,
+                    (self.high - shift) / self.scale + 1e-12,
+                ),
+                ftol=tolerance,
+                xtol=tolerance,
+                gtol=None,
+                max_nfev=40 + 20 * len(start),
+            )
+        except (SimulationError, ValueError):
+            return np.inf, start, False
+        return found.cost, values(found.x), found.status > 0 or found.cost < 1e-12
+
+    def information(self, values: Floats) -> Floats:
+        """Slopes whose Gram matrix is the Fisher information."""
+        return np.sqrt(self.weights / self.variances(self.means(values)))[:, None] * self.slopes(
+            values
+        )
+
+    def fit_sizes(self, values: Floats) -> None:
+        """By the adjusted likelihood of Cox and Reid (1987), doi:10.1111/j.2517-6161.1987.tb01422.x."""
+        means, slopes = self.means(values), self.slopes(values) * self.scale
+        for index in np.unique(self.series):
+            y, mean, weight = (
+                part[self.series == index] for part in (self.observed, means, self.weights)
+            )
+
+            def cost(
+                log_size: float,
+                index: int = index,
+                y: Floats = y,
+                mean: Floats = mean,
+                weight: Floats = weight,
+            ) -> float:
+                size = self.sizes[index] = np.exp(log_size)
+                likelihood = (
+                    gammaln(y + size)
+                    - gammaln(size)
+                    - size * np.log1p(mean / size)
+                    + y * np.log(mean / (mean + size))
+                )
+                singular = np.linalg.svd(
+                    slopes * np.sqrt(self.weights / self.variances(means))[:, None],
+                    compute_uv=False,
+                )
+                return float(
+                    np.log(singular + 1e-8 * singular.max() + 1e-300).sum() - weight @ likelihood
+                )
+
+            self.sizes[index] = np.exp(minimize_scalar(cost, bounds=(-5, 16), method="bounded").x)
+
+
+def estimate(problem: Problem, starts: int, seed: int, level: float) -> Estimate:
+    with np.errstate(all="ignore"):
+        cost, values, _ = min(
+            (problem.descend(start, 1e-5) for start in problem.starts(starts, seed)),
+            key=lambda found: found[0],
+        )
+        if cost == np.inf:
+            problem.means(
+                np.clip(problem.guess, problem.low, problem.high)
+            )  # Raises the model's own error.
+            raise SimulationError("the model's outputs are not finite at any starting point")
+        for _ in range(4 if problem.loss == "negative_binomial" else 1):
+            if problem.loss == "negative_binomial":
+                problem.fit_sizes(values)
+            _, values, converged = problem.descend(values, 1e-11)
+    cautions = (
+        []
+        if converged
+        else [
+            "The optimiser stopped before it converged: try other starting values or narrower bounds."
+        ]
+    )
+    errors, freedom = _standard_errors(problem, values, cautions)
+    reach = stdtrit(min(freedom, 1e9), 0.5 + level / 2) * errors
+    gaps = np.minimum(values - problem.low, problem.high - values)
+    for name, gap, error, scale in zip(problem.names, gaps, errors, problem.scale, strict=True):
+        if gap <= 1e-9 * scale or gap <= 1e-3 * min(error, scale):
+            cautions.append(
+                f"The estimate of {name} sits on its bound, so its interval is only a guide."
+            )
+    return Estimate(
+        values,
+        np.maximum(values - reach, problem.low),
+        np.minimum(values + reach, problem.high),
+        problem.sizes,
+        cautions,
+    )
+
+
+def _standard_errors(problem: Problem, values: Floats, cautions: list[str]) -> tuple[Floats, float]:
+    """From the curvature at the estimate. A value that the data does not fix gets infinity."""
+    slopes, means, names = (
+        problem.information(values),
+        problem.means(values),
+        np.array(problem.names),
+    )
+    lengths = np.linalg.norm(slopes, axis=0)
+    signal = np.linalg.norm(np.sqrt(problem.weights / problem.variances(means)) * means)
+    is_idle = lengths * np.maximum(problem.scale, np.abs(values)) <= 1e-7 * signal
+    lengths[is_idle] = np.inf
+    left, singular, right = np.linalg.svd(slopes / lengths, full_matrices=False)
+    is_kept = singular > 1e-5
+    is_lost = (np.abs(right[~is_kept]) > 1e-2).any(axis=0)
+    is_tangled = (np.abs(right[singular < 1e-2]) > 0.1).any(axis=0) & ~is_idle
+    if is_idle.any():
+        cautions.append(f"The data says nothing about {listed(names[is_idle].tolist())}.")
+    if is_tangled.any():
+        verb = "cannot" if (is_lost & ~is_idle).any() else "can hardly"
+        cautions.append(
+            f"The data {verb} tell apart {listed(names[is_tangled].tolist())}: fix one of them, or add a series."
+        )
+    influence = (
+        left[:, is_kept] / singular[is_kept] @ right[is_kept] / lengths
+    )  # Of each observation on each value.
+    squares = problem.weights * (means - problem.observed) ** 2 / problem.variances(means)
+    freedom = len(means) - is_kept.sum()
+    noise = problem.weights
+    if problem.loss == "least_squares":  # Each series has its own variance.
+        room = np.bincount(problem.series, 1 - (left[:, is_kept] ** 2).sum(axis=1))
+        noise = (np.bincount(problem.series, squares) / np.maximum(room, 1e-12))[problem.series]
+    elif problem.loss == "poisson" and freedom > 0:
+        if chdtrc(freedom, squares.sum()) < 1e-3 and squares.sum() > 2 * freedom:
+            cautions.append(
+                "The data scatters more than Poisson counts do, so the intervals are too narrow: use negative_binomial."
+            )
+        freedom = np.inf
+    if freedom <= 0:
+        cautions.append(
+            "There are no more observations than free values, so there are no intervals."
+        )
+    errors = np.sqrt(noise @ influence**2)
+    return np.where(is_lost | is_idle | (freedom <= 0), np.inf, errors), max(freedom, 1)

@@ -1,0 +1,58 @@
+"""The names that a fit or a sample varies, and the limits between which it does."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from netc._errors import UsageError, unknown
+from netc.compiler.checking.values import ranges
+from netc.compiler.inputs import spelled
+from netc.compiler.network import Network, family
+from netc.compiler.numeric import Numeric
+from netc.runtime.program import Floats
+
+
+def elements(network: Network, names: Iterable[str]) -> list[str]:
+    """Parameters and states, with a stratified name written out."""
+    settable = [*network.parameter_index, *network.state_index]
+    found = []
+    for name in names:
+        members = network.elements(spelled(name))
+        if members[0] not in settable:
+            raise unknown("parameter or state", name, dict.fromkeys(map(family, settable)))
+        found += members
+    return list(dict.fromkeys(found))
+
+
+def limits(
+    numeric: Numeric,
+    point: Floats,
+    names: list[str],
+    given: Mapping[str, Any] | None,
+    floor: Any = -np.inf,
+) -> tuple[Floats, Floats]:
+    """The caller's limits, or else the model's ranges, or else from `floor` up."""
+    known: dict[str, Any] = dict(ranges(numeric, point))
+    for name, pair in sorted((given or {}).items(), key=lambda item: "[" in item[0]):
+        known |= dict.fromkeys(elements(numeric.network, [name]), pair)
+    found = []
+    for name, least in zip(names, np.broadcast_to(floor, len(names)), strict=True):
+        try:
+            low, high = known.get(name, (least, None))
+            found.append(
+                (-np.inf if low is None else float(low), np.inf if high is None else float(high))
+            )
+        except (TypeError, ValueError):
+            raise UsageError(f"the limits of '{name}' must be a pair of numbers") from None
+        if not found[-1][0] < found[-1][1]:
+            raise UsageError(f"the limits of '{name}' leave it no room: {low} to {high}")
+    lows, highs = np.array(found).T
+    return lows, highs
+
+
+def hypercube(samples: int, dimensions: int, seed: int) -> Floats:
+    """A Latin hypercube in the unit cube. SciPy's would add a second of imports to every fit."""
+    generator = np.random.default_rng(seed)
+    cells = generator.permuted(np.arange(samples)[:, None].repeat(dimensions, axis=1), axis=0)
+    return (cells + generator.random(cells.shape)) / max(samples, 1)

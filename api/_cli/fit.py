@@ -1,0 +1,116 @@
+"""`netc fit`."""
+
+import json
+from typing import Any
+
+import click
+
+import netc
+from netc._cli.run import PICTURES, output_path
+from netc._cli.settings import overrides, scenario_option, set_option
+
+
+class _Fit(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """Lets `--free` take all the names that follow it."""
+        spelled: list[str] = []
+        option = ""
+        for word in args:
+            if word.startswith("-"):
+                option = word
+            elif (
+                option == "--free"
+                and spelled[-1] != option
+                and len(args[: args.index(option)]) >= 2
+            ):
+                spelled.append(option)
+            spelled.append(word)
+        return super().parse_args(ctx, spelled)
+
+
+def _pairs(option: str, entries: tuple[str, ...]) -> dict[str, str]:
+    if bad := [entry for entry in entries if "=" not in entry]:
+        raise netc.UsageError(f"{option} takes NAME=VALUE, not '{bad[0]}'")
+    return {
+        name.strip(): value.strip()
+        for name, _, value in (entry.partition("=") for entry in entries)
+    }
+
+
+def _span(option: str, text: str | None) -> Any:
+    if text is not None and text.count("..") != 1:
+        raise netc.UsageError(f"{option} takes FIRST..LAST, not '{text}'")
+    return text and tuple(end or None for end in text.split(".."))
+
+
+@click.command(cls=_Fit)
+@click.argument("model")
+@click.argument("data")
+@click.option("--free", metavar="NAME...", multiple=True, required=True, help="What to estimate.")
+@click.option("--observe", metavar="COLUMN=OUTPUT", multiple=True, help="What a column measures.")
+@click.option("--time", metavar="COLUMN", help="The column of times.")
+@click.option("--t0", metavar="TIME", help="When the model starts.")
+@click.option("--time-unit", metavar="UNIT", help="The model's unit of time, such as days.")
+@click.option(
+    "--window",
+    type=click.Choice(["end", "start"]),
+    default="end",
+    help="Which end of its window an incidence is dated by.",
+)
+@click.option(
+    "--loss",
+    type=click.Choice(["least_squares", "poisson", "negative_binomial"]),
+    default="least_squares",
+)
+@click.option("--weight", "weights", metavar="COLUMN=W", multiple=True)
+@click.option("--bounds", metavar="NAME=LOW..HIGH", multiple=True)
+@click.option("--train", metavar="FIRST..LAST")
+@click.option("--validate", metavar="FIRST..LAST")
+@click.option("--starts", type=int, default=8, show_default=True, help="How many starting points.")
+@click.option("--seed", type=int, default=0, show_default=True)
+@set_option
+@scenario_option
+@click.option("--sheet", metavar="NAME", help="The workbook's sheet.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The file's decimal mark.")
+@click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020.")
+@click.option("--plot", metavar="FILE", help="Draw the data against the fit.")
+@click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+def fit(
+    model: str,
+    data: str,
+    settings: tuple[str, ...],
+    plot: str | None,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    """Fit a model's ODE to a CSV, TSV or xlsx file."""
+    from netc._findings import finite
+
+    picture, loaded = output_path(plot, *PICTURES) if plot else None, netc.load(model)
+    options |= {name: _span(f"--{name}", options[name]) for name in ("train", "validate")}
+    options["observe"] = _pairs("--observe", options["observe"]) or None
+    options["bounds"] = {
+        name: _span("--bounds", text)
+        for name, text in _pairs("--bounds", options["bounds"]).items()
+    }
+    options["weights"] = {
+        name: click.FLOAT(text) for name, text in _pairs("--weight", options["weights"]).items()
+    }
+    result = netc.fit(loaded, data, **options, **overrides(loaded, settings))
+    if as_json:
+        found = {
+            name: getattr(result, name) for name in ("params", "intervals", "dispersion", "notes")
+        }
+        click.echo(
+            json.dumps(
+                finite(found | {"metrics": result.metrics.reset_index().to_dict("records")}),
+                indent=2,
+            )
+        )
+    else:
+        click.echo(result)
+    if picture:
+        from netc import _plot
+
+        _plot.save(result, picture)
+        click.echo(f"wrote {picture}", err=True)
