@@ -4,7 +4,7 @@ BIN := .venv/bin
 NATIVE := setup.py pyproject.toml runtime/targets.py runtime/_core.pyx \
           $(wildcard runtime/driver/* runtime/native/*)
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint conformance benchmark
 
 demo: .venv/installed
 	$(BIN)/netc compile james2024 -o demo
@@ -22,6 +22,9 @@ lint: .venv/installed .venv/with-lint
 	ln -s "$(CURDIR)"/api/* build/typed/netc/
 	for folder in grammar compiler runtime formats analysis networks; do ln -s "$(CURDIR)/$$folder" build/typed/netc/; done
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy -p netc
+
+conformance: .venv/installed .venv/with-conformance
+	$(BIN)/python tests/conformance.py "$(SUITES)"
 
 benchmark: .venv/installed .venv/with-benchmark
 	$(BIN)/python benchmarks/race.py $(ARGS)

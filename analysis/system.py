@@ -32,9 +32,9 @@ class System:
         initial: inputs.Values | None = None,
     ) -> None:
         self.numeric, self.network, self.size = numeric, numeric.network, numeric.size
-        if self.size > LARGEST:
+        if not 0 < self.size <= LARGEST:
             raise AnalysisError(
-                f"analysis takes at most {LARGEST:,} states, and this model has {self.size:,}"
+                f"analysis takes 1 to {LARGEST:,} states, and this model has {self.size:,}"
             )
         self.names = list(self.network.state_index)
         given = inputs.overrides(numeric, params, initial)

@@ -1,14 +1,15 @@
 """`netc.load` and `netc.loads`."""
 
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
-from netc._errors import UsageError, did_you_mean
+from netc._errors import Error, UsageError, did_you_mean
 from netc._model import Model
 from netc.compiler.source import Source
 from netc.grammar.codes import Code
-from netc.grammar.diagnostics import Diagnostic, ModelError
-from netc.grammar.text import read_text
+from netc.grammar.diagnostics import Diagnostic, ModelError, Report
+from netc.grammar.text import normalise, read_text
 from netc.networks import bundled
 
 
@@ -17,7 +18,7 @@ class MissingFile(UsageError, FileNotFoundError):
 
 
 def load(path: str | os.PathLike[str]) -> Model:
-    """Reads a model from a file, or a bundled model by its name.
+    """Reads a model from a .net, SBML or BioNetGen file, or a bundled model by its name.
 
     Raises `ModelError` with every fault that the model has.
     """
@@ -46,9 +47,24 @@ def loads(text: str) -> Model:
 
 
 def from_source(source: Source, folder: Path | None = None, package: Path | None = None) -> Model:
+    """The content decides the format, since BioNetGen's files end in .net too."""
     from netc.compiler.reading import read_network
+    from netc.formats.bionetgen import is_bionetgen, read_bionetgen
 
+    report = Report(source.file, normalise(source.text))
+    if report.text.lstrip().startswith("<"):
+        require_libsbml()
+        from netc.formats.sbml_reader import read_sbml
+
+        return Model(source, read_sbml(report), package)
+    if is_bionetgen(report.text):
+        return Model(source, read_bionetgen(report), package)
     return Model(*read_network(source, folder), package)
+
+
+def require_libsbml() -> None:
+    if find_spec("libsbml") is None:
+        raise Error("SBML needs python-libsbml: pip install python-libsbml")
 
 
 def _locate(path: str | os.PathLike[str]) -> Path:

@@ -18,6 +18,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import netc.compiler
+import netc.formats
 import netc.grammar
 from netc._errors import BuildError, SimulationError
 from netc._loading import from_source
@@ -51,7 +52,7 @@ def __getattr__(name):
 def _network_file(source: Source) -> str:
     """A stored network is good only for its source, and for the code that checked it."""
     digest = hashlib.sha256(source.digest.encode())
-    for package in (netc.grammar, netc.compiler):
+    for package in (netc.grammar, netc.compiler, netc.formats):
         for path in sorted(Path(package.__path__[0]).rglob("*.py")):
             digest.update(path.read_bytes())
     return f"network.{digest.hexdigest()[:24]}.pickle"

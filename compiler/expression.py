@@ -25,6 +25,7 @@ class Call(NamedTuple):
     - `pow`, `mod`, `not` and `pi`.
     - `if` takes test, value, test, value, ..., and the value when no test holds.
     - `falling` takes a state and n: n ordered picks in a jump method, the n-th power otherwise.
+    - `signed` marks a rate that is no propensity, so that only the ODE runs it.
     - `count` and `incidence` take the numbers of rows, from 0.
     """
 

@@ -104,7 +104,9 @@ def places(network: Network, kind: str, name: object) -> list[int]:
     index, other = network.parameter_index, network.state_index
     if kind == "state":
         index, other = other, index
-    members = network.elements(str(name) if name in index else spelled(name))
+    members = network.elements(
+        str(name) if name in index else network.aliases.get(str(name)) or spelled(name)
+    )
     if members[0] in other:
         argument = (
             "a state: give it in initial="

@@ -108,6 +108,8 @@ class Lowering:
         match name:
             case "pi":
                 return graph.number(math.pi)
+            case "signed":
+                return arguments[0]
             case "inv":
                 return 1.0 / arguments[0]
             case "gt" | "ge":

@@ -89,6 +89,7 @@ class Event(NamedTuple):
     end: Expr | None = None
     condition: Expr | None = None
     delay: Expr | None = None
+    options: frozenset[str] = frozenset()  # Of "at_start", "cancel" and "snapshot".
 
     def expressions(self) -> list[Expr]:
         timing = (self.start, self.period, self.end, self.condition, self.delay)
@@ -133,6 +134,7 @@ class Network:
     strata: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)
     dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     row_dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    aliases: Mapping[str, str] = field(default_factory=dict)  # Imported ids that were renamed.
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)
     defaults: Mapping[str, float | str] = field(default_factory=dict)
 
@@ -172,6 +174,22 @@ class Network:
                 assert isinstance(row, float)
                 changes[int(row)][index] = 1.0
         return changes
+
+    @cached_property
+    def signed_row(self) -> int | None:
+        """The first row whose rate is marked as no propensity."""
+
+        def is_marked(formula: Expr) -> bool:
+            return any(
+                isinstance(part, Call) and part.operator == "signed" for part in walk(formula)
+            )
+
+        marked = {d.name for d in self.definitions if is_marked(d.value)}
+        rates = enumerate(row.rate for row in self.transitions)
+        return next(
+            (i for i, r in rates if is_marked(r) or (marked and marked & {*self.needed_by([r])})),
+            None,
+        )
 
     def elements(self, name: str) -> list[str]:
         """The elements of a stratified name, last index fastest. Any other name is its own."""

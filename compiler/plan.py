@@ -113,6 +113,11 @@ def make_plan(
 def variant(network: Network, method: str, noise: str, root: str | None) -> Variant:
     if method == "ode":
         return Variant(method)
+    if (row := network.signed_row) is not None:
+        raise SimulationError(
+            f"{network.describe_row(row)} has a signed rate, as from a rate rule or a reversible "
+            f"law, and {method} needs a propensity for each direction. Use ode, or split the row."
+        )
     if method == "euler_maruyama":
         return Variant(method, noise, root)
     if noise == "environmental" or (network.noise and noise != "demographic"):
@@ -135,7 +140,11 @@ def _recorded(network: Network, record: Sequence[str] | None) -> tuple[str, ...]
         return tuple(dict.fromkeys(family(quantity.name) for quantity in outputs))
     names = []
     for name in [record] if isinstance(record, str) else record:
-        spelled = name if name in network.quantities else inputs.spelled(name)
+        spelled = (
+            name
+            if name in network.quantities
+            else network.aliases.get(name) or inputs.spelled(name)
+        )
         if network.elements(spelled)[0] not in network.quantities:
             raise unknown("output", name, dict.fromkeys(map(family, network.quantities)))
         names.append(spelled)

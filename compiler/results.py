@@ -19,13 +19,19 @@ def labelled(
 ) -> xr.Dataset:
     """`values` has the names' elements first and then `axes`. The result holds views of it."""
     coordinates, variables, start = dict(axes), {}, 0
+    ids = {name: id_ for id_, name in network.aliases.items() if id_ not in ("time", "run")}
     for name in names:
         shape, dims = network.shape(name), network.dimension_names(name)
         block = values[start : start + math.prod(shape)]
         start += len(block)
         array = np.moveaxis(block, 0, -1).reshape(*values.shape[1:], *shape)
         description = network.quantities[network.elements(name)[0]].description
-        variables[name] = ([*axes, *dims], array, {"long_name": description} if description else {})
+        shown = ids.get(name, name)
+        variables[shown] = (
+            [*axes, *dims],
+            array,
+            {"long_name": description} if description else {},
+        )
         strata = network.dimensions.get(name, ())
         coordinates |= {dim: list(network.strata[s]) for dim, s in zip(dims, strata, strict=True)}
     return xr.Dataset(variables, coordinates)

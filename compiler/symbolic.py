@@ -19,6 +19,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "min": sp.Min,
     "max": sp.Max,
     "log10": lambda x: sp.log(x) / sp.log(10),
+    "signed": lambda x: x,
     "neg": lambda x: -x,
     "inv": lambda x: 1 / x,
     "mod": lambda a, b: a - b * sp.floor(a / b),

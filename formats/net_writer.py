@@ -135,6 +135,7 @@ class _Writer:
         trigger = " ".join(
             f"{word} {self.formula(value)}" for word, value in words if value is not None
         )
+        trigger += f" with {', '.join(sorted(event.options))}" if event.options else ""
         return f"{trigger}: {self.assignments(event.assignments) or 'stop'}"
 
     def noise(self) -> Iterator[str]:

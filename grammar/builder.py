@@ -11,6 +11,7 @@ from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault
 from netc.grammar.tree import Name, Operation, Syntax
 
+_OPTIONS = ("at_start", "cancel", "snapshot")
 _COMPARISONS = {
     "<": "lt",
     "<=": "le",
@@ -124,8 +125,15 @@ class Builder(Transformer[Token, Any]):
     def every(self, period: Syntax, start: Any, end: Any) -> list[tree.Schedule]:
         return [tree.Schedule(start or period, period, end)]
 
-    def when(self, test: Syntax, delay: Syntax | None) -> list[tree.Condition]:
-        return [tree.Condition(test, delay)]
+    def when(self, test: Syntax, delay: Syntax | None, options: Any) -> list[tree.Condition]:
+        return [tree.Condition(test, delay, options or frozenset())]
+
+    def options(self, *words: Token) -> frozenset[str]:
+        for word in words:
+            if word not in _OPTIONS:
+                remedy = f"choose from {', '.join(_OPTIONS)}"
+                raise Fault(Code.SYNTAX, self._at(word), f"an event has no option '{word}'", remedy)
+        return frozenset(map(str, words))
 
     def disease(self, name: str, states: Any, rows: Any) -> tuple[tree.Disease]:
         return (tree.Disease(name, states, rows),)

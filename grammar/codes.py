@@ -140,6 +140,17 @@ class Code(Enum):
         "White noise has no square, reciprocal or product with other white noise. Give the noise "
         "to a parameter that the rate is proportional to, or to a state.",
     )
+    UNSUPPORTED = (
+        "E401",
+        "An imported model uses something that netc does not support",
+        "netc never drops a part of a model. The message names the construct; the manual's page on "
+        "formats lists them all. Rewrite the model without it, or flatten it in the tool that made it.",
+    )
+    INVALID_IMPORT = (
+        "E402",
+        "An imported file breaks its own format",
+        "The file is not valid SBML, or not a network as BioNetGen writes it. It may be cut short.",
+    )
     UNUSED = (
         "W301",
         "A parameter is never used",

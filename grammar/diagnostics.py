@@ -90,6 +90,9 @@ class Report:
     def line(self, at: int) -> int:
         return bisect_right(self._line_starts, min(at, len(self.text)))
 
+    def offset(self, line: int) -> int:
+        return self._line_starts[min(max(line, 1), len(self._line_starts) - 1) - 1]
+
     def add(self, code: Code, at: int, message: str, remedy: str = "", order: int = 0) -> None:
         # A stratified row repeats its fault for each label. `order` tells apart different ones.
         if (at, code.code, order) in self._found:

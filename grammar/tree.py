@@ -128,6 +128,7 @@ class Condition(NamedTuple):
 
     test: Syntax
     delay: Syntax | None
+    options: frozenset[str]
 
 
 class Event(NamedTuple):

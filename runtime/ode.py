@@ -70,7 +70,7 @@ class Solver:
         is_forced = bool(self.program.blocks["forcing"])
         for end, longest in stretches(run, run.time, last) if is_forced else [(last, np.inf)]:
             start, state = run.time, run.state
-            if end - start <= 1e-13 * abs(end) + 1e-150:
+            if end - start <= 1e-13 * abs(end) + 1e-150 or not len(state):
                 while not run.finished and run.time < end:
                     run.arrive_at(min(end, times[run.outputs_done]), run.state)
             elif must_step or not self._leap(run, jacobian, end, longest, times):

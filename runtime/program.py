@@ -34,6 +34,8 @@ class Action(NamedTuple):
     domains: Sequence[int]
     timed: bool
     at_start: bool
+    cancels: bool  # While it waits, if its condition turns false.
+    snapshots: bool  # It assigns the values of the time at which it was triggered.
     sets_parameters: bool
 
 

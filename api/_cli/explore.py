@@ -64,18 +64,28 @@ def analyze(model: str, settings: tuple[str, ...], scenario: str | None, as_json
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
 def convert(source: str, target: str) -> None:
-    """Write a model as a tidy .net table."""
+    """Write a model as a tidy .net table, or as SBML (.xml)."""
+    from netc._loading import require_libsbml
     from netc.formats.net_writer import write_net
 
-    path, network = output_path(target, ".net"), netc.load(source)._network
+    path, network = output_path(target, ".net", ".xml", ".sbml"), netc.load(source)._network
     if path.exists() and Path(source).exists() and path.samefile(source):
         raise netc.UsageError("OUT is the same file as IN, whose comments would be lost")
+    lost: list[str] = []
     try:
-        text = write_net(network)
+        if path.suffix.lower() == ".net":
+            text = write_net(network)
+        else:
+            require_libsbml()
+            from netc.formats.sbml_writer import write_sbml
+
+            text, lost = write_sbml(network)
     except ValueError as error:
         raise netc.Error(f"cannot write {target}: {error}") from None
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
+    for part in lost:
+        click.echo(f"warning: SBML cannot hold {part}", err=True)
     click.echo(f"wrote {path}")
 
 

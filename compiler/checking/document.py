@@ -45,7 +45,7 @@ def check(document: tree.Document, report: Report, read_table: Callable[[str], s
         scenarios=_scenarios(scope, document.scenarios),
         defaults=defaults(scope, document.defaults),
     )
-    if not states and not report.errors:
+    if not network.quantities and not report.errors:
         remedy = "add a 'states' section, with lines such as 'S = 990'"
         report.add(Code.EMPTY, 0, "the model has no states", remedy)
     dependencies.check(network, report)
@@ -124,11 +124,24 @@ def _events(scope: Scope, entries: Sequence[tree.Event]) -> tuple[Event, ...]:
             for bound in indices.loop(scope, loop, {}):
                 resolve = Resolver(scope, bound)
                 assignments = targets.assignments(scope, assigned, bound)
-                timing = [None if part is None else resolve(part) for part in trigger]
-                if isinstance(trigger, tree.Condition):
-                    timing = [None, None, None, *timing]
+                parts = (
+                    trigger
+                    if isinstance(trigger, tree.Schedule)
+                    else (None, None, None, *trigger[:2])
+                )
+                start, period, end, test, delay, *_ = (
+                    *(p and resolve(p) for p in parts),
+                    None,
+                    None,
+                )
+                options = (
+                    trigger.options if isinstance(trigger, tree.Condition) else frozenset[str]()
+                )
                 if assignments or not assigned:
-                    events.append(Event(assignments, scope.report.line(at), *timing))
+                    line = scope.report.line(at)
+                    events.append(
+                        Event(assignments, line, start, period, end, test, delay, options)
+                    )
     return tuple(events)
 
 

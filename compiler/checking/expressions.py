@@ -15,7 +15,13 @@ from netc.grammar.diagnostics import Fault
 DEEPEST = 100
 
 _ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in ELEMENTARY if name[1:] in ELEMENTARY}
-_ARITY = dict.fromkeys(ELEMENTARY, 1) | {"mod": 2, "pow": 2, "falling": 2, "mass_action": 1}
+_ARITY = dict.fromkeys(ELEMENTARY, 1) | {
+    "mod": 2,
+    "pow": 2,
+    "falling": 2,
+    "mass_action": 1,
+    "signed": 1,
+}
 _REDUCTIONS = ("sum", "min", "max")
 _FUNCTIONS = (*_ARITY, *_REDUCTIONS, "count", "incidence")
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from netc.compiler.checking import equations
-from netc.compiler.expression import factors, names
+from netc.compiler.expression import Call, factors, names
 from netc.compiler.lowering import Lowering
-from netc.compiler.network import Network, family
+from netc.compiler.network import Network, Transition, family
 from netc.compiler.numeric import Numeric
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Report
@@ -50,7 +50,7 @@ def warn(numeric: Numeric, report: Report) -> None:
     else:
         equations.audit(numeric, report)
     for row, rate in zip(network.transitions, numeric.rates(start), strict=True):
-        if not 0 <= rate < np.inf:
+        if not 0 <= rate < np.inf and not _is_signed(row):
             message = f"this rate is {rate:.6g} at the initial values"
             report.add(Code.NEGATIVE_RATE, row.at, message, "a stochastic run will stop at it")
     _not_vanishing(numeric, start, report)
@@ -59,6 +59,10 @@ def warn(numeric: Numeric, report: Report) -> None:
         if not low <= values[name] <= high:
             message = f"'{name}' is {values[name]:g}, outside its range [{low:g}, {high:g}]"
             report.add(Code.OUT_OF_RANGE, network.quantities[name].at, message)
+
+
+def _is_signed(row: Transition) -> bool:
+    return isinstance(row.rate, Call) and row.rate.operator == "signed"
 
 
 def _unused(network: Network, report: Report) -> None:
@@ -87,7 +91,7 @@ def _not_vanishing(numeric: Numeric, start: Floats, report: Report) -> None:
     emptied: dict[str, Lowering] = {}
     for row in network.transitions:
         for state, amount in row.change.items():
-            if amount < 0 and state not in factors(row.rate):
+            if amount < 0 and state not in factors(row.rate) and not _is_signed(row):
                 if state not in emptied:
                     states = list(numeric.states)
                     states[network.state_index[state]] = graph.zero

@@ -56,7 +56,9 @@ def actions(space: Workspace, exact: Lowering) -> list[Action]:
                 targets,
                 domains,
                 timed=event.condition is None,
-                at_start=not event.assignments,
+                at_start=not event.assignments or "at_start" in event.options,
+                cancels="cancel" in event.options,
+                snapshots="snapshot" in event.options,
                 sets_parameters=any(
                     name in network.parameter_index for name, _ in event.assignments
                 ),

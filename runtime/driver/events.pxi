@@ -5,7 +5,8 @@ cdef enum:
 
 
 cdef class Eventful(Lane):
-    cdef Growing queue  # (time, event) for each firing that waits, earliest first.
+    cdef Growing queue  # (time, event, values...) for each firing that waits, earliest first.
+    cdef int entry_size
     cdef double* firing  # For each timed event: when it next fires,
     cdef double* periods  # and after how many periods.
     cdef double burst_start
@@ -14,6 +15,7 @@ cdef class Eventful(Lane):
 
     def __cinit__(self, Job job, *_):
         self.firing = <double*>allocate(2 * job.event_count * sizeof(double))
+        self.entry_size = 2 + job.value.size
         self.periods = self.firing + job.event_count
 
     def __dealloc__(self):
@@ -86,29 +88,50 @@ cdef class Eventful(Lane):
 
     @cython.final
     cdef void enqueue(self, double time, int e) noexcept nogil:
-        cdef double* entry = grow(&self.queue, 2)
+        cdef double* entry = grow(&self.queue, self.entry_size)
+        cdef int i
         if entry == NULL:
             self.fail(NO_MEMORY, e, 0)
             return
-        while entry > self.queue.items and entry[-2] > time:
-            entry[0], entry[1] = entry[-2], entry[-1]
-            entry -= 2
+        while entry > self.queue.items and self.is_later(entry - self.entry_size, time, e):
+            memcpy(entry, entry - self.entry_size, self.entry_size * sizeof(double))
+            entry -= self.entry_size
         entry[0], entry[1] = time, e
+        if self.job.events[e].snapshots:
+            self.evaluate(self.job.events[e].values)
+            for i in range(self.job.events[e].size):
+                entry[2 + i] = self.get(self.job.value.start + i)
+
+    @cython.final
+    cdef inline bint is_later(self, const double* entry, double time, int e) noexcept nogil:
+        """Events that are due together go in the model's order."""
+        return entry[0] > time or (entry[0] == time and entry[1] > e)
+
+    @cython.final
+    cdef void dequeue(self, Py_ssize_t place) noexcept nogil:
+        cdef double* entry = self.queue.items + place
+        self.queue.size -= self.entry_size
+        memmove(entry, entry + self.entry_size, (self.queue.size - place) * sizeof(double))
+
+    @cython.final
+    cdef void cancel(self, int e) noexcept nogil:
+        cdef Py_ssize_t place = self.queue.size
+        while place:
+            place -= self.entry_size
+            if self.queue.items[place + 1] == e:
+                self.dequeue(place)
 
     @cython.final
     cdef bint settle(self) noexcept nogil:
         """Fires all that is due at TIME, and all that this sets off. Says whether any fired."""
         cdef double time = self.get(TIME)
         cdef bint fired = False
-        cdef int e
         while not (self.finished or self.stopped):
             self.find_triggered(time)
             if not self.queue.size or self.queue.items[0] > time:
                 break
-            e = <int>self.queue.items[1]
-            self.queue.size -= 2
-            memmove(self.queue.items, self.queue.items + 2, self.queue.size * sizeof(double))
-            self.fire(e, time)
+            self.fire(<int>self.queue.items[1], time, self.queue.items + 2)
+            self.dequeue(0)
             fired = True
         return fired
 
@@ -128,10 +151,12 @@ cdef class Eventful(Lane):
                     self.fail(BAD_TIMING, e, delay)
                     return
                 self.enqueue(fmax(time, self.snap(time + delay)) if delay else time, e)
+            elif not truth and self.job.events[e].cancels:
+                self.cancel(e)
             self.put(self.job.was_true.start + e, truth)
 
     @cython.final
-    cdef void fire(self, int e, double time) noexcept nogil:
+    cdef void fire(self, int e, double time, const double* snapshot) noexcept nogil:
         cdef Event* event = &self.job.events[e]
         cdef double value
         cdef int i
@@ -144,7 +169,7 @@ cdef class Eventful(Lane):
         self.stopped = event.size == 0
         self.evaluate(event.values)
         for i in range(event.size):
-            value = self.get(self.job.value.start + i)
+            value = snapshot[i] if event.snapshots else self.get(self.job.value.start + i)
             if event.domains[i] == COUNT and fabs(value - rint(value)) <= 1e-9 + 1e-15 * fabs(value):
                 value = rint(value) + 0.0
             if not is_in(value, event.domains[i]):

@@ -48,7 +48,7 @@ cdef struct Event:
     const int32_t* targets
     const int32_t* domains
     int size
-    bint timed, at_start, sets_parameters
+    bint timed, at_start, cancels, snapshots, sets_parameters
 
 
 cdef netc_tape as_tape(const int32_t[:, ::1] code):
@@ -163,6 +163,8 @@ cdef class Job:
                 len(event.targets),
                 event.timed,
                 event.at_start,
+                event.cancels,
+                event.snapshots,
                 event.sets_parameters,
             )
 

@@ -1,0 +1,269 @@
+"""SBML's MathML to netc's expressions, and back."""
+
+import math
+from collections.abc import Callable, Mapping
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import libsbml
+
+from netc.compiler.expression import ELEMENTARY, TIME, Call, Expr, product, substitute, total, walk
+from netc.compiler.printing import unwrap
+
+_DEEPEST = 150
+_LARGEST = 200_000  # Parts of one formula, with its functions written out.
+
+_NAMES = {
+    name: f"arc{name[1:]}" if name[1:] in ELEMENTARY else name
+    for name in ELEMENTARY
+    if name not in ("sqrt", "log10")
+}
+_NAMES |= {"log": "ln", "ceil": "ceiling", "pow": "power", "le": "leq", "ge": "geq", "ne": "neq"}
+_NAMES |= {name: name for name in ("min", "max", "lt", "gt", "eq", "and", "or", "not")}
+_OURS = {theirs: ours for ours, theirs in _NAMES.items()}
+_RECIPROCALS = {
+    "sec": "cos",
+    "csc": "sin",
+    "cot": "tan",
+    "sech": "cosh",
+    "csch": "sinh",
+    "coth": "tanh",
+}
+_KINDS = {
+    getattr(libsbml, name): name.rsplit("_", 1)[-1].lower()
+    for name in dir(libsbml)
+    if name.startswith(("AST_FUNCTION_", "AST_LOGICAL_", "AST_RELATIONAL_", "AST_CONSTANT_"))
+} | {
+    libsbml.AST_PLUS: "plus",
+    libsbml.AST_MINUS: "minus",
+    libsbml.AST_TIMES: "times",
+    libsbml.AST_DIVIDE: "divide",
+    libsbml.AST_POWER: "power",
+}
+
+
+class Unsupported(Exception):
+    """Names a construct that netc does not read."""
+
+
+def _call(operator: str, *arguments: Expr) -> Call:
+    return Call(operator, arguments)
+
+
+def _number(value: float) -> Expr:
+    if math.isfinite(value):
+        return float(value)
+    return quotient(0.0 if math.isnan(value) else math.copysign(1.0, value), 0.0)
+
+
+def quotient(above: Expr, below: Expr) -> Expr:
+    return _flat("mul", [above, _call("inv", below)])
+
+
+def _flat(operator: str, parts: list[Expr]) -> Expr:
+    """SBML nests a long sum to the left."""
+    if parts and isinstance(parts[0], Call) and parts[0].operator == operator:
+        parts = [*parts[0].arguments, *parts[1:]]
+    return (total if operator == "add" else product)(parts)
+
+
+def _truncated(value: Expr) -> Expr:
+    return _call("if", _call("lt", value, 0.0), _call("ceil", value), _call("floor", value))
+
+
+class Reader:
+    def __init__(self, model: Any) -> None:
+        self.definitions = {
+            function.getId(): function for function in model.getListOfFunctionDefinitions()
+        }
+        self._bodies: dict[str, Expr] = {}
+
+    def __call__(self, node: Any, meaning: Callable[[str], Expr], depth: int = 0) -> Expr:
+        """`meaning` gives the expression that an id stands for."""
+        if depth > _DEEPEST or node is None:
+            raise Unsupported("a formula that is missing, recursive or nested too deeply")
+        kind = node.getType()
+        if kind == libsbml.AST_NAME_TIME:
+            return TIME
+        if kind == libsbml.AST_NAME:
+            return meaning(node.getName())
+        if kind == libsbml.AST_NAME_AVOGADRO:
+            return 6.02214179e23  # The value that SBML fixes.
+        if node.isNumber():
+            is_power = kind == libsbml.AST_REAL_E and math.isfinite(node.getMantissa())
+            return _number(
+                float(f"{node.getMantissa():.17f}e{node.getExponent()}")
+                if is_power
+                else node.getValue()
+            )
+        rest = []
+        while (
+            kind in (libsbml.AST_PLUS, libsbml.AST_TIMES)
+            and node.getNumChildren() == 2
+            and node.getChild(0).getType() == kind
+        ):
+            rest.append(node.getChild(1))
+            node = node.getChild(0)
+        children = [*(node.getChild(i) for i in range(node.getNumChildren())), *reversed(rest)]
+        parts = [self(child, meaning, depth + 1) for child in children]
+        if kind == libsbml.AST_FUNCTION:
+            return self._inlined(node.getName(), parts, depth)
+        name = _KINDS.get(kind, node.getName() or "an unknown operator")
+        if not node.hasCorrectNumberArguments() and name not in (
+            "eq",
+            "lt",
+            "gt",
+            "leq",
+            "geq",
+            "piecewise",
+        ):
+            raise Unsupported(f"'{name}' with {len(parts)} arguments")
+        return _operation(name, parts)
+
+    def _inlined(self, name: str, arguments: list[Expr], depth: int) -> Expr:
+        function = self.definitions.get(name)
+        if function is None or function.getNumArguments() != len(arguments):
+            raise Unsupported(f"a call of '{name}' that fits no function definition")
+        if name not in self._bodies:
+            self._bodies[name] = self(
+                function.getBody(), lambda variable: f"<{variable}>", depth + 10
+            )
+        values = {
+            f"<{function.getArgument(i).getName()}>": value for i, value in enumerate(arguments)
+        }
+        result = substitute(self._bodies[name], values)
+        if any(count > _LARGEST for count, _ in enumerate(walk(result))):
+            raise Unsupported(
+                f"the function '{name}', which expands to more than {_LARGEST:,} terms,"
+            )
+        return result
+
+
+def _operation(name: str, parts: list[Expr]) -> Expr:
+    match name, parts:
+        case "plus" | "times", _:
+            return _flat("add" if name == "plus" else "mul", parts)
+        case "minus", [*first, last]:
+            return _flat("add", [*first, _call("neg", last)])
+        case "divide", [above, below]:
+            return quotient(above, below)
+        case "true" | "false" | "e" | "pi", _:
+            return {"true": 1.0, "false": 0.0, "e": _call("exp", 1.0), "pi": _call("pi")}[name]  # type: ignore[return-value]
+        case "root", [*degree, value]:
+            return (
+                _call("sqrt", value)
+                if degree in ([], [2.0])
+                else _call("pow", value, quotient(1.0, degree[0]))
+            )
+        case "log", [*base, value]:
+            return (
+                _call("log10", value)
+                if base in ([], [10.0])
+                else quotient(_call("log", value), _call("log", base[0]))
+            )
+        case "piecewise", _:
+            cases = [
+                part
+                for value, test in zip(parts[::2], parts[1::2], strict=False)
+                for part in (test, value)
+            ]
+            otherwise = parts[-1] if len(parts) % 2 else _number(math.nan)
+            return _call("if", *cases, otherwise) if cases else otherwise
+        case "eq" | "lt" | "gt" | "leq" | "geq", _ if len(parts) != 2:
+            return _operation("and", [_call(_OURS[name], a, b) for a, b in pairwise(parts)])
+        case "and" | "or", [] | [_]:
+            return _call("ne", parts[0], 0.0) if parts else float(name == "and")
+        case "xor", _:
+            return reduce(lambda a, b: _call("ne", a, _call("ne", b, 0.0)), parts, 0.0)  # type: ignore[arg-type]
+        case "implies", [premise, conclusion]:
+            return _call("or", _call("not", premise), conclusion)
+        case "min" | "max", [only]:
+            return only
+        case "quotient", [above, below]:
+            return _truncated(quotient(above, below))
+        case "rem", [above, below]:
+            return total(
+                [above, _call("neg", product([below, _truncated(quotient(above, below))]))]
+            )
+        case _, [value] if name in _RECIPROCALS:
+            return quotient(1.0, _call(_RECIPROCALS[name], value))
+        case _, [value] if name.removeprefix("arc") in _RECIPROCALS:
+            return _call(f"a{_RECIPROCALS[name[3:]]}", quotient(1.0, value))
+    if name not in _OURS:
+        raise Unsupported(f"the function '{ {'of': 'rateOf'}.get(name, name) }'")
+    return Call(_OURS[name], tuple(parts))
+
+
+def write(expression: Expr, ids: Mapping[str, str], *, as_test: bool = False) -> Any:
+    """A libsbml tree. `ids` also has "<count N>" for each tally, by its rows."""
+    text = f'<math xmlns="http://www.w3.org/1998/Math/MathML">{_markup(expression, ids, as_test)}</math>'
+    return libsbml.readMathMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
+
+
+def _markup(expression: Expr, ids: Mapping[str, str], as_test: bool = False) -> str:
+    def apply(name: str, *parts: str) -> str:
+        return f"<apply><{name}/>{''.join(parts)}</apply>"
+
+    def value(part: Expr) -> str:
+        return _markup(part, ids)
+
+    is_test = isinstance(expression, Call) and expression.operator in (
+        "lt",
+        "le",
+        "gt",
+        "ge",
+        "eq",
+        "ne",
+        "and",
+        "or",
+        "not",
+    )
+    if is_test != as_test:  # SBML keeps truths and numbers apart.
+        return (
+            _markup(_call("ne", expression, 0.0), ids, True)
+            if as_test
+            else value(_call("if", expression, 1.0, 0.0))
+        )
+    if expression == TIME:
+        return '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
+    if not isinstance(expression, Call):
+        return (
+            f"<ci>{ids[expression]}</ci>"
+            if isinstance(expression, str)
+            else f"<cn>{expression!r}</cn>"
+        )
+    operator, parts = expression
+    match operator:
+        case "add":
+            return apply("plus", *map(value, parts))
+        case "mul" | "inv":
+            factors = [
+                unwrap(part, "inv") for part in (parts if operator == "mul" else [expression])
+            ]
+            above, below = (
+                [value(f) for over, f in factors if over == side] for side in (False, True)
+            )
+            top = apply("times", *above) if len(above) > 1 else above[0] if above else value(1.0)
+            return reduce(lambda a, b: apply("divide", a, b), below, top)
+        case "if":
+            pairs = zip(parts[1::2], parts[:-1:2], strict=True)
+            cases = "".join(f"<piece>{value(v)}{_markup(t, ids, True)}</piece>" for v, t in pairs)
+            return f"<piecewise>{cases}<otherwise>{value(parts[-1])}</otherwise></piecewise>"
+        case "mod":
+            return value(
+                total(
+                    [parts[0], _call("neg", product([parts[1], _call("floor", quotient(*parts))]))]
+                )
+            )
+        case "signed" | "pi" | "count":
+            return (
+                "<pi/>"
+                if operator == "pi"
+                else value(parts[0] if operator == "signed" else f"<count {parts}>")
+            )
+    name = (
+        _NAMES.get(operator)
+        or {"neg": "minus", "sqrt": "root", "log10": "log", "falling": "power"}[operator]
+    )
+    return apply(name, *(_markup(part, ids, operator in ("and", "or", "not")) for part in parts))

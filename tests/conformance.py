@@ -1,0 +1,168 @@
+"""Runs the public suites: `python tests/conformance.py FOLDER [SUITE...]`.
+
+FOLDER has semantic/ and stochastic/ with their index.tsv, from the SBML Test Suite, and biomodels/
+and bionetgen/, which need libRoadRunner and bngsim as references. It exits with 1 if any case is
+wrong, or if fewer than 99% of the required ones pass.
+"""
+
+import sys
+import traceback
+import warnings
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import netc
+
+RUNS = 10_000
+
+
+def settings(folder):
+    lines = next(folder.glob("*settings.txt")).read_text().splitlines()
+    found = {
+        key.strip(): value.strip() for key, _, value in (line.partition(":") for line in lines)
+    }
+    lists = {
+        key: [word.strip() for word in found.get(key, "").split(",") if word.strip()]
+        for key in ("variables", "concentration")
+    }
+    times = float(found["start"]) + np.arange(int(found["steps"]) + 1) * float(
+        found["duration"]
+    ) / int(found["steps"])
+    expected = pd.read_csv(next(folder.glob("*results.csv")), skipinitialspace=True).rename(
+        columns=str.strip
+    )
+    return netc.load(next(folder.glob("*.xml"))), times, found | lists, expected
+
+
+def semantic(folder):
+    model, times, about, expected = settings(folder)
+    quantities = model._network.quantities
+    names = [
+        f"{v}_concentration"
+        if v in about["concentration"] and f"{v}_concentration" in quantities
+        else v
+        for v in about["variables"]
+    ]
+    result = model.simulate(
+        np.union1d([0], times),
+        record=names,
+        rtol=1e-10,
+        atol=min(1e-12, float(about["absolute"]) * 1e-4),
+    ).sel(time=times)
+    ours = np.array([result[name if name in result.data_vars else f"{name}_"] for name in names]).T
+    theirs = expected.iloc[:, 1:].to_numpy(float)
+    return np.isclose(
+        ours, theirs, float(about["relative"]), float(about["absolute"]), equal_nan=True
+    ).all()
+
+
+def stochastic(folder):
+    model, times, about, expected = settings(folder)
+    misses = True
+    for seed in range(3):  # A miss counts when it repeats with fresh seeds.
+        result, found = (
+            model.simulate(
+                times,
+                "gillespie",
+                runs=RUNS,
+                seed=seed,
+                record=about["variables"],
+                engine="interpreted",
+            ),
+            [],
+        )
+        for name in about["variables"]:
+            sample, mean, sd = (
+                result[name].values,
+                expected[f"{name}-mean"].values,
+                expected[f"{name}-sd"].values,
+            )
+            squares = (sample - mean) ** 2
+            # The suite's Y assumes normal data. For heavy tails its standard error is larger.
+            error = np.maximum(np.sqrt(2) * sd**2, squares.std(axis=0)) / RUNS**0.5
+            found += [
+                abs(sample.mean(axis=0) - mean) > 3 * sd / RUNS**0.5 + 1e-9,
+                abs(squares.mean(axis=0) - sd**2) > 5 * error + 1e-9,
+            ]
+        misses &= np.array(found)
+        if not misses.any():
+            return True
+    return False
+
+
+def agrees(ours, theirs):
+    return (
+        abs(ours - theirs) <= 1e-4 * (abs(theirs) + 1e-4 * abs(theirs).max(axis=0)) + 1e-12
+    ).all()
+
+
+def biomodels(path):
+    import roadrunner
+
+    peer = roadrunner.RoadRunner(str(path))
+    peer.integrator.relative_tolerance, peer.integrator.absolute_tolerance = 1e-11, 1e-20
+    peer.integrator.maximum_num_steps, peer.integrator.maximum_time_step = 10**6, 0.1
+    names = [*peer.model.getFloatingSpeciesIds(), *peer.model.getBoundarySpeciesIds()]
+    ours = netc.load(path).simulate(100, record=names, rtol=1e-11, atol=1e-20)
+    return agrees(ours.to_array().values.T, np.array(peer.simulate(0, 100, 101, names)))
+
+
+def bionetgen(path):
+    model = netc.load(path)
+    if len(model.states) > 1000:
+        return model.simulate([0, 1], "tau_leap", seed=1, engine="interpreted").sizes["time"] == 2
+    import bngsim
+
+    theirs = bngsim.Simulator(bngsim.Model.from_net(str(path)), codegen=False).run(
+        (0, 10), 101, rtol=1e-10, atol=1e-12
+    )
+    ours = model.simulate(10, rtol=1e-10, atol=1e-12).to_array().values.T
+    return agrees(ours, np.hstack([theirs.species, theirs.observables]))
+
+
+def verdict(check, path):
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return ("passed", "") if check(path) else ("wrong", "the numbers differ")
+    except netc.Error as error:
+        return "refused", error.diagnostics[0].message if isinstance(
+            error, netc.ModelError
+        ) else str(error)
+    except Exception:
+        return "wrong", traceback.format_exc()
+
+
+def main(folder, *suites):
+    folder = Path(folder)
+    index = pd.read_csv(folder / "index.tsv", sep="\t", dtype=str)
+    cases = [(row.suite, row.scope, folder / row.suite / row.case) for row in index.itertuples()]
+    cases += [
+        (suite, "required", path)
+        for suite, pattern in (("biomodels", "*.xml"), ("bionetgen", "*.net"))
+        for path in sorted((folder / suite).glob(pattern))
+    ]
+    counts, reasons = {}, Counter()
+    for suite, scope, path in cases:
+        if suite in suites or not suites:
+            outcome, reason = verdict(globals()[suite], path)
+            counts.setdefault((suite, scope), Counter())[outcome] += 1
+            reasons[reason[:90]] += outcome == "refused"
+            if outcome == "wrong" or (outcome == "refused" and scope == "required"):
+                print(f"{outcome}: {suite}/{path.name}: {reason}")
+    for reason, count in (+reasons).most_common():
+        print(f"{count:4} refused: {reason}")
+    for (suite, scope), count in counts.items():
+        print(
+            f"{suite}, {scope}: {count['passed']} passed, {count['refused']} refused, {count['wrong']} wrong"
+        )
+    return any(
+        count["wrong"] or (scope == "required" and count["passed"] < 0.99 * count.total())
+        for (_, scope), count in counts.items()
+    )
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]) if sys.argv[1:] else __doc__)
