@@ -1,4 +1,4 @@
-"""Partial rank correlation. Marino, Hogue, Ray and Kirschner (2008), doi:10.1016/j.jtbi.2008.04.011."""
+"""Partial rank correlation. Marino et al. (2008), doi:10.1016/j.jtbi.2008.04.011."""
 
 import numpy as np
 import pandas as pd

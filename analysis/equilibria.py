@@ -1,12 +1,13 @@
 """Equilibria and their stability.
 
 The search runs face by face: on each set of states that can be positive while the rest stay zero.
-There it balances the logarithms of each state's inflow and outflow, in logarithmic coordinates. That
-is well scaled, cannot slide onto a smaller face, and finds unstable equilibria as readily as stable.
+There it balances the logarithms of each state's inflow and outflow, in logarithmic coordinates.
+That is well scaled, cannot slide onto a smaller face, and finds unstable equilibria too.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations, product
 
 import numpy as np
@@ -174,12 +175,8 @@ def _search(
         above = np.maximum(weights, 0) @ part + np.maximum(-targets, 0) + 1e-300
         below = np.maximum(-weights, 0) @ part + np.maximum(targets, 0) + 1e-300
         if not derivative:
-            return np.nan_to_num(
-                np.log(np.concatenate([gains / losses, above / below])),
-                nan=1e3,
-                posinf=1e3,
-                neginf=-1e3,
-            )
+            ratios: Floats = np.log(np.concatenate([gains / losses, above / below]))
+            return np.nan_to_num(ratios, nan=1e3, posinf=1e3, neginf=-1e3)
         by_rate = inward / gains[:, None] - (inward - moves) / losses[:, None]
         by_total = (
             np.maximum(weights, 0) / above[:, None] - np.maximum(-weights, 0) / below[:, None]
@@ -189,21 +186,23 @@ def _search(
     found: list[Floats] = []
     with np.errstate(all="ignore"):
         for start in _starts(system, support):
-            tight = {"xtol": 1e-14, "ftol": 1e-6, "gtol": 1e-14}
             fit = least_squares(
-                lambda z: balance(z, False),
+                partial(balance, derivative=False),
                 start,
-                lambda z: balance(z, True),
+                partial(balance, derivative=True),
                 method="lm",
                 x_scale=1.0,
                 max_nfev=60,
-                **tight,
-            )  # type: ignore[arg-type]
+                xtol=1e-14,
+                ftol=1e-6,
+                gtol=1e-14,
+            )
             state = whole(fit.x)
-            if np.abs(fit.fun).max() < 1e-10 and not any(_same(state, other) for other in found):
-                # A flat direction is a line of equilibria, or a slide towards the face's edge.
-                if np.linalg.svd(balance(fit.x, True), compute_uv=False).min() > 1e-8:
-                    found.append(state)
+            if not np.abs(fit.fun).max() < 1e-10 or any(_same(state, other) for other in found):
+                continue
+            # A flat direction is a line of equilibria, or a slide towards the face's edge.
+            if np.linalg.svd(balance(fit.x, True), compute_uv=False).min() > 1e-8:
+                found.append(state)
     return found
 
 

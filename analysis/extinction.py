@@ -36,7 +36,8 @@ def extinction(system: System, disease: str | None) -> Extinction:
     if is_bad.any():
         row = system.network.describe_row(int(rows[is_bad][0]))
         raise AnalysisError(
-            f"in {row} cases do not act one by one at a positive rate, so they form no branching process"
+            f"in {row} cases do not act one by one at a positive rate, so they form no branching "
+            "process"
         )
     owns = np.eye(size)[parents].T * rates
     multiplies = (owns[:, offspring.sum(axis=1) > 1] > 0).any(axis=1)

@@ -107,9 +107,8 @@ class Problem:
             (means - self.observed) / variances / np.where(is_near, 1, deviations),
         )
         is_floored = self.loss != "least_squares" and means <= _LEAST_MEAN
-        return (np.sqrt(self.weights) * steep * np.logical_not(is_floored))[:, None] * self.slopes(
-            values
-        )
+        factors: Floats = np.sqrt(self.weights) * steep * np.logical_not(is_floored)
+        return factors[:, None] * self.slopes(values)
 
     def starts(self, count: int, seed: int) -> list[Floats]:
         """The model's own values, and a Latin hypercube: over the bounds, or a decade each way."""
@@ -135,11 +134,17 @@ class Problem:
         def values(scaled: Floats) -> Floats:
             return np.clip(shift + scaled * self.scale, self.low, self.high)
 
+        def residuals(scaled: Floats) -> Floats:
+            return self.residuals(values(scaled))
+
+        def jacobian(scaled: Floats) -> Floats:
+            return self.jacobian(values(scaled)) * self.scale
+
         try:
             found = least_squares(
-                lambda scaled: self.residuals(values(scaled)),
+                residuals,
                 np.ones(len(start)),
-                lambda scaled: self.jacobian(values(scaled)) * self.scale,
+                jacobian,
                 bounds=(
                     (self.low - shift) / self.scale - 1e-12,
                     (self.high - shift) / self.scale + 1e-12,
@@ -160,7 +165,7 @@ class Problem:
         )
 
     def fit_sizes(self, values: Floats) -> None:
-        """By the adjusted likelihood of Cox and Reid (1987), doi:10.1111/j.2517-6161.1987.tb01422.x."""
+        """After Cox and Reid (1987), doi:10.1111/j.2517-6161.1987.tb01422.x."""
         means, slopes = self.means(values), self.slopes(values) * self.scale
         for index in np.unique(self.series):
             y, mean, weight = (
@@ -211,7 +216,8 @@ def estimate(problem: Problem, starts: int, seed: int, level: float) -> Estimate
         []
         if converged
         else [
-            "The optimiser stopped before it converged: try other starting values or narrower bounds."
+            "The optimiser stopped before it converged: try other starting values or narrower "
+            "bounds."
         ]
     )
     errors, freedom = _standard_errors(problem, values, cautions)
@@ -251,7 +257,8 @@ def _standard_errors(problem: Problem, values: Floats, cautions: list[str]) -> t
     if is_tangled.any():
         verb = "cannot" if (is_lost & ~is_idle).any() else "can hardly"
         cautions.append(
-            f"The data {verb} tell apart {listed(names[is_tangled].tolist())}: fix one of them, or add a series."
+            f"The data {verb} tell apart {listed(names[is_tangled].tolist())}: fix one of them, "
+            "or add a series."
         )
     influence = (
         left[:, is_kept] / singular[is_kept] @ right[is_kept] / lengths
@@ -265,7 +272,8 @@ def _standard_errors(problem: Problem, values: Floats, cautions: list[str]) -> t
     elif problem.loss == "poisson" and freedom > 0:
         if chdtrc(freedom, squares.sum()) < 1e-3 and squares.sum() > 2 * freedom:
             cautions.append(
-                "The data scatters more than Poisson counts do, so the intervals are too narrow: use negative_binomial."
+                "The data scatters more than Poisson counts do, so the intervals are too narrow: "
+                "use negative_binomial."
             )
         freedom = np.inf
     if freedom <= 0:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from netc._errors import AnalysisError
@@ -19,8 +20,9 @@ def components(pattern: Mask) -> list[Integers]:
     return [np.flatnonzero(labels == label) for label in range(count)]
 
 
-def upstream(pattern: Mask, ends: Mask) -> Mask:
+def upstream(pattern: Mask, targets: ArrayLike) -> Mask:
     """The indices that lead to `ends`, where pattern[i, j] says that j leads to i."""
+    ends: Mask = np.asarray(targets, bool)
     while ((wider := ends | pattern[ends].any(axis=0)) != ends).any():
         ends = wider
     return ends
@@ -79,7 +81,8 @@ class Generation:
             row = self.system.network.describe_row(int(np.argwhere(~np.isfinite(slopes))[0, 0]))
             raise AnalysisError(
                 f"the rate of {row} has no finite slope where {self.label} is absent, so the first "
-                "cases do not spread linearly and there is no threshold. Is the population empty there?"
+                "cases do not spread linearly and there is no threshold. Is the population empty "
+                "there?"
             )
         return slopes
 
@@ -106,11 +109,13 @@ class Generation:
         noise = 1e-12 * np.abs(transfers).max()
         if new.min() < -noise or (transfers - np.diag(np.diag(transfers))).max() > noise:
             system.caution(
-                f"For {self.label}, F has a negative entry or V a positive one off its diagonal, so the number need not be a threshold. Look for a negative rate."
+                f"For {self.label}, F has a negative entry or V a positive one off its diagonal, "
+                "so the number need not be a threshold. Look for a negative rate."
             )
         if np.linalg.eigvals(transfers).real.min() <= noise:
             system.caution(
-                f"Some states of {self.label} are never left, or multiply by rows that do not count as new infections, so the number is infinite."
+                f"Some states of {self.label} are never left, or multiply by rows that do not "
+                "count as new infections, so the number is infinite."
             )
             return np.inf
         return float(np.abs(np.linalg.eigvals(np.linalg.solve(transfers, new))).max())

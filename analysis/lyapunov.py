@@ -1,4 +1,4 @@
-"""Thresholds under environmental noise, from the linear SDE dX = A X dt + Σ B X dW of rare cases."""
+"""Thresholds under environmental noise, from the SDE dX = A X dt + Σ B X dW of rare cases."""
 
 from typing import NamedTuple
 
@@ -38,7 +38,8 @@ def noise_threshold(system: System) -> NoiseThresholds:
         nodes = [column.get(state, numeric.graph.zero) for state in range(system.size)]
         if numeric.function(nodes)(point).any():
             system.caution(
-                "Noise moves the disease-free state itself. The thresholds treat that state as fixed."
+                "Noise moves the disease-free state itself. The thresholds treat that state as "
+                "fixed."
             )
         noises.append(numeric.derivatives(nodes, numeric.states)(point))
     found = {}

@@ -55,4 +55,5 @@ def hypercube(samples: int, dimensions: int, seed: int) -> Floats:
     """A Latin hypercube in the unit cube. SciPy's would add a second of imports to every fit."""
     generator = np.random.default_rng(seed)
     cells = generator.permuted(np.arange(samples)[:, None].repeat(dimensions, axis=1), axis=0)
-    return (cells + generator.random(cells.shape)) / max(samples, 1)
+    places: Floats = cells + generator.random(cells.shape)
+    return places / max(samples, 1)

@@ -131,5 +131,5 @@ def disease_free(system: System) -> DiseaseFree:
         )
         state = start
     return DiseaseFree(
-        state, healing, system.totals(~infected, changes), changes, is_at_rest, bool(imports)
+        state, healing, system.totals(~infected, changes), changes, bool(is_at_rest), bool(imports)
     )

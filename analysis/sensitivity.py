@@ -81,7 +81,8 @@ def _first_order(generation: Generation) -> Any:
     """A node that changes as R does: uᵀ (F - R V) z / uᵀ V z, with its eigenvectors held fixed."""
     system, kept, number = generation.system, generation.relevant, generation.number
     transfers = generation.V[np.ix_(kept, kept)]
-    values, lefts, rights = eig(generation.F[np.ix_(kept, kept)], transfers, left=True)
+    pairs: Any = eig(generation.F[np.ix_(kept, kept)], transfers, left=True)
+    values, lefts, rights = pairs
     distances = np.abs(values - number)
     if (distances < 1e-9 * number).sum() > 1:
         system.caution(

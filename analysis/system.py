@@ -51,7 +51,8 @@ class System:
         self.notes: list[str] = []
         if TIME in self.network.needed_by(row.rate for row in self.network.transitions):
             self.caution(
-                "Rates depend on time. They are frozen at t = 0, so this is no threshold of the changing model."
+                "Rates depend on time. They are frozen at t = 0, so this is no threshold of the "
+                "changing model."
             )
         if self.network.events:
             self.note("The model's events are left out.")
@@ -100,7 +101,8 @@ class System:
     def diseases(self) -> dict[str, Mask]:
         if not self.network.diseases:
             raise AnalysisError(
-                "the model does not say which states are infected: add a 'diseases' section with a line such as 'flu: E, I'"
+                "the model does not say which states are infected: add a 'diseases' section with "
+                "a line such as 'flu: E, I'"
             )
         return {name: self.mask(disease.states) for name, disease in self.network.diseases.items()}
 

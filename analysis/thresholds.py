@@ -105,13 +105,15 @@ def invasion(system: System, disease: str) -> ReproductionNumber:
     changes, imports = rest.without_imports(system, system.diseases[name])
     if imports:
         system.caution(
-            f"{name} arrives from outside ({listed(system.row_names(imports))}). The number is that of the model without these rows."
+            f"{name} arrives from outside ({listed(system.row_names(imports))}). The number is "
+            "that of the model without these rows."
         )
     found = _residents(system, name, others, changes)
     if found is None:
         if others:
             system.note(
-                f"No equilibrium of {listed(others)} was found, so {name} meets the disease-free state."
+                f"No equilibrium of {listed(others)} was found, so {name} meets the disease-free "
+                "state."
             )
         free = rest.disease_free(system)
         generation = Generation.of(system, name, free.state, free.changes)

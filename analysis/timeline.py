@@ -109,7 +109,10 @@ def timeline(name: str, times: Any, t0: Any, time_unit: str | None, window: str 
         )
     if window:
         first = f"{edges[1] - edges[0]:g}{f' {data_unit}s' if data_unit else ''}"
-        remark += f" Each incidence covers the window that {window}s at its time; the first is {first} long."
+        remark += (
+            f" Each incidence covers the window that {window}s at its time; the first is {first} "
+            "long."
+        )
     return Timeline(times, (grid - origin) * scale, points, ends, remark.strip())
 
 
@@ -119,8 +122,10 @@ def _edges(moments: Floats, window: str, name: str) -> Floats:
     gaps = np.diff(moments)
     if gaps.max() > 1.5 * gaps.min():
         warnings.warn(
-            f"the steps of '{name}' range from {gaps.min():g} to {gaps.max():g}, and each incidence is "
-            "taken to cover its whole step. If a report is missing, keep its row with an empty cell.",
+            f"the steps of '{name}' range from {gaps.min():g} to {gaps.max():g}, and each "
+            "incidence is "
+            "taken to cover its whole step. If a report is missing, keep its row with an empty "
+            "cell.",
             AccuracyWarning,
             stacklevel=2,
         )

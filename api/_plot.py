@@ -88,7 +88,8 @@ def _side_by_side(subject: Any) -> dict[str, xr.Dataset]:
         or not all(isinstance(r, xr.Dataset) for r in subject.values())
     ):
         raise UsageError(
-            f"plot takes a result, a dict of results, a model or an analysis, not {type(subject).__name__}"
+            "plot takes a result, a dict of results, a model or an analysis, not "
+            f"{type(subject).__name__}"
         )
     if len(subject) > _MOST_COLUMNS:
         raise UsageError(f"at most {_MOST_COLUMNS} results fit side by side")

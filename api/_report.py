@@ -156,7 +156,10 @@ class Report:
         if self.network.is_inferred:
             opening = "The table is inferred from the model's equations."
         else:
-            opening = f"The model's own equations {'differ from' if rows else 'agree with'} the table's drift."
+            opening = (
+                f"The model's own equations {'differ from' if rows else 'agree with'} the table's "
+                "drift."
+            )
         return [Heading("Audit"), opening, *[Table([["Term"], *rows])] * bool(rows)]
 
     def _findings(self, found: Findings) -> list[Block]:
@@ -272,6 +275,8 @@ class Report:
         return [
             *blocks,
             Heading("To repeat this"),
-            f"Made by netc {VERSION} from {source}, whose hash is {about['model_hash']}. The simulation is:",
-            f"netc run {source} --method {about['method']} --until {until:g}{f' --runs {runs}' if runs else ''}{settings}",
+            f"Made by netc {VERSION} from {source}, whose hash is {about['model_hash']}. The "
+            "simulation is:",
+            f"netc run {source} --method {about['method']} --until "
+            f"{until:g}{f' --runs {runs}' if runs else ''}{settings}",
         ]

@@ -43,7 +43,8 @@ class Task:
     def simulator(self) -> Simulator:
         if self.version != VERSION:
             raise SimulationError(
-                f"a worker has netc {VERSION} and the caller {self.version}; install the same on both"
+                f"a worker has netc {VERSION} and the caller {self.version}; install the same on "
+                "both"
             )
         return self.model._simulator.under(self.scenario, self.stop)
 
@@ -57,6 +58,10 @@ class Task:
         return Summary.of(outcome.values, thinned=thinned), outcome.steps, outcome.corrections
 
 
+def part_of(progress: Progress, start: int, size: int, whole: int) -> Progress:
+    return lambda done: progress((start + done * size) / whole)
+
+
 def _in_parts(
     work: Callable[..., Part], plan: Plan, size: int, executor: Any, progress: Progress
 ) -> Iterator[Part]:
@@ -65,12 +70,7 @@ def _in_parts(
     if executor is None:
         for start in starts:
             part = plan.part(start, start + size)
-            yield work(
-                part,
-                lambda done, start=start, runs=part.runs: progress(
-                    (start + done * runs) / plan.runs
-                ),
-            )
+            yield work(part, part_of(progress, start, part.runs, plan.runs))
         return
     if not hasattr(executor, "submit"):
         raise UsageError("executor must be a concurrent.futures executor or a Dask client")

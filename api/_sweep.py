@@ -106,14 +106,8 @@ def sweep(
     outcomes = []
     with reporter(progress, single.variant.method) as report:
         for index, (task, plan) in enumerate(zip(tasks, plans, strict=True)):
-            outcomes.append(
-                _running.run(
-                    task,
-                    plan,
-                    executor,
-                    lambda done, index=index: report((index + done) / len(tasks)),
-                )
-            )  # type: ignore[misc]
+            share = _running.part_of(report, index, 1, len(tasks))
+            outcomes.append(_running.run(task, plan, executor, share))
     dims: dict[str, Any] = (
         {} if scenarios is None else {"scenario": [name or "default" for name in scenarios]}
     )
@@ -186,7 +180,8 @@ def prcc(
     )
     if not names or checked("runs", samples) < len(names) + 3:
         raise UsageError(
-            "prcc needs names with ranges, in the model or in ranges=, and 3 more samples than names"
+            "prcc needs names with ranges, in the model or in ranges=, and 3 more samples than "
+            "names"
         )
     low, high = varied.limits(numeric, base.shared, names, ranges)
     if not np.isfinite([low, high]).all():
@@ -205,8 +200,8 @@ def prcc(
         ) as caught:
             numbers = [
                 thresholds.r0(System(numeric, **_split(network, row, options)))
-                for row in drawn.to_dict("records")
-            ]  # type: ignore[arg-type]
+                for row in (dict(zip(names, row, strict=True)) for row in drawn.to_numpy())
+            ]
         for message in dict.fromkeys(str(warning.message) for warning in caught or ()):
             warnings.warn(message, AccuracyWarning, stacklevel=2)
         values = np.array([found.by_disease.get(output, found.value) for found in numbers])
@@ -214,8 +209,8 @@ def prcc(
         settings = {
             "record": None if callable(output) else [output],
             **options,
-            **_split(network, dict(drawn.items()), options),
-        }  # type: ignore[arg-type]
+            **_split(network, {name: drawn[name] for name in names}, options),
+        }
         result = model.simulate(times, seed=seed, **settings)
         final = (
             output(result)

@@ -73,7 +73,8 @@ def written(expression: Expr, spell: Callable[[str], str] = str, gap: str = " ")
         case "pi":
             return spell("<pi>") if spell is not str else "pi"
         case "count" | "incidence":
-            return f"{operator}({', '.join(spell(f'<row {digits(r)}>') for r in parts if isinstance(r, float))})"
+            rows = (spell(f"<row {digits(row)}>") for row in parts if isinstance(row, float))
+            return f"{operator}({', '.join(rows)})"
     if operator in SIGNS:
         return f" {SIGNS[operator]} ".join(part(inner, SUM) for inner in parts)
     return f"{operator}({', '.join(part(inner, CHOICE) for inner in parts)})"

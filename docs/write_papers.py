@@ -50,7 +50,8 @@ def james():
             "Range of I_B over a path (Table 7)",
             "109.3 to 202.4",
             f"{paths.min():.1f} to {paths.max():.1f}",
-            "Only the form can be repeated: π, the weights and several initial values are not given.",
+            "Only the form can be repeated: π, the weights and several initial values are not "
+            "given.",
         ),
     ]
     return (

@@ -86,7 +86,8 @@ def decimal_mark(cells: Iterable[Any], delimiter: str) -> str:
         return "."
     example = next(text for text in doubtful if is_all_points or "," in text)
     raise ValueError(
-        f"'{example}' may be a decimal or a number of thousands; say decimal='.' or decimal=',' (--decimal)"
+        f"'{example}' may be a decimal or a number of thousands; say decimal='.' or decimal=',' "
+        "(--decimal)"
     )
 
 
@@ -114,7 +115,8 @@ def day_comes_first(cells: Sequence[Any]) -> bool:
     doubtful = [match[0] for match in found if int(match[1]) != int(match[3]) and match[2] != "."]
     if doubtful and not days and not months:
         raise ValueError(
-            f"'{doubtful[0]}' may have the day or the month first; say dayfirst=True or False (--dayfirst, --monthfirst)"
+            f"'{doubtful[0]}' may have the day or the month first; say dayfirst=True or False "
+            "(--dayfirst, --monthfirst)"
         )
     return not months
 

@@ -6,7 +6,7 @@ import os
 import re
 import unicodedata
 import zipfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -125,7 +125,8 @@ def _header(grid: _Grid, wanted: set[str]) -> tuple[int, int]:
 
 
 def _column(headers: Sequence[Any], name: str) -> int | None:
-    for spell in (lambda header: str(header).strip(), key):
+    spellings: list[Callable[[Any], str]] = [lambda header: str(header).strip(), key]
+    for spell in spellings:
         places = [place for place, header in enumerate(headers) if spell(header) == spell(name)]
         if len(places) > 1:
             raise ValueError(f"more than one column is named '{name}'")
@@ -157,7 +158,8 @@ def read(
             and any(grids[name] != grids[best[0]] for name in best)
         ):
             raise ValueError(
-                f"the sheets {', '.join(best)} all have these columns; choose one with sheet= (--sheet)"
+                f"the sheets {', '.join(best)} all have these columns; choose one with sheet= "
+                "(--sheet)"
             )
         return _table(grids[best[0]], scores[best[0]][1], time, names, required, decimal, dayfirst)
     except (OSError, ValueError, csv.Error) as error:
@@ -198,11 +200,13 @@ def _table(
     }
     if not series or when is None:
         raise ValueError(
-            f"none of its columns ({', '.join(present[:15])}) is named after an output; say which is which with observe= (--observe)"
+            f"none of its columns ({', '.join(present[:15])}) is named after an output; say which "
+            "is which with observe= (--observe)"
         )
     if not time and len(set(timed)) > 1:
         raise ValueError(
-            f"'{headers[timed[0]]}' and '{headers[timed[1]]}' could each be the time; choose with time= (--time)"
+            f"'{headers[timed[0]]}' and '{headers[timed[1]]}' could each be the time; choose with "
+            "time= (--time)"
         )
     rows = _body(grid, top, when, list(series.values()), named[-1])
     mark = decimal or cells.decimal_mark(
@@ -230,7 +234,8 @@ def _table(
             if date is None and not (cells.is_number(row[when]) and dates.count(None) == len(dates))
         ]:
             raise ValueError(
-                f"row {bad[0][0]}: '{bad[0][1]}' is neither a number nor a date with a year like the other times"
+                f"row {bad[0][0]}: '{bad[0][1]}' is neither a number nor a date with a year like "
+                "the other times"
             )
         times = np.array(dates, "datetime64[us]")
     order = np.argsort(times, kind="stable")

@@ -45,7 +45,7 @@ def table_blocks(network: Network) -> list[Block]:
     def side(terms: tuple[tuple[str, float], ...]) -> Expr | None:
         return total(_weighted(amount, state) for state, amount in terms) if terms else None
 
-    rows = [
+    rows: list[list[str | Math | Change]] = [
         [
             str(number),
             Change(side(row.reactants), side(row.products)),
@@ -57,7 +57,7 @@ def table_blocks(network: Network) -> list[Block]:
     blocks: list[Block] = [
         Heading("Transitions"),
         Table([["", "Change", "Rate", "Description"], *rows]),
-    ]  # type: ignore[list-item]
+    ]
     if network.definitions:
         blocks.append(Equations([(d.name, d.value) for d in network.definitions]))
     return blocks
@@ -122,11 +122,13 @@ def sde_blocks(network: Network) -> list[Block]:
     if root is None or len(terms) > _LONGEST_FACTOR:
         root = forms.diffusion
         blocks.append(
-            "The Cholesky factor is too long to print. This G, with a column for each row, also has G Gᵀ = Σ."
+            "The Cholesky factor is too long to print. This G, with a column for each row, also "
+            "has G Gᵀ = Σ."
         )
     else:
         blocks.append(
-            "The sparse Cholesky factor G has G Gᵀ = Σ. It is built from these terms, in order; a quotient by 0 counts as 0."
+            "The sparse Cholesky factor G has G Gᵀ = Σ. It is built from these terms, in order; "
+            "a quotient by 0 counts as 0."
         )
         blocks.append(
             Equations([(symbol.name, convert(_unguarded(value))) for symbol, value in terms])

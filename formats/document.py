@@ -187,7 +187,8 @@ def as_latex(title: str, blocks: Sequence[Block]) -> str:
                 f"\\[{style.letters(block.name)} = \\begin{{pmatrix}}\n{rows}\n\\end{{pmatrix}}\\]"
             )
         elif isinstance(block, Picture):
-            size = f"width={min(block.inches / 7.5, 1):.2f}\\linewidth,height=0.85\\textheight,keepaspectratio"
+            size = f"width={min(block.inches / 7.5, 1):.2f}\\linewidth"
+            size += ",height=0.85\\textheight,keepaspectratio"
             parts.append(
                 f"\\begin{{minipage}}{{\\linewidth}}\\centering\\includegraphics[{size}]{{{block.file}}}"
                 f"\\par\\small {latex_text(block.caption)}\\end{{minipage}}"
@@ -198,9 +199,11 @@ def as_latex(title: str, blocks: Sequence[Block]) -> str:
 
 
 _STYLE = """
-body { font: 16px/1.5 Georgia, serif; color: #1a1a1a; max-width: 60em; margin: 2em auto; padding: 0 1em }
+body { font: 16px/1.5 Georgia, serif; color: #1a1a1a; max-width: 60em;
+  margin: 2em auto; padding: 0 1em }
 h2 { margin-top: 1.6em; border-bottom: 1px solid #ccc }
-table { border-collapse: collapse; font-size: 0.92em; margin: 1em 0; display: block; overflow: auto hidden }
+table { border-collapse: collapse; font-size: 0.92em; margin: 1em 0;
+  display: block; overflow: auto hidden }
 th, td { text-align: left; padding: 0.2em 0.7em; vertical-align: baseline }
 th { border-bottom: 1px solid #555 }
 tr:nth-child(even) { background: #f6f6f6 }
@@ -261,6 +264,12 @@ def as_html(title: str, blocks: Sequence[Block]) -> str:
 
 
 def as_page(title: str, blocks: Sequence[Block]) -> str:
-    head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width">\n<title>{html.escape(title)}</title>'
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" '
+        f'content="width=device-width">\n<title>{html.escape(title)}</title>'
+    )
     body = re.sub("[\0-\x08\x0b-\x1f]", " ", as_html(title, blocks))
-    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n'
+    return (
+        "<!DOCTYPE html>\n<html "
+        f'lang="en"><head>{head}<style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n'
+    )

@@ -175,7 +175,10 @@ def _operation(name: str, parts: list[Expr]) -> Expr:
         case "and" | "or", [] | [_]:
             return _call("ne", parts[0], 0.0) if parts else float(name == "and")
         case "xor", _:
-            return reduce(lambda a, b: _call("ne", a, _call("ne", b, 0.0)), parts, 0.0)  # type: ignore[arg-type]
+            odd: Expr = 0.0
+            for part in parts:
+                odd = _call("ne", odd, _call("ne", part, 0.0))
+            return odd
         case "implies", [premise, conclusion]:
             return _call("or", _call("not", premise), conclusion)
         case "min" | "max", [only]:
@@ -197,7 +200,10 @@ def _operation(name: str, parts: list[Expr]) -> Expr:
 
 def write(expression: Expr, ids: Mapping[str, str], *, as_test: bool = False) -> Any:
     """A libsbml tree. `ids` also has "<count N>" for each tally, by its rows."""
-    text = f'<math xmlns="http://www.w3.org/1998/Math/MathML">{_markup(expression, ids, as_test)}</math>'
+    text = (
+        "<math "
+        f'xmlns="http://www.w3.org/1998/Math/MathML">{_markup(expression, ids, as_test)}</math>'
+    )
     return libsbml.readMathMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
 
 

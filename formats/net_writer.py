@@ -148,13 +148,17 @@ class _Writer:
 
     def diseases(self) -> Iterator[str]:
         for name, (states, rows) in self.network.diseases.items():
-            line = f"{name if name.isidentifier() else quoted(name)}: {', '.join(self.names[s] for s in states)}"
+            line = (
+                f"{name if name.isidentifier() else quoted(name)}: "
+                f"{', '.join(self.names[s] for s in states)}"
+            )
             yield line + (f" | {', '.join(self.rows[row] for row in rows)}" if rows else "")
 
     def scenarios(self) -> Iterator[str]:
         for name, (description, values) in self.network.scenarios.items():
             if values:
-                yield f"{name}{' ' + quoted(description) if description else ''}: {self.assignments(values)}"
+                head = f"{name} {quoted(description)}" if description else name
+                yield f"{head}: {self.assignments(values)}"
 
 
 def write_net(network: Network) -> str:

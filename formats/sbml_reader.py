@@ -1,7 +1,7 @@
 """Reads SBML Levels 1 to 3. What netc cannot represent is refused by name.
 
-A species' id is its amount, and `<id>_concentration` is its concentration. A rate rule, and any rate
-that is no propensity, becomes a `signed` row, which only the ODE runs.
+A species' id is its amount, and `<id>_concentration` is its concentration. A rate rule, and any
+rate that is no propensity, becomes a `signed` row, which only the ODE runs.
 """
 
 import math
@@ -117,7 +117,7 @@ class _Importer:
         return id_ in self.assigned or id_ in self.rated or id_ in self.reset
 
     def holds_concentration(self, id_: str) -> bool:
-        """Whether the state is the concentration, because a rule gives that rate in a changing volume."""
+        """Whether the state is the concentration: a rule gives its rate, in a changing volume."""
         return (
             id_ in self.rated
             and self.means_concentration(id_)
@@ -169,15 +169,17 @@ class _Importer:
         network = Network(
             self.model.getId() or PurePath(self.report.file).stem.strip("<>"),
             self.model.getName() or "",
-            *map(tuple, (self.states, self.parameters, self.definitions, self.rows)),  # type: ignore[arg-type]
+            tuple(self.states),
+            tuple(self.parameters),
+            tuple(self.definitions),
+            tuple(self.rows),
             events=tuple(events),
             observables=tuple(self.observables),
             aliases={id_: name for id_, name in self.names.items() if id_ != name},
         )
         network = self.settle_parameters(network)
-        for name in network.needed_by(
-            q.value for q in network.quantities.values()
-        ) + network.needed_by(row.rate for row in network.transitions):
+        formulas = [q.value for q in network.quantities.values()]
+        for name in network.needed_by([*formulas, *(row.rate for row in network.transitions)]):
             if name != TIME and name not in network.quantities:
                 self.report.add(
                     Code.INVALID_IMPORT,
@@ -294,7 +296,7 @@ class _Importer:
         )
 
     def settle_parameters(self, network: Network) -> Network:
-        """An initial assignment holds only at the start, so one that uses what changes is a state."""
+        """An initial assignment holds only at the start, so one that uses a variable is a state."""
         moving = {
             TIME,
             *network.state_index,
@@ -336,11 +338,8 @@ class _Importer:
             )
 
     def add_reaction(self, reaction: Any) -> None:
-        law, name, at = (
-            reaction.getKineticLaw(),
-            self.names[reaction.getId()],
-            self.report.offset(reaction.getLine()),
-        )
+        law, name = reaction.getKineticLaw(), self.names[reaction.getId()]
+        at = self.report.offset(reaction.getLine())
         if law is None or not law.isSetMath():
             raise Unsupported(f"the reaction '{reaction.getId()}', which has no kinetic law,")
         local: dict[str, Expr] = {}
@@ -370,12 +369,9 @@ class _Importer:
             return
         for index, side in enumerate(sides):  # An amount that is a formula goes into the rate.
             for state, amount in side:
-                change = [((state, 1.0),), ()][:: -1 if index else 1]
-                self.rows.append(
-                    Transition(
-                        "", *change, Call("signed", (product([amount, name]),)), about or name, at
-                    )
-                )  # type: ignore[call-arg,arg-type]
+                one, flow = ((state, 1.0),), Call("signed", (product([amount, name]),))
+                left, right = ((), one) if index else (one, ())
+                self.rows.append(Transition("", left, right, flow, about or name, at))
 
     def terms(self, parts: Any) -> Iterator[tuple[str, Expr]]:
         for part in parts:
@@ -465,7 +461,8 @@ class _Importer:
                 and (delay is not None or self.species[id_].getCompartment() in self.reset)
             ):
                 raise Unsupported(
-                    "an event that sets a concentration from earlier values while its compartment changes"
+                    "an event that sets a concentration from earlier values while its "
+                    "compartment changes"
                 )
             name = (
                 self.concentrations[id_]

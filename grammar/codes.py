@@ -144,7 +144,8 @@ class Code(Enum):
         "E401",
         "An imported model uses something that netc does not support",
         "netc never drops a part of a model. The message names the construct; the manual's page on "
-        "formats lists them all. Rewrite the model without it, or flatten it in the tool that made it.",
+        "formats lists them all. Rewrite the model without it, or flatten it in the tool that "
+        "made it.",
     )
     INVALID_IMPORT = (
         "E402",

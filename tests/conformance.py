@@ -156,7 +156,8 @@ def main(folder, *suites):
         print(f"{count:4} refused: {reason}")
     for (suite, scope), count in counts.items():
         print(
-            f"{suite}, {scope}: {count['passed']} passed, {count['refused']} refused, {count['wrong']} wrong"
+            f"{suite}, {scope}: {count['passed']} passed, {count['refused']} refused, "
+            f"{count['wrong']} wrong"
         )
     return any(
         count["wrong"] or (scope == "required" and count["passed"] < 0.99 * count.total())

@@ -96,7 +96,8 @@ def fit(
     options["weights"] = {
         name: click.FLOAT(text) for name, text in _pairs("--weight", options["weights"]).items()
     }
-    result = netc.fit(loaded, data, **options, **overrides(loaded, settings))
+    options |= overrides(loaded, settings)
+    result = netc.fit(loaded, data, **options)
     if as_json:
         found = {
             name: getattr(result, name) for name in ("params", "intervals", "dispersion", "notes")

@@ -117,7 +117,8 @@ def draw(figure: Figure, network: Network) -> bool:
             has_head=edge[1] not in flows.junctions,
         )
         axes.text(
-            *points[1],
+            points[1, 0],
+            points[1, 1],
             text(rows),
             ha="center",
             va="center",

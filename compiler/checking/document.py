@@ -171,9 +171,8 @@ def _diseases(scope: Scope, entries: Sequence[tree.Disease]) -> dict[str, Diseas
                 scope.lookup(member.name, member.at, "state")
                 states += map(str, resolve.spread(member) or [resolve(member)])
         with scope:
-            new = named_rows and tuple(
-                sorted({row for part in named_rows for row in resolve.rows(part)})
-            )
+            rows = {row for part in named_rows or () for row in resolve.rows(part)}
+            new = None if named_rows is None else tuple(sorted(rows))
             diseases[name] = Disease(tuple(dict.fromkeys(states)), new)
     return diseases
 

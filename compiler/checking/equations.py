@@ -181,5 +181,8 @@ def list_unpaired(network: Network, report: Report) -> None:
         if len(row.change) == 1:
             ((state, amount),) = row.change.items()
             term = f"{'+' if amount > 0 else '-'}{written(row.rate, gap='')}"
-            message = f"d{state}/dt has {term}, with no partner, so it is a {'birth' if amount > 0 else 'death'}"
+            message = (
+                f"d{state}/dt has {term}, with no partner, so it is a "
+                f"{'birth' if amount > 0 else 'death'}"
+            )
             report.add(Code.UNPAIRED, row.at, message, order=order)

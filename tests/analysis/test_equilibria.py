@@ -36,7 +36,10 @@ def test_every_subset_of_two_diseases():
 
 
 def test_a_rare_endemic_state_where_births_balance_deaths():
-    rows = "-> S | 1e-5 * (S + I + R); S -> I | 2e-7 * S * I; I -> R | I; S -> | 1e-5 * S; I -> | 1e-5 * I; R -> | 1e-5 * R"
+    rows = (
+        "-> S | 1e-5 * (S + I + R); S -> I | 2e-7 * S * I; I -> R | I; S -> | 1e-5 * S; I -> | "
+        "1e-5 * I; R -> | 1e-5 * R"
+    )
     subject = model("S = 1e7 - 1, I = 1, R = 0", rows, diseases="d: I")
     assert found(subject, "I") == [
         (0, "unstable"),

@@ -98,9 +98,11 @@ def test_logistic_growth():
 def test_age_structure(contact, has_formula):
     subject = model(
         "S[a in age] = 100 * a, I[age] = 0",
-        "i[a in age]: S[a] -> I[a] | S[a] * sum(m[a, b] * I[b] for b in age); r[a in age]: I[a] -> | g[a] * I[a]",
+        "i[a in age]: S[a] -> I[a] | S[a] * sum(m[a, b] * I[b] for b in age); r[a in age]: I[a] "
+        "-> | g[a] * I[a]",
         strata="age = 1..4",
-        parameters=f"c[age] = [0.4, 0.1, 0.3, 0.2], g[age] = [1, 2, 3, 4], m[a in age, b in age] = {contact}",
+        parameters=f"c[age] = [0.4, 0.1, 0.3, 0.2], g[age] = [1, 2, 3, 4], "
+        f"m[a in age, b in age] = {contact}",
         diseases="d: I",
     )
     found, values = netc.r0(subject), subject.parameters
@@ -182,7 +184,8 @@ def test_the_infection_grows_exactly_when_r0_exceeds_one(beta, sigma, gamma, mu)
 SEIR = seir()
 STRAINS = model(
     "S = 900, A = 50, B = 50",
-    "S -> A | a * S * A / 1000; S -> B | b * S * B / 1000; A -> B | s * A * B / 1000; A -> S | A; B -> S | B",
+    "S -> A | a * S * A / 1000; S -> B | b * S * B / 1000; A -> B | s * A * B / 1000; A -> S | "
+    "A; B -> S | B",
     parameters="a = 4, b = 2, s = 0.5",
     diseases="first: A; second: B",
 )

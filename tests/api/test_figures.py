@@ -97,7 +97,8 @@ def test_derive(cli):
 @pytest.fixture(params=["james2024", "shah2021", "hostile.net"])
 def reported(request, here):
     (here / "hostile.net").write_text(
-        f'model a$b "{HOSTILE}"\nstrata\nage = "{HOSTILE[:25]}", "=1+1 $"\nstates\n病[age] = 5 "{HOSTILE}", é = 1\n'
+        f'model a$b "{HOSTILE}"\nstrata\nage = "{HOSTILE[:25]}", "=1+1 $"\nstates\n病[age] = 5 '
+        f'"{HOSTILE}", é = 1\n'
         f'parameters\nk_ = 1e-7 "{HOSTILE}"\ntransitions\n'
         f'r[a in age]: 病[a] -> é | k_ * 病[a] * (2 if é > 3 else sqrt(é)) | "{HOSTILE}"\n'
         f'é -> | é\ndiseases\n"{HOSTILE}": é',
@@ -134,7 +135,10 @@ def test_the_html_report_renders_offline(cli, here, reported):
         document.querySelector("mfrac").getBoundingClientRect().height > 20,
         document.documentElement.scrollWidth <= innerWidth]</script>"""
     (here / "probed.html").write_text(page + probe, encoding="utf-8")
-    quiet = "headless disable-gpu disable-quic no-first-run disable-background-networking disable-component-update disable-sync dump-dom"
+    quiet = (
+        "headless disable-gpu disable-quic no-first-run disable-background-networking "
+        "disable-component-update disable-sync dump-dom"
+    )
     flags = [f"--{flag}" for flag in quiet.split() + ["no-sandbox"] * (os.geteuid() == 0)]
     command = [
         "chromium",

@@ -18,7 +18,8 @@ def from_text(here, text, encoding="utf-8", **options):
     "text",
     [
         "day,new_cases\n1,1234.5\n2,\n3,7",
-        'Cas signalés, 2020\r\n\r\n Day , NEW CASES\r\n3,7\r\n\r\n1,"1,234.5"\r\n2,NA\r\nTotal,1241.5\r\nSource: us\r\n',
+        "Cas signalés, 2020\r\n\r\n Day , NEW "
+        'CASES\r\n3,7\r\n\r\n1,"1,234.5"\r\n2,NA\r\nTotal,1241.5\r\nSource: us\r\n',
         "sep=;\nday;new_cases;note\n1;1.234,5;é\n2;#N/A;\n;;\n3;7;a, b",
         "\tday\tnew_cases\r\t1\t1\xa0234,5\r\t2\t-\r\t3\t7\r",
     ],

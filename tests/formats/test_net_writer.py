@@ -29,9 +29,11 @@ def test_bundled_networks_read_back(name):
 def test_every_section_reads_back():
     original = model(
         'A = 20 "a \\"quoted\\" # text", B = 0',
-        'pair: 2 A -> B | mass_action(k) | "a | b # c"; B -> 2 A | pi * B; 2 A -> | 0.01 * mass_action(k)',
+        'pair: 2 A -> B | mass_action(k) | "a | b # c"; B -> 2 A | pi * B; 2 A -> | 0.01 * '
+        "mass_action(k)",
         parameters="k = 0.1 in [0, 1]",
-        events="at 1: k = k / 2; every 0.5 from 0.2 until 2: A = A + 1; when B > 2 after 0.1: B = 0; when A > 99: stop",
+        events="at 1: k = k / 2; every 0.5 from 0.2 until 2: A = A + 1; "
+        "when B > 2 after 0.1: B = 0; when A > 99: stop",
         observe="n = incidence(pair)",
     )
     copy = netc.loads(write_net(original._network))

@@ -117,7 +117,8 @@ def test_bundled_networks_go_there_and_back(cli, here, name):
 
 EVENTFUL = model(
     "S = 990, I = 10, λ = 0",
-    'infection: S -> I | beta * (1 + 0.2 * (mod(t, 7) < 9)) * S * I / 1000 | "<b>&amp ]]>"; I -> | I / 5',
+    'infection: S -> I | beta * (1 + 0.2 * (mod(t, 7) < 9)) * S * I / 1000 | "<b>&amp ]]>"; I -> '
+    "| I / 5",
     parameters="R0 = 3, beta = R0 / 5",
     events="at 10: R0 = 1.5; every 7 from 3 until 20: S = 0.9 * S; when I > 100 after 2: λ = I",
     observe="total = count(infection)",
@@ -137,9 +138,7 @@ def test_roadrunner_gives_the_same_trajectories(subject):
         :, : len(subject.states)
     ]
     ours = subject.simulate(29.9, "ode", record=list(subject.initial))
-    np.testing.assert_allclose(
-        np.column_stack([values for values in ours.values()]), theirs, rtol=1e-5, atol=1e-6
-    )
+    np.testing.assert_allclose(np.column_stack(list(ours.values())), theirs, rtol=1e-5, atol=1e-6)
 
 
 def test_events_and_text_survive():

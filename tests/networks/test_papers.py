@@ -301,7 +301,8 @@ def test_bowong():
     )
     assert equal(
         found.formulas["HBV"],
-        f"beta_B*({a} + eta*q*gamma_1)*{exposed}/({a}*(mu_0 + delta)*(mu_0 + gamma_1)*(Lambda + mu))",
+        f"beta_B*({a} + eta*q*gamma_1)*{exposed}/({a}*(mu_0 + delta)*(mu_0 + gamma_1)*(Lambda + "
+        "mu))",
     )
     births_count = netc.loads(subject._source.text.replace("| hbv_s, hbv_v, hbv_1, hbv_2", ""))
     assert netc.r0(births_count).by_disease["HBV"] == pytest.approx(0.4215, abs=1e-4)
