@@ -6,6 +6,7 @@ from pathlib import Path
 
 from netc._errors import Error, UsageError, did_you_mean
 from netc._model import Model
+from netc.compiler import collector
 from netc.compiler.source import Source
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Diagnostic, ModelError, Report
@@ -46,6 +47,7 @@ def loads(text: str) -> Model:
     return from_source(Source("<model>", text), Path())
 
 
+@collector.paused()
 def from_source(source: Source, folder: Path | None = None, package: Path | None = None) -> Model:
     """The content decides the format, since BioNetGen's files end in .net too."""
     from netc.compiler.reading import read_network

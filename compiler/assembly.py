@@ -7,19 +7,24 @@ from itertools import accumulate
 
 import numpy as np
 
-from netc.compiler import codegen
+from netc._errors import SimulationError
+from netc.compiler import codegen, collector
 from netc.compiler.graph import CLOCK, STATE, STEP, Node, below
 from netc.compiler.lowering import Lowering, given
 from netc.compiler.network import Network
-from netc.compiler.steps import euler_maruyama, events, gillespie, switches, tau_leap
+from netc.compiler.steps import euler_maruyama, events, gillespie, runge_kutta, sparse, switches, tau_leap
 from netc.compiler.steps.workspace import Step, Variant, Workspace
 from netc.runtime._core import Slot
 from netc.runtime.program import Labels, Program, Shape
+
+# From here on the sparse engine is the faster. `benchmarks/scale.py` measures it.
+FEWEST_SPARSE_ROWS = 100
 
 _STEPS: dict[str, Callable[[Workspace], Step]] = {
     "gillespie": gillespie.step,
     "euler_maruyama": euler_maruyama.step,
     "tau_leap": tau_leap.step,
+    "ode": runge_kutta.step,
 }
 
 
@@ -40,11 +45,26 @@ class Assembly:
         return codegen.kernel(self.step, self.space.frame)
 
 
+@collector.paused()
 def assemble(network: Network, variant: Variant) -> Assembly:
+    if variant.method != "gillespie" or variant.algorithm == "direct":
+        return _assemble(network, variant)
+    try:
+        if variant.algorithm or len(network.transitions) >= FEWEST_SPARSE_ROWS:
+            return _assemble(network, variant._replace(algorithm="sparse"))
+    except sparse.Unsuited as reason:
+        if variant.algorithm:
+            raise SimulationError(f"{reason}, which the sparse engine cannot run: use auto.") from None
+    return _assemble(network, variant._replace(algorithm="direct"))
+
+
+def _assemble(network: Network, variant: Variant) -> Assembly:
     space = Workspace(network, variant)
     frame, graph, time = space.frame, space.graph, space.control[Slot.TIME]
-    tapes, step = {}, None
-    if variant.method != "ode":
+    tapes, step, tables = {}, None, None
+    if variant.algorithm == "sparse":
+        tables, factor_tapes = sparse.tables(space)
+    elif variant.method != "ode" or variant.algorithm:
         # The kernel's slots come first, so that its source does not depend on the driver's tapes.
         step = _STEPS[variant.method](space)
         tapes["first"] = frame.tape(step.first)
@@ -84,6 +104,7 @@ def assemble(network: Network, variant: Variant) -> Assembly:
         change_starts=[0, *accumulate(map(len, space.flow_changes))],
         change_states=[state for change in space.flow_changes for state in change],
         change_sizes=[size for change in space.flow_changes for size in change.values()],
+        tables=tables and tables._replace(code=np.concatenate([tables.code, *factor_tapes])),
     )
     return Assembly(program, space, step)
 

@@ -213,8 +213,8 @@ def below(roots: Iterable[Node], enter: Callable[[Node], object] = bool) -> list
 
 
 def replace(roots: Sequence[Node], inputs: Mapping[Node, Node], traits: int) -> list[Node]:
-    """The roots with other nodes in place of some inputs, which all have one of `traits`."""
+    """The roots with other nodes in place of some, which all have one of `traits`."""
     new = dict(inputs)
-    for node in below(roots, lambda node: node.traits & traits and node.arguments):
+    for node in below(roots, lambda n: n.traits & traits and n.arguments and n not in inputs):
         new[node] = node.graph.apply(node.operation, *(new.get(a, a) for a in node.arguments))
     return [new.get(root, root) for root in roots]

@@ -1,11 +1,11 @@
-"""Sound bounds on nodes while time runs over an interval, as nodes themselves.
+"""Sound bounds on nodes while their inputs run over intervals, as nodes themselves.
 
 Rounded arithmetic is monotonic, so these bound what the kernels compute, not just the exact value.
 A bound that cannot be given is infinite or NaN, and the driver then tries a shorter interval.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -27,9 +27,9 @@ _INCREASING |= {"asin": (-1.0, 1.0), "atanh": (-1.0, 1.0), "acosh": (1.0, _INF)}
 _FACTORIAL_TURNS = 0.46163214496836235
 
 
-def bounds(roots: Sequence[Node], time: Node, span: Interval, traits: int) -> list[Interval]:
-    """The roots' bounds while the input `time`, which has `traits`, stays in `span`."""
-    found = {time: span}
+def bounds(roots: Sequence[Node], spans: Mapping[Node, Interval], traits: int) -> list[Interval]:
+    """The roots' bounds while the inputs that have `traits` stay in their spans."""
+    found = dict(spans)
 
     def of(node: Node) -> Interval:
         return found.get(node) or Interval(node, node)
@@ -113,6 +113,9 @@ def _product(operation: str, a: Interval, b: Interval) -> Interval:
         return Interval(a.low.call(operation, b.low), a.high.call(operation, b.low))
     if operation == "mul" and a.low is a.high and a.low.nonnegative:
         return Interval(a.low * b.low, a.low * b.high)
+    if a.low.nonnegative and b.low.nonnegative:
+        least, most = b if operation == "mul" else reversed(b)
+        return Interval(a.low.call(operation, least), a.high.call(operation, most))
     corners = _hull(*(x.call(operation, y) for x in a for y in b))
     if operation == "mul" or b.low is b.high:
         return corners

@@ -156,20 +156,28 @@ class Lowering:
         return rates if self.piece is None else streamline(rates)
 
     def _rate(self, row: Transition) -> Node:
-        """A row's rate, which is zero when it has no one to move."""
-        rate, index = self(row.rate), self.network.state_index
-        multipliers = [name for name in factors(row.rate) if name in index]
-        taken = {} if self.method == "ode" else {s: -n for s, n in row.change.items() if n < 0}
-        if rate.traits & SINGULAR:
-            movers = [state for state in (*dict(row.reactants), *multipliers) if state not in taken]
-            empty = self.graph.any(self(state) <= 0.0 for state in movers)
+        index = self.network.state_index
+        multipliers = [self(name) for name in factors(row.rate) if name in index]
+        return self.guarded(row, self(row.rate), multipliers)
+
+    def guarded(
+        self, row: Transition, rate: Node, multipliers: Sequence[Node], present: Node | None = None
+    ) -> Node:
+        """The rate, or zero when the row has no one to move. The state `present` is not empty."""
+        changes = () if self.method == "ode" else row.change.items()
+        taken = {self(state): -amount for state, amount in changes if amount < 0}
+        is_singular = rate.traits & SINGULAR
+        if is_singular:
+            movers = (*(self(state) for state, _ in row.reactants), *multipliers)
+            empty = self.graph.any(s <= 0.0 for s in movers if s not in taken and s is not present)
             rate = (empty & rate.call("isnan")).select(0.0, rate)
         stocked = [
-            self(state) >= amount if self.jumps else self(state) > 0.0
+            state >= amount if self.jumps else state > 0.0
             for state, amount in taken.items()
-            if rate.traits & SINGULAR or state not in multipliers or (self.jumps and amount != 1)
+            if (self.jumps and amount != 1)
+            or (state is not present and (is_singular or state not in multipliers))
         ]
-        return self.graph.all(stocked).select(rate, 0.0)
+        return self.graph.all(stocked).select(rate, 0.0) if stocked else rate
 
     def changes_from(self, flows: Sequence[Node]) -> list[Node]:
         """The change of each state and tally when each row moves its flow."""

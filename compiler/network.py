@@ -191,6 +191,12 @@ class Network:
             None,
         )
 
+    @cached_property
+    def fractional_row(self) -> int | None:
+        """The first row that changes a state by a fraction."""
+        amounts = ((row, n) for row, change in enumerate(self.changes) for n in change.values())
+        return next((row for row, amount in amounts if not amount.is_integer()), None)
+
     def elements(self, name: str) -> list[str]:
         """The elements of a stratified name, last index fastest. Any other name is its own."""
         strata = (self.strata[stratum] for stratum in self.dimensions.get(name, ()))

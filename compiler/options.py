@@ -10,7 +10,7 @@ CHOICES = {
     "method": ("ode", "euler_maruyama", "gillespie", "tau_leap"),
     "noise": ("all", "demographic", "environmental"),
     "root": ("cholesky", "transitions", "symmetric"),
-    "engine": ("auto", "compiled", "interpreted"),
+    "engine": ("auto", "compiled", "interpreted", "sparse"),
 }
 _LEAST_WHOLE = {"runs": 1, "points": 2, "seed": 0, "threads": 1, "max_steps": 1}
 

@@ -94,7 +94,7 @@ def make_plan(
         )
     seed, dt = option("seed"), option("dt")
     return Plan(
-        variant=variant(network, method, option("noise"), option("root")),
+        variant=variant(network, method, option("noise"), option("root"), option("engine")),
         times=grid,
         runs=runs or overrides.runs or 1,
         is_ensemble=method != "ode" or (runs or 1) > 1 or bool(overrides.runs),
@@ -110,7 +110,9 @@ def make_plan(
     )
 
 
-def variant(network: Network, method: str, noise: str, root: str | None) -> Variant:
+def variant(network: Network, method: str, noise: str, root: str | None, engine: str = "auto") -> Variant:
+    if engine == "sparse" and method != "gillespie":
+        raise UsageError(f"the sparse engine runs gillespie, not {method}")
     if method == "ode":
         return Variant(method)
     if (row := network.signed_row) is not None:
@@ -125,13 +127,13 @@ def variant(network: Network, method: str, noise: str, root: str | None) -> Vari
             f"{method} has no environmental noise. Pass noise='demographic' (--noise demographic) "
             "to leave the model's noise section out, or use euler_maruyama."
         )
-    for index, change in enumerate(network.changes):
-        if not all(amount.is_integer() for amount in change.values()):
-            raise SimulationError(
-                f"{network.describe_row(index)} changes a state by a fraction, and {method} "
-                "counts whole individuals. Use ode or euler_maruyama."
-            )
-    return Variant(method, "demographic")
+    if (row := network.fractional_row) is not None:
+        raise SimulationError(
+            f"{network.describe_row(row)} changes a state by a fraction, and {method} "
+            "counts whole individuals. Use ode or euler_maruyama."
+        )
+    algorithm = {"auto": None, "sparse": "sparse"}.get(engine, "direct")
+    return Variant(method, "demographic", algorithm=algorithm if method == "gillespie" else None)
 
 
 def _recorded(network: Network, record: Sequence[str] | None) -> tuple[str, ...]:

@@ -27,6 +27,8 @@ Kept = TypeVar("Kept")
 
 _MOST_KEPT = 64
 _BIASING_SHARE = 0.01
+_FEWEST_IN_LANES = 32  # Runs of the ODE. SciPy solves fewer before a step has been assembled.
+_LARGEST_IN_LANES = 3000  # Operations in the drift. Larger models are mostly stiff.
 
 
 class Simulator:
@@ -74,7 +76,17 @@ class Simulator:
                 calm = self._keep("calm", lambda: Simulator(replace(self.network, noise=())))
                 plan = replace(plan, dt=choose_dt(self.numeric, plan, calm.run))
             _refuse_endless(plan)
+        if plan.variant.method == "ode" and self._suits_lanes(plan):
+            plan = replace(plan, variant=plan.variant._replace(algorithm="runge_kutta"))
         return plan
+
+    def _suits_lanes(self, plan: Plan) -> bool:
+        """Only SciPy's path finds where a condition turns true, and looks for smooth pulses."""
+        if plan.runs < _FEWEST_IN_LANES:
+            return False
+        program = self.assembly(plan.variant).program
+        is_plain = not (program.blocks["crossing"] or program.blocks["forcing"])
+        return is_plain and len(program.tapes["drift"]) <= _LARGEST_IN_LANES
 
     @cached_property
     def _plain_outputs(self) -> set[str]:
@@ -91,16 +103,19 @@ class Simulator:
     def run(self, plan: Plan, progress: ensemble.Progress = lambda done: None) -> Outcome:
         program = self.assembly(plan.variant).program
         request = self._request(plan, program)
-        if program.method == "ode":
+        if program.method == "ode" and not plan.variant.algorithm:
+            outcome = Outcome.blank(request, -np.inf)
+        else:
+            threads, logs = plan.threads or ensemble.core_count(), plan.variant.logs_jumps
+            outcome = ensemble.simulate(
+                program, self.kernel(plan), request, threads, progress, logs_jumps=logs
+            )
+        if outcome.undone:
             from netc.runtime.ode import Solver
 
             jacobian = None if plan.variant.extension else self._jacobian(program)
-            return Solver(program, jacobian, plan.rtol, plan.atol).simulate(request, progress)
-        threads = plan.threads or ensemble.core_count()
-        logs = plan.variant.logs_jumps
-        return ensemble.simulate(
-            program, self.kernel(plan), request, threads, progress, logs_jumps=logs
-        )
+            Solver(program, jacobian, plan.rtol, plan.atol).complete(request, outcome, progress)
+        return outcome
 
     def _jacobian(self, program: Program) -> Any:
         def jacobian(frame: Floats, time: float, state: Floats, *, sparse: bool) -> Any:
@@ -133,12 +148,14 @@ class Simulator:
         varying = {i: values for i, values in overrides.per_run.items() if i < count}
         assigned = {name for event in network.events for name, _ in event.assignments}
         moving = {*varying, *(network.parameter_index.get(name) for name in assigned)}
+        limits = program.blocks.get("tolerances", range(0))
+        tolerances = [plan.rtol, plan.atol][: len(limits)]
         return Request(
             times=plan.times,
             runs=plan.runs,
             recorded=recorded,
-            input_slots=np.concatenate([program.parameter_slots, state_slots]),
-            input_values=np.concatenate([overrides.shared[:count], starts[:, 0], beyond]),
+            input_slots=np.concatenate([program.parameter_slots, state_slots, np.array(limits, np.intp)]),
+            input_values=np.concatenate([overrides.shared[:count], starts[:, 0], beyond, tolerances]),
             varying_slots=np.concatenate(
                 [program.parameter_slots[list(varying)], state_slots[:size][is_varying]]
             ),

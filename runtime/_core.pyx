@@ -10,7 +10,7 @@ from cpython.ref cimport PyObject
 from libc.math cimport INFINITY, NAN, ceil, fabs, isfinite, isnan, rint
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, realloc
-from libc.string cimport memcpy, memmove
+from libc.string cimport memcpy, memmove, memset
 
 import numpy as np
 
@@ -44,6 +44,8 @@ cdef extern from "scalar.h" nogil:
     netc_ziggurats netc_tables
     void netc_build_ziggurats(netc_ziggurats*)
     double netc_normal(uint64_t* words, Py_ssize_t stride)
+    double netc_exponential(uint64_t* words)
+    double netc_uniform(uint64_t* words)
     double fmin "netc_min" (double, double)
     double fmax "netc_max" (double, double)
     int64_t netc_fetch_add(int64_t* counter, int64_t n)
@@ -66,6 +68,7 @@ include "driver/events.pxi"
 include "driver/switches.pxi"
 include "driver/run.pxi"
 include "driver/jumps.pxi"
+include "driver/sparse.pxi"
 include "driver/diffusion.pxi"
 include "driver/ode.pxi"
 include "driver/worker.pxi"

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,11 +24,11 @@ def core_count() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def _aligned(slots: int, dtype: type) -> NDArray[Any]:
+def _aligned(slots: int, width: int, dtype: type) -> NDArray[Any]:
     """A frame whose vectors do not straddle cache lines."""
-    raw: NDArray[Any] = np.zeros(slots * LANES + _CACHE_LINE // 8, dtype)
+    raw: NDArray[Any] = np.zeros(slots * width + _CACHE_LINE // 8, dtype)
     start = -raw.ctypes.data % _CACHE_LINE // 8
-    return raw[start : start + slots * LANES].reshape(slots, LANES)
+    return raw[start : start + slots * width].reshape(slots, width)
 
 
 def simulate(
@@ -39,16 +40,17 @@ def simulate(
     *,
     logs_jumps: bool = False,
 ) -> Outcome:
-    values = np.empty((len(request.recorded), request.runs, len(request.times)))
-    stop_times = np.full(request.runs, np.nan)
-    job = Job(program, request, values, stop_times)
-    threads = min(threads, -(-request.runs // 2))
-    lanes = min(LANES, -(-request.runs // threads))
+    outcome = Outcome.blank(request, np.nan)
+    job = Job(program, request, outcome.values, outcome.stop_times)
+    width = 1 if program.tables else LANES
+    threads = min(threads, -(-request.runs // min(width, 2)))
+    lanes = min(width, -(-request.runs // threads))
     workers = []
     for _ in range(threads):
-        frame = _aligned(len(program.template), np.float64)
+        frame = _aligned(len(program.template), width, np.float64)
         frame[:] = program.template[:, None]
-        workers.append(Worker(job, kernel, frame, _aligned(4, np.uint64), lanes, logs_jumps))
+        streams = _aligned(4, width, np.uint64)
+        workers.append(Worker(job, kernel, frame, streams, lanes, logs_jumps))
 
     # The pool lives only as long as the call, so a later fork inherits no threads.
     with ThreadPoolExecutor(threads) as pool:
@@ -69,4 +71,5 @@ def simulate(
         jumps = np.concatenate([worker.jumps for worker in workers])
         jumps = jumps[np.argsort(jumps[:, 0], kind="stable")]
     steps = sum(worker.steps for worker in workers)
-    return Outcome(values, stop_times, steps, sum(run.corrections for run in runs), jumps)
+    corrections = sum(run.corrections for run in runs)
+    return replace(outcome, steps=steps, corrections=corrections, jumps=jumps)

@@ -38,12 +38,13 @@ class Solver:
     rtol: float
     atol: float
 
-    def simulate(self, request: Request, progress: Progress) -> Outcome:
-        values = np.empty((len(request.recorded), request.runs, len(request.times)))
-        stop_times = np.full(request.runs, np.nan)
+    def complete(self, request: Request, outcome: Outcome, progress: Progress) -> None:
+        """Solves the runs that are still to do."""
         frame = self.program.template[:, None].copy()
-        run = Deterministic(Job(self.program, request, values, stop_times), frame, 0)
-        for index in range(request.runs):
+        job = Job(self.program, request, outcome.values, outcome.stop_times)
+        run = Deterministic(job, frame, 0)
+        for index in outcome.undone:
+            outcome.stop_times[index] = np.nan
             run.begin(index)
             try:
                 while not run.finished:
@@ -54,7 +55,6 @@ class Solver:
             if run.failure:
                 raise failure(self.program, request, run)
             progress((index + 1) / request.runs)
-        return Outcome(values, stop_times)
 
     def _piece(self, run: Deterministic, frame: Floats, times: Floats) -> None:
         """Goes to the next barrier, or to the first crossing before it."""

@@ -39,6 +39,20 @@ class Action(NamedTuple):
     sets_parameters: bool
 
 
+class Tables(NamedTuple):
+    """A network for the sparse engine. The structs of `driver/sparse.pxi` name the columns."""
+
+    variables: Tape
+    factors: Tape
+    leaves: Tape
+    rows: Tape
+    changes: Tape
+    readers: Tape
+    inputs: Tape
+    users: Tape
+    code: Tape
+
+
 class Labels(NamedTuple):
     """How error messages name the parts of a model."""
 
@@ -65,6 +79,7 @@ class Program:
     change_starts: Sequence[int] = ()
     change_states: Sequence[int] = ()
     change_sizes: Sequence[float] = ()
+    tables: Tables | None = None  # With these, there is no kernel.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,3 +106,13 @@ class Outcome:
     steps: int = 0
     corrections: int = 0
     jumps: Floats | None = None  # (run, time, row) for each.
+
+    @classmethod
+    def blank(cls, request: Request, stop_time: float) -> "Outcome":
+        values = np.empty((len(request.recorded), request.runs, len(request.times)))
+        return cls(values, np.full(request.runs, stop_time))
+
+    @property
+    def undone(self) -> list[int]:
+        """The runs of the ODE that are left to SciPy, which a stop time of -infinity marks."""
+        return [int(run) for run in np.flatnonzero(self.stop_times == -np.inf)]

@@ -45,7 +45,7 @@ def add_tapes(space: Workspace, switches: Sequence[Node]) -> None:
         return
     graph, piece = space.graph, space.control[Slot.PIECE]
     probe = Interval(space.control[Slot.PROBE_LOW], space.control[Slot.PROBE_HIGH])
-    ranges = zip(switches, bounds(switches, piece, probe, PIECE), strict=True)
+    ranges = zip(switches, bounds(switches, {piece: probe}, PIECE), strict=True)
     steady = graph.all(end.call("eq", now) for now, ends in ranges for end in ends)
     pairs = zip(switches, replace(switches, {piece: probe.high}, PIECE), strict=True)
     same = graph.all(a.call("eq", b) | (a.call("isnan") & b.call("isnan")) for a, b in pairs)
@@ -58,7 +58,7 @@ def add_forcing(space: Workspace) -> None:
     timed = below(space.now.rates, lambda node: node.traits & CLOCK)
     curved = [node for node in timed if node.traits & SINGULAR or node.operation in _WAVY]
     functions = [node for node in curved if not node.traits & STATE]
-    ranges = bounds(functions, time, Interval(low, high), CLOCK)
+    ranges = bounds(functions, {time: Interval(low, high)}, CLOCK)
     ends = zip(ranges, replace(functions, {time: high}, CLOCK), strict=True)
     parts = [part for interval, value in ends for part in (*interval, value)]
     space.driver_tapes["forcing"] = space.frame.assign("forcing", parts)

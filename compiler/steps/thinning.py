@@ -13,7 +13,7 @@ from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Slot
 
 _SLACK = 1.2  # A bound within this factor of the rate is tight enough.
-_NEGATIVE_WEIGHT = 1000.0  # Windows close in on a rate that may be negative, and so find it.
+NEGATIVE_WEIGHT = 1000.0  # Windows close in on a rate that may be negative, and so find it.
 _MOST_MISSES = 8
 
 
@@ -23,7 +23,7 @@ def is_needed(space: Workspace) -> bool:
 
 def _bounds(space: Workspace, point: Lowering) -> list[Interval]:
     window = Interval(space.control[Slot.LOW], space.control[Slot.HIGH])
-    return bounds(point.rates, point.time, window, CLOCK)
+    return bounds(point.rates, {point.time: window}, CLOCK)
 
 
 def ceilings(space: Workspace) -> list[Node]:
@@ -32,7 +32,7 @@ def ceilings(space: Workspace) -> list[Node]:
     for low, high in _bounds(space, space.now):
         if low is not high:
             waste = (high - _SLACK * low.call("max", 0.0)).call("max", 0.0)
-            costs.append(waste - _NEGATIVE_WEIGHT * low.call("min", 0.0))
+            costs.append(waste - NEGATIVE_WEIGHT * low.call("min", 0.0))
     width = space.control[Slot.HIGH] - space.control[Slot.LOW]
     space.driver_tapes["window"] = [(Slot.ANSWER, width * space.graph.sum(costs))]
     return [

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from netc.compiler.graph import CLOCK, PARAMETER, PIECE, STATE, STEP, Graph, Node
+from netc.compiler.graph import CLOCK, DISCONTINUOUS, PARAMETER, PIECE, STATE, STEP, Graph, Node, below
 from netc.compiler.lowering import Lowering
 from netc.compiler.network import Network
 from netc.compiler.steps.extensions import Covariance, Sensitivities
@@ -23,6 +23,7 @@ class Variant(NamedTuple):
     noise: str = "all"
     root: str | None = None
     logs_jumps: bool = False
+    algorithm: str | None = None  # Gillespie's "direct" or "sparse", or the ODE's "runge_kutta".
     extra_outputs: tuple[str, ...] = ()  # Definitions and parameters to record.
     extension: Covariance | Sensitivities | None = None
     extended_outputs: tuple[str, ...] = ()  # Those that the extension adds to.
@@ -108,7 +109,11 @@ class Workspace:
 
     def condition_changes(self, states: Sequence[Node], time: Node) -> Node:
         """Whether a step to these states changes the condition of an event."""
-        pairs = zip(self.conditions(self.at(states, time)), self.was_true, strict=True)
+        conditions = self.conditions(self.at(states, time))
+        tests = (n for n in below(conditions, lambda n: n.traits & STATE) if n.traits & CLOCK)
+        if self.now.jumps and any(node.operation in DISCONTINUOUS for node in tests):
+            return self.graph.one  # Any jump may move the time at which the condition turns true.
+        pairs = zip(conditions, self.was_true, strict=True)
         return self.graph.any(test.call("ne", old) for test, old in pairs if test.traits & STATE)
 
     def maybe_negative(self, rates: Sequence[Node]) -> Node:

@@ -37,7 +37,6 @@ cdef class Jumping(Run):
             self.fail(UNBOUNDED_RATE, 0, 0)
 
 
-@cython.final
 cdef class Gillespie(Jumping):
     """The kernel steps past DUE, and the state that it kept from before the jump is recorded."""
 

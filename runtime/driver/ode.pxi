@@ -1,7 +1,9 @@
-# A run of the ODE. SciPy takes the steps, and calls in here for everything else.
+# Runs of the ODE.
 
 @cython.final
 cdef class Deterministic(Run):
+    """SciPy takes the steps, and calls in here for everything else."""
+
     cdef netc_tape drift_tape, crossing_tape, forcing_tape
     cdef Block drift_block, crossing_block, forcing_block
     cdef object drift_array
@@ -94,3 +96,23 @@ cdef class Deterministic(Run):
     def arrive_at(self, double time, const double[::1] state):
         self.place(time, &state[0])
         self.arrive()
+
+
+@cython.final
+cdef class RungeKutta(Run):
+    """A run of the ODE in a kernel's lane. One that it gives up gets a stop time of -infinity."""
+
+    cdef void start(self, Py_ssize_t index) noexcept nogil:
+        self.put(LEFT, 1e-5 * (self.job.end - self.job.start))
+        self.put(MISSES, 0)
+        Run.start(self, index)
+
+    cdef void plan(self, bint disturbed) noexcept nogil:
+        self.put(DUE, fmin(self.barrier, self.output_time()))
+
+    cdef void attend(self) noexcept nogil:
+        if self.get(ALERT):
+            self.job.stop_times[self.index], self.finished = -INFINITY, True
+        else:
+            self.accept()
+            self.arrive()

@@ -1,6 +1,8 @@
 # One thread's batch of lanes. A lane takes the next run as soon as its own has ended.
 
-RUN_TYPES = {"gillespie": Gillespie, "euler_maruyama": EulerMaruyama, "tau_leap": TauLeap}
+RUN_TYPES = {
+    "gillespie": Gillespie, "euler_maruyama": EulerMaruyama, "tau_leap": TauLeap, "ode": RungeKutta
+}
 
 
 @cython.final
@@ -32,7 +34,8 @@ cdef class Worker:
         work += 20 * (size * size * size if self.batch.shape.interlude == NETC_PRINCIPAL_ROOT else size)
         self.pause_every = max(1, min(500_000 // work, job.max_steps))
         self.lane_count, self.stride = lanes, frame.shape[1]
-        self.runs = [RUN_TYPES[program.method](job, frame, lane) for lane in range(lanes)]
+        run_type = Sparse if program.tables else RUN_TYPES[program.method]
+        self.runs = [run_type(job, frame, lane) for lane in range(lanes)]
         for lane, run in enumerate(self.runs):
             self.lanes[lane] = <PyObject*>run
             run.stream = self.batch.streams + <int>lane
@@ -64,7 +67,10 @@ cdef class Worker:
             self.refill(lane)
         self.batch.pause_at = self.pause_every
         while self.batch.live and not netc_fetch(&self.job.cancelled):
-            attention = self.kernel(&self.batch)
+            if self.kernel == NULL:
+                attention = (<Sparse>self.lanes[0]).advance(&self.batch)
+            else:
+                attention = self.kernel(&self.batch)
             while attention:
                 lane = netc_lowest_bit(attention)
                 attention &= attention - 1

@@ -12,12 +12,22 @@ NETC_OUTLINE void netc_evaluate_many(netc_tape tape, double *frame, ptrdiff_t co
 
 static netc_ziggurats netc_tables;
 
-NETC_INLINE double netc_normal(uint64_t *words, ptrdiff_t stride) {
+NETC_INLINE uint64_t netc_word(uint64_t *words, ptrdiff_t stride) {
   netc_stream s = netc_load_stream((vu *)words, stride);
   uint64_t bits = v_next(&s)[0];
   netc_store_stream(s, (vu *)words, stride);
-  return netc_settle(&netc_tables.normal, 1, bits);
+  return bits;
 }
+
+NETC_INLINE double netc_normal(uint64_t *words, ptrdiff_t stride) {
+  return netc_settle(&netc_tables.normal, 1, netc_word(words, stride));
+}
+
+NETC_INLINE double netc_exponential(uint64_t *words) {
+  return netc_settle(&netc_tables.exponential, 0, netc_word(words, 1));
+}
+
+NETC_INLINE double netc_uniform(uint64_t *words) { return netc_to_uniform(netc_word(words, 1)); }
 
 /* At the baseline, the C library's would each be a call. */
 NETC_INLINE double netc_min(double a, double b) { return a < b ? a : b; }

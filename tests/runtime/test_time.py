@@ -120,7 +120,7 @@ def test_bounds_are_sound(expressions, start, width):
     numeric = model("X = 1.5", ";".join(f"-> X | {e}" for e in expressions))._simulator.numeric
     rates = [numeric.at(row.rate) for row in numeric.network.transitions]
     span = Interval(numeric.graph.number(start), numeric.graph.number(start + width))
-    ends = [end for interval in bounds(rates, numeric.time, span, CLOCK) for end in interval]
+    ends = [end for interval in bounds(rates, {numeric.time: span}, CLOCK) for end in interval]
     low, high = numeric.function(ends)([1.5, 0]).reshape(-1, 2).T[:, :, None]
     times = np.linspace(start, start + width, 50)
     values = numeric.function(rates)([np.full(50, 1.5), times])

@@ -1,0 +1,254 @@
+"""The tables by which the runtime runs a large network: see `runtime/driver/sparse.pxi`."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence, Sized
+from itertools import accumulate, chain
+from typing import NamedTuple
+
+import numpy as np
+
+from netc.compiler.graph import CLOCK, STATE, STEP, VARYING, Node, below, replace
+from netc.compiler.intervals import Interval, bounds
+from netc.compiler.lowering import Lowering
+from netc.compiler.steps.thinning import NEGATIVE_WEIGHT
+from netc.compiler.steps.workspace import Workspace
+from netc.runtime._core import Domain, Slot
+from netc.runtime.program import Tables, Tape
+
+_MOST_PARTS = 32
+_MOST_REPEATS = 8  # How often, on average, the factors' tapes may repeat a shared term.
+_LARGEST_CHANGE = 2**31 - 1
+_NO_CODE = np.zeros((0, 5), np.int32)
+
+
+class Unsuited(Exception):
+    """The direct method runs this network better."""
+
+
+class _Rate(NamedTuple):
+    owner: Node
+    constant: Node
+    factor: Node
+
+
+def tables(space: Workspace) -> tuple[Tables, list[Tape]]:
+    """The tables but for `code`, and the tapes that make it up once the frame is finished."""
+    graph, frame = space.graph, space.frame
+    states = [
+        graph.input("variable", index, STATE, nonnegative=domain == Domain.COUNT)
+        for index, domain in enumerate(space.domains)
+    ]
+    point = space.at(states, graph.input("clock", 0, CLOCK))
+    counts = {state for state in states if state.nonnegative}
+    rates = _factorised(point, counts)
+    formulas = list(dict.fromkeys(rate.factor for rate in rates))
+    watch = space.condition_changes(states, point.time)
+
+    sums = _sums([*formulas, watch], counts)
+    totals = [graph.input("sum", index, STATE, nonnegative=True) for index in range(len(sums))]
+    *factors, watch = replace([*formulas, watch], dict(zip(sums, totals, strict=True)), STATE)
+    variables = [*states, *totals, graph.input("one", 0, STATE), point.time]
+    slots = frame.place("variable", variables)
+    place = {node: index for index, node in enumerate(variables)} | {graph.one: len(variables) - 2}
+    space.driver_tapes["sums"] = list(zip(slots[len(states) :], [*sums, graph.one], strict=False))
+    space.driver_tapes["watch"] = [(Slot.ALERT, watch)] if watch.literal != 0 else []
+
+    spans = _spans(space, variables)
+    inputs = _inputs(factors, place)
+    floors, ceilings, tapes = _bounds(space, factors, spans, {*counts, *totals})
+    number = {formula: index for index, formula in enumerate(formulas)}
+    leaves = _leaves(rates)
+    order = [row for rows in leaves for row in rows]
+    users = _transposed(({number[rates[row].factor] for row in rows} for rows in leaves), factors)
+    readers = _transposed(inputs, variables)
+    changes = _changes(space, [_weights(total, place) for total in sums], order)
+    owners = [place[rates[rows[0]].owner] for rows in leaves]
+    leaf_of = {owner: leaf for leaf, owner in enumerate(owners)}
+    used, starts = [number[rates[row].factor] for row in order], _starts(tapes)
+    found = Tables(
+        variables=_table(
+            [leaf_of.get(index, -1) for index in range(len(variables))],
+            [node.nonnegative for node in variables],
+            _starts(readers),
+        ),
+        factors=_table(ceilings, starts[::2], starts[1::2], _starts(inputs), _starts(users)),
+        leaves=_table(owners, _starts(leaves)),
+        rows=_table(
+            [frame.slot(rates[row].constant) for row in order],
+            [floors[factor] for factor in used],
+            [ceilings[factor] for factor in used],
+            used,
+            order,
+            _starts(changes),
+        ),
+        changes=_joined(changes),
+        readers=_joined(readers),
+        inputs=_joined(inputs),
+        users=_joined(users),
+        code=_NO_CODE,
+    )
+    return found, tapes
+
+
+def _parts(rate: Node) -> tuple[Node, list[Node], list[Node]]:
+    """A product's constant, and the parts that vary: those that multiply, and those that divide."""
+    constant, above, under = rate.graph.one, [], []
+    pending = [rate]
+    while pending:
+        node = pending.pop()
+        if not node.traits & VARYING:
+            constant = constant * node
+        elif node.operation not in ("mul", "div") or len(above) + len(pending) > _MOST_PARTS:
+            above.append(node)
+        elif node.operation == "mul":
+            pending += reversed(node.arguments)
+        else:
+            pending.append(node.arguments[0])
+            if node.arguments[1].traits & VARYING:
+                under.append(node.arguments[1])
+            else:
+                constant = constant / node.arguments[1]
+    return constant, above, under
+
+
+def _factorised(point: Lowering, counts: set[Node]) -> list[_Rate]:
+    """The owner is the count with the fewest partners, so that factors are few and shared."""
+    rows, one = point.network.transitions, point.graph.one
+    products = [_parts(point(row.rate)) for row in rows]
+    partners = Counter(part for _, above, _ in products if len(above) > 1 for part in above)
+    rates = []
+    for row, (constant, above, under) in zip(rows, products, strict=True):
+        multipliers = [part for part in above if part in counts]
+        owner = min(multipliers, key=partners.__getitem__, default=one)
+        if multipliers:
+            above.remove(owner)
+        factor = above[0] if above else one
+        for part in above[1:]:
+            factor = factor * part
+        for part in under:
+            factor = factor / part
+        if constant.operation == "neg" or (constant.literal or 0) < 0:
+            constant, factor = -constant, -factor  # As in -k * X * (X - K).
+        rates.append(_Rate(owner, constant, point.guarded(row, factor, multipliers, owner)))
+    return rates
+
+
+def _sums(roots: Sequence[Node], counts: set[Node]) -> list[Node]:
+    """The largest whole sums of counts, such as N. Jumps keep these up to date."""
+    linear, found = set(counts), dict[Node, None]()
+    for node in below(roots, lambda node: node.traits & STATE and node.arguments):
+        a, b = node.arguments[0], node.arguments[-1]
+        is_multiple = node.operation == "mul" and a.literal in range(2, 1000) and b in linear
+        if is_multiple or (node.operation == "add" and a in linear and b in linear):
+            linear.add(node)
+        else:
+            found |= dict.fromkeys(part for part in node.arguments if part in linear)
+    found |= dict.fromkeys(root for root in roots if root in linear)
+    return [node for node in found if node not in counts]
+
+
+def _weights(total: Node, place: dict[Node, int]) -> dict[int, float]:
+    weights = {total: 1.0}
+    for node in reversed(below([total], lambda node: node.arguments)):
+        weight, (a, b) = weights.pop(node), node.arguments
+        for part, share in ((b, a.literal),) if a.literal else ((a, 1.0), (b, 1.0)):
+            weights[part] = weights.get(part, 0.0) + share * weight
+    return {place[state]: weight for state, weight in weights.items()}
+
+
+def _spans(space: Workspace, variables: Sequence[Node]) -> dict[Node, Interval]:
+    ends = []
+    for name in ("low", "high"):
+        numbered = enumerate(variables)
+        ends.append([space.graph.input(name, i, STEP, nonnegative=v.nonnegative) for i, v in numbered])
+        space.frame.place(name, ends[-1])
+    return dict(zip(variables, map(Interval, *ends), strict=True))
+
+
+def _inputs(factors: Sequence[Node], place: dict[Node, int]) -> list[list[int]]:
+    """The variables that each factor reads."""
+
+    def varies(node: Node) -> int:
+        return node.traits & VARYING
+
+    budget = 20_000 + _MOST_REPEATS * len(below(factors, varies))
+    found = []
+    for factor in factors:
+        nodes = below([factor], varies)
+        found.append([place[node] for node in nodes if not node.arguments])
+        if (budget := budget - len(nodes) + len(found[-1])) < 0:
+            raise Unsuited("many rates share a long sum with weights")
+    return found
+
+
+def _bounds(
+    space: Workspace, factors: Sequence[Node], spans: dict[Node, Interval], counts: set[Node]
+) -> tuple[list[int], list[int], list[Tape]]:
+    """The slots that bound each factor's size, and its two tapes: for these, and for its value."""
+    frame = space.frame
+    floors, ceilings, tapes = [], [], []
+    for factor, (low, high) in zip(factors, bounds(factors, spans, VARYING), strict=True):
+        if factor in counts or factor is space.graph.one:
+            floors.append(frame.slot(factor))
+            ceilings.append(frame.slot(high))
+            tapes += [_NO_CODE, _NO_CODE]
+            continue
+        # Bounds pass over values that are not defined, so the value itself has a say.
+        size = high.call("abs").call("max", factor.call("abs"))
+        if not low.nonnegative:
+            low, size = low.call("max", 0.0), size.call("max", -NEGATIVE_WEIGHT * low)
+        floor, ceiling = frame.reserve("bound", 2)
+        floors.append(floor)
+        ceilings.append(ceiling)
+        tapes += [frame.tape([(floor, low), (ceiling, size)]), frame.tape([(Slot.ANSWER, factor)])]
+    return floors, ceilings, tapes
+
+
+def _leaves(rates: Sequence[_Rate]) -> list[list[int]]:
+    """The rows of each owner. A row that has none is a leaf by itself."""
+    leaves: dict[Node | int, list[int]] = {}
+    for row, rate in enumerate(rates):
+        leaves.setdefault(row if rate.owner.literal else rate.owner, []).append(row)
+    return list(leaves.values())
+
+
+def _changes(
+    space: Workspace, sums: Sequence[dict[int, float]], order: Sequence[int]
+) -> list[list[tuple[int, float]]]:
+    members = _transposed(sums, range(space.size))
+    found = []
+    for row in order:
+        change = space.network.tallied_changes[row]
+        more: dict[int, float] = {}
+        for state, size in change.items():
+            for total in members[state]:
+                index = space.size + total
+                more[index] = more.get(index, 0.0) + sums[total][state] * size
+        found.append([*change.items(), *(item for item in more.items() if item[1])])
+    if any(abs(size) > _LARGEST_CHANGE for change in found for _, size in change):
+        raise Unsuited("a row moves more than 2^31 at once")
+    return found
+
+
+def _transposed(lists: Iterable[Iterable[int]], targets: Sequence[object]) -> list[list[int]]:
+    found: list[list[int]] = [[] for _ in targets]
+    for source, members in enumerate(lists):
+        for member in members:
+            found[member].append(source)
+    return found
+
+
+def _starts(lists: Iterable[Sized]) -> list[int]:
+    return [0, *accumulate(map(len, lists))]
+
+
+def _joined(lists: Iterable[Iterable[object]]) -> Tape:
+    return np.array(list(chain.from_iterable(lists)), np.int32)
+
+
+def _table(*columns: Sequence[int]) -> Tape:
+    """The last entry only says where the lists of the one before it end."""
+    table = np.zeros((len(columns[-1]), len(columns)), np.int32)
+    for index, column in enumerate(columns):
+        table[: len(column), index] = column
+    return table
