@@ -149,10 +149,16 @@ class _Exact:
 def describe(task: Task, plan: Plan, steps: int, corrections: int) -> dict[str, Any]:
     """A result's attributes. This also warns if the SDE's corrections bias it."""
     model, simulator = task.model, task.simulator
-    about = {"model": model.name, "model_hash": model._identity[1], "version": VERSION}
+    about: dict[str, Any] = {
+        "model": model.name,
+        "model_hash": model._identity[1],
+        "version": VERSION,
+    }
     about |= attributes(simulator.numeric, plan) | (
         {"scenario": task.scenario} if task.scenario else {}
     )
+    if plan.variant.method == "gillespie":
+        about["algorithm"] = simulator.assembly(plan.variant).space.variant.algorithm
     if plan.variant.method != "euler_maruyama":
         return about
     warn_of_bias(steps, corrections)

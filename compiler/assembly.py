@@ -12,7 +12,15 @@ from netc.compiler import codegen, collector
 from netc.compiler.graph import CLOCK, STATE, STEP, Node, below
 from netc.compiler.lowering import Lowering, given
 from netc.compiler.network import Network
-from netc.compiler.steps import euler_maruyama, events, gillespie, runge_kutta, sparse, switches, tau_leap
+from netc.compiler.steps import (
+    euler_maruyama,
+    events,
+    gillespie,
+    runge_kutta,
+    sparse,
+    switches,
+    tau_leap,
+)
 from netc.compiler.steps.workspace import Step, Variant, Workspace
 from netc.runtime._core import Slot
 from netc.runtime.program import Labels, Program, Shape
@@ -54,7 +62,9 @@ def assemble(network: Network, variant: Variant) -> Assembly:
             return _assemble(network, variant._replace(algorithm="sparse"))
     except sparse.Unsuited as reason:
         if variant.algorithm:
-            raise SimulationError(f"{reason}, which the sparse engine cannot run: use auto.") from None
+            raise SimulationError(
+                f"{reason}, which the sparse engine cannot run: use auto."
+            ) from None
     return _assemble(network, variant._replace(algorithm="direct"))
 
 

@@ -110,7 +110,9 @@ def make_plan(
     )
 
 
-def variant(network: Network, method: str, noise: str, root: str | None, engine: str = "auto") -> Variant:
+def variant(
+    network: Network, method: str, noise: str, root: str | None, engine: str = "auto"
+) -> Variant:
     if engine == "sparse" and method != "gillespie":
         raise UsageError(f"the sparse engine runs gillespie, not {method}")
     if method == "ode":

@@ -154,8 +154,12 @@ class Simulator:
             times=plan.times,
             runs=plan.runs,
             recorded=recorded,
-            input_slots=np.concatenate([program.parameter_slots, state_slots, np.array(limits, np.intp)]),
-            input_values=np.concatenate([overrides.shared[:count], starts[:, 0], beyond, tolerances]),
+            input_slots=np.concatenate(
+                [program.parameter_slots, state_slots, np.array(limits, np.intp)]
+            ),
+            input_values=np.concatenate(
+                [overrides.shared[:count], starts[:, 0], beyond, tolerances]
+            ),
             varying_slots=np.concatenate(
                 [program.parameter_slots[list(varying)], state_slots[:size][is_varying]]
             ),

@@ -14,10 +14,23 @@ def describe_state(program: Program, state: Floats) -> str:
 
 def failure(program: Program, request: Request, run: Run) -> SimulationError:
     cause, remedy = _cause(program, run)
-    is_one_ode = program.method == "ode" and request.runs == 1
+    return SimulationError(
+        f"{cause} at t = {run.failed_at:.6g}{_where(program, request, run)}. {remedy}"
+    )
+
+
+def stuck(program: Program, request: Request, run: Run) -> SimulationError:
+    return SimulationError(
+        f"the ODE solver cannot get past t = {run.time:.6g}{_where(program, request, run)}. "
+        "The solution may blow up there, or a condition on a state may flip back and forth: "
+        "smooth it, or loosen rtol and atol."
+    )
+
+
+def _where(program: Program, request: Request, run: Run) -> str:
+    is_one_ode = program.method == "ode" and request.runs == 1 and not request.first_run
     which = "" if is_one_ode else f" in run {request.first_run + run.index}"
-    state = describe_state(program, run.state)
-    return SimulationError(f"{cause} at t = {run.failed_at:.6g}{which}, with {state}. {remedy}")
+    return f"{which}, with {describe_state(program, run.state)}"
 
 
 def _cause(program: Program, run: Run) -> tuple[str, str]:

@@ -11,10 +11,9 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.integrate import BDF, LSODA, ODEintWarning, odeint
 
-from netc._errors import SimulationError
 from netc.runtime._core import Deterministic, Job
 from netc.runtime.ensemble import Progress
-from netc.runtime.failures import describe_state, failure
+from netc.runtime.failures import failure, stuck
 from netc.runtime.program import Floats, Outcome, Program, Request
 from netc.runtime.pulses import stretches
 
@@ -24,6 +23,10 @@ _LOOKS_PER_STEP = 4
 
 # Older releases of SciPy keep LSODA's work in global memory.
 _LSODA_LOCK = threading.RLock()
+
+
+class _Stuck(Exception):
+    """The solver makes no more progress."""
 
 
 class Jacobian(Protocol):
@@ -52,6 +55,8 @@ class Solver:
                         self._piece(run, frame, request.times)
             except FloatingPointError:
                 pass
+            except _Stuck:
+                raise stuck(self.program, request, run) from None
             if run.failure:
                 raise failure(self.program, request, run)
             progress((index + 1) / request.runs)
@@ -104,7 +109,7 @@ class Solver:
             )
         if report["message"] != "Integration successful." or not np.isfinite(states).all():
             if report["message"].startswith("Excess work"):
-                raise self._stuck(run)
+                raise _Stuck
             return False
         run.pass_outputs(states[1:-1])
         run.arrive_at(end, states[-1])
@@ -119,7 +124,7 @@ class Solver:
             with warnings.catch_warnings(action="ignore"):
                 solver.step()
             if solver.status == "failed" or idle > _MOST_STEPS // 5:
-                raise self._stuck(run)
+                raise _Stuck
             path: Callable[[Any], Floats] = solver.dense_output()
             crossing = _first_crossing(run, path, before, solver.t, watched) if watched else None
             reached = solver.t if crossing is None else crossing
@@ -130,13 +135,6 @@ class Solver:
             if crossing is not None or solver.status == "finished":
                 run.arrive_at(reached, solver.y if crossing is None else path(crossing))
                 return crossing is not None
-
-    def _stuck(self, run: Deterministic) -> SimulationError:
-        return SimulationError(
-            f"the ODE solver cannot get past t = {run.time:.6g}, with "
-            f"{describe_state(self.program, run.state)}. The solution may blow up there, or a "
-            "condition on a state may flip back and forth: smooth it, or loosen rtol and atol."
-        )
 
 
 def _first_crossing(

@@ -34,7 +34,12 @@ def model(states, rows="", **sections):
 
 
 def run(subject, times, method, **options):
-    """Through the interpreter, which test_engines.py holds equal to the compiled kernels."""
+    """Through the interpreter, which test_engines.py holds equal to the compiled kernels.
+
+    The method "sparse" is Gillespie's on the sparse engine.
+    """
+    if method == "sparse":
+        method, options = "gillespie", {**options, "engine": "sparse"}
     return subject.simulate(times, method, **{"seed": 1, "engine": "interpreted", **options})
 
 

@@ -35,11 +35,15 @@ def step(space: Workspace) -> Step:
     slopes = [space.ahead.drift]
 
     def moves(weights: Sequence[float]) -> list[list[Node]]:
-        stages = [(weight * length, row) for weight, row in zip(weights, slopes, strict=True) if weight]
+        stages = [
+            (weight * length, row) for weight, row in zip(weights, slopes, strict=True) if weight
+        ]
         return [[share * row[i] for share, row in stages] for i in range(space.size)]
 
     for weights, node in zip(_STAGES, _NODES, strict=True):
-        states = [graph.sum([x, *terms]) for x, terms in zip(space.next, moves(weights), strict=True)]
+        states = [
+            graph.sum([x, *terms]) for x, terms in zip(space.next, moves(weights), strict=True)
+        ]
         slopes.append(space.at(states, start + node * length).drift)
 
     errors = (

@@ -92,7 +92,7 @@ def tables(space: Workspace) -> tuple[Tables, list[Tape]]:
 
 def _parts(rate: Node) -> tuple[Node, list[Node], list[Node]]:
     """A product's constant, and the parts that vary: those that multiply, and those that divide."""
-    constant, above, under = rate.graph.one, [], []
+    constant, above, under = rate.graph.one, list[Node](), list[Node]()
     pending = [rate]
     while pending:
         node = pending.pop()
@@ -160,7 +160,9 @@ def _spans(space: Workspace, variables: Sequence[Node]) -> dict[Node, Interval]:
     ends = []
     for name in ("low", "high"):
         numbered = enumerate(variables)
-        ends.append([space.graph.input(name, i, STEP, nonnegative=v.nonnegative) for i, v in numbered])
+        ends.append(
+            [space.graph.input(name, i, STEP, nonnegative=v.nonnegative) for i, v in numbered]
+        )
         space.frame.place(name, ends[-1])
     return dict(zip(variables, map(Interval, *ends), strict=True))
 

@@ -4,7 +4,17 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from netc.compiler.graph import CLOCK, DISCONTINUOUS, PARAMETER, PIECE, STATE, STEP, Graph, Node, below
+from netc.compiler.graph import (
+    CLOCK,
+    DISCONTINUOUS,
+    PARAMETER,
+    PIECE,
+    STATE,
+    STEP,
+    Graph,
+    Node,
+    below,
+)
 from netc.compiler.lowering import Lowering
 from netc.compiler.network import Network
 from netc.compiler.steps.extensions import Covariance, Sensitivities

@@ -10,7 +10,7 @@ import pytest
 import netc
 from support import assert_mean, last, model, quiet_boundary, run
 
-METHODS = ("gillespie", "euler_maruyama", "tau_leap")
+METHODS = ("gillespie", "sparse", "euler_maruyama", "tau_leap")
 pytestmark = [quiet_boundary, pytest.mark.parametrize("method", METHODS)]
 
 
@@ -56,12 +56,13 @@ def test_a_model_without_rows_stands_still(method):
 
 
 def test_ctrl_c_ends_a_run_promptly(method):
+    method, engine = ("gillespie", method) if method == "sparse" else (method, "interpreted")
     code = f"""
 import netc, signal
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
 endless = netc.loads("states\\nX = 0\\ntransitions\\n-> X | 1e12 + 0 * X")
 def begun(done): print(flush=True)
-endless.simulate(1, "{method}", dt=2e-9, runs=1000, engine="interpreted", progress=begun)
+endless.simulate(1, "{method}", dt=2e-9, runs=1000, engine="{engine}", progress=begun)
 """
     with subprocess.Popen(
         [sys.executable, "-c", code], stdout=subprocess.PIPE, stderr=subprocess.PIPE

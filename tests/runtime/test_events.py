@@ -5,7 +5,7 @@ from scipy import stats
 import netc
 from support import assert_distribution, assert_mean, faults, last, model, quiet_boundary, run, text
 
-METHODS = ("ode", "gillespie", "euler_maruyama", "tau_leap")
+METHODS = ("ode", "gillespie", "sparse", "euler_maruyama", "tau_leap")
 every_method = pytest.mark.parametrize("method", METHODS)
 
 
@@ -69,10 +69,16 @@ def test_a_threshold_stops_a_poisson_process_at_a_gamma_time():
     subject = model(
         "X = 0, T = 0", "-> X | k", parameters="k = 2", events="when X >= 5: k = 0, T = t"
     )
-    for engine in ("compiled", "interpreted"):
+    for engine in ("compiled", "interpreted", "sparse"):
         result = run(subject, [0, 100], "gillespie", runs=20_000, engine=engine)
         assert (last(result, "X") == 5).all()
         assert stats.kstest(last(result, "T"), stats.gamma(5, scale=0.5).cdf).pvalue > 1e-5
+
+
+@pytest.mark.parametrize("method", ["gillespie", "sparse", "tau_leap"])
+def test_a_condition_that_mixes_state_and_time(method):
+    subject = model("X = 0, Y = 0", "-> X | 50 * (X < 1)", events="when X * t > 5: Y = t")
+    assert last(run(subject, [0, 10], method, runs=100), "Y") == pytest.approx(5)
 
 
 def test_a_parameter_changes_the_rate_exactly_when_told():
@@ -153,11 +159,14 @@ def test_the_time_to_extinction():
     assert stats.kstest(times, lambda t: (1 - np.exp(-t)) ** 5).pvalue > 1e-5
 
 
+@pytest.mark.parametrize("idle_rows", [0, 400], ids=["direct", "sparse"])
 @pytest.mark.parametrize("births", ["3", "3 + 3 * sin(t)"])
-def test_the_jumps_rebuild_the_path(births):
-    subject = model("X = 5", f"in_: -> X | {births}; X -> | 0.1 * X; other: X -> | 0.3 * X")
+def test_the_jumps_rebuild_the_path(births, idle_rows):
+    rows = f"in_: -> X | {births}; X -> | 0.1 * X; other: X -> | 0.3 * X"
+    subject = model("X = 5, Z = 0", rows + "; Z -> | Z" * idle_rows)
     jumps = subject.jumps(10, runs=300, seed=1)
-    result = run(subject, [0, 4, 10], "gillespie", runs=300)
+    result = subject.simulate([0, 4, 10], "gillespie", runs=300, seed=1)
+    assert result.attrs["algorithm"] == ("sparse" if idle_rows else "direct")
     moves = jumps.assign(move=subject.stoichiometry[0, jumps["row"]])
     for time in (4, 10):
         rebuilt = 5 + moves[moves["time"] <= time].groupby("run")["move"].sum()

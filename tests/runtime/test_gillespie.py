@@ -13,6 +13,8 @@ from support import (
     run,
 )
 
+both_engines = pytest.mark.parametrize("method", ["gillespie", "sparse"])
+
 CASES = {
     "sir": (
         "S = 12, I = 2, R = 0",
@@ -43,39 +45,44 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_the_joint_distribution_solves_the_master_equation(name):
+@pytest.mark.parametrize("engine", ["compiled", "sparse"])
+def test_the_joint_distribution_solves_the_master_equation(name, engine):
     states, rows, reactions = CASES[name]
     subject = model(states, rows)
-    result = subject.simulate([0, 0.4, 2], "gillespie", runs=200_000, seed=3, engine="compiled")
+    result = subject.simulate([0, 0.4, 2], "gillespie", runs=200_000, seed=3, engine=engine)
     for time in (0.4, 2):
         index, law = master_equation(tuple(map(int, subject.initial.values())), reactions, time)
         reached = result.sel(time=time).to_array().values.T.astype(int).tolist()
         assert_frequencies(np.bincount([index[tuple(x)] for x in reached], minlength=len(law)), law)
 
 
-def test_a_rate_is_refreshed_when_another_row_changes_it():
-    result = run(model("X = 1, Y = 0", "X -> | X; -> Y | X"), [0, 100], "gillespie", runs=50_000)
+@both_engines
+def test_a_rate_is_refreshed_when_another_row_changes_it(method):
+    result = run(model("X = 1, Y = 0", "X -> | X; -> Y | X"), [0, 100], method, runs=50_000)
     assert_distribution(last(result, "Y"), stats.geom(0.5, loc=-1))
 
 
-def test_pairs_stop_at_one_however_they_are_written():
+@both_engines
+def test_pairs_stop_at_one_however_they_are_written(method):
     paths = [
-        run(model("A = 9, B = 0", f"{change} | mass_action(1)"), 50, "gillespie", runs=50)
+        run(model("A = 9, B = 0", f"{change} | mass_action(1)"), 50, method, runs=50)
         for change in ("2 A -> B", "A + A -> B")
     ]
     assert (last(paths[0], "A") == 1).all()
     assert paths[0].equals(paths[1])
 
 
-def test_an_output_shows_the_state_before_the_next_jump():
-    result = run(model("X = 1", "X -> | 0.001 * X"), [0, 1, 1e6], "gillespie", runs=100_000)
+@both_engines
+def test_an_output_shows_the_state_before_the_next_jump(method):
+    result = run(model("X = 1", "X -> | 0.001 * X"), [0, 1, 1e6], method, runs=100_000)
     assert_mean(result["X"].values[:, 1], np.exp(-0.001))
     assert not last(result, "X").any()
 
 
-def test_the_output_times_do_not_change_the_path():
+@both_engines
+def test_the_output_times_do_not_change_the_path(method):
     fine, coarse, short = (
-        run(netc.load("sir"), times, "gillespie", runs=20)
+        run(netc.load("sir"), times, method, runs=20)
         for times in (np.arange(1001) / 10, np.arange(11) * 10, [0, 30])
     )
     assert fine.sel(time=coarse["time"]).equals(coarse)
@@ -84,13 +91,15 @@ def test_the_output_times_do_not_change_the_path():
 
 @pytest.mark.parametrize("start", [0, 3])
 @pytest.mark.parametrize("rate", ["X", "-0.5 * X * (0 - 2)"])
-def test_a_run_ends_when_nothing_can_happen(start, rate):
-    result = run(model(f"X = {start}", f"X -> | {rate}"), [0, 1e3, 1e300], "gillespie", runs=5)
+@both_engines
+def test_a_run_ends_when_nothing_can_happen(start, rate, method):
+    result = run(model(f"X = {start}", f"X -> | {rate}"), [0, 1e3, 1e300], method, runs=5)
     assert result["X"].values.tolist() == [[start, 0, 0]] * 5
 
 
-def test_large_counts_are_exact():
-    result = run(model("S = 8e9, I = 0", "S -> I | 1e-9 * S"), [0, 1], "gillespie", runs=10_000)
+@both_engines
+def test_large_counts_are_exact(method):
+    result = run(model("S = 8e9, I = 0", "S -> I | 1e-9 * S"), [0, 1], method, runs=10_000)
     assert (result["S"] + result["I"] == 8e9).all()
     assert_distribution(last(result, "I"), stats.poisson(8))
 
@@ -105,6 +114,7 @@ def test_counts_must_be_whole_up_to_round_off():
         run(model("X = 1", "-> 0.5 X | 1"), 1, "gillespie")
 
 
-def test_too_many_jumps_are_an_error():
+@both_engines
+def test_too_many_jumps_are_an_error(method):
     with pytest.raises(netc.SimulationError, match="max_steps"):
-        run(model("X = 1", "X -> 2 X | X"), 100, "gillespie", max_steps=10_000)
+        run(model("X = 1", "X -> 2 X | X"), 100, method, max_steps=10_000)

@@ -12,7 +12,7 @@ OBSERVE += "both = count(infection, recovery); share = total / 200 + t"
 @quiet_boundary
 @pytest.mark.parametrize(
     ("method", "root"),
-    [("ode", None), ("gillespie", None), ("tau_leap", None)]
+    [("ode", None), ("gillespie", None), ("sparse", None), ("tau_leap", None)]
     + [("euler_maruyama", root) for root in ("cholesky", "transitions", "symmetric")],
 )
 def test_counts_move_with_their_states(method, root):
@@ -24,7 +24,7 @@ def test_counts_move_with_their_states(method, root):
     np.testing.assert_allclose(result["share"], result["total"] / 200 + result["time"])
 
 
-@pytest.mark.parametrize("method", ["gillespie", "tau_leap"])
+@pytest.mark.parametrize("method", ["gillespie", "sparse", "tau_leap"])
 def test_incidence_covers_the_time_since_the_previous_output(method):
     subject = model("X = 0", "birth: -> X | 4; X -> | X", observe="new = incidence(birth)")
     new = run(subject, [0, 100, 101], method, runs=5000)["new"].values

@@ -12,8 +12,9 @@ from netc.compiler.graph import CLOCK, below
 from netc.compiler.intervals import Interval, bounds
 from support import assert_distribution, assert_mean, formulas, last, model, quiet_boundary, run
 
-METHODS = ("ode", "gillespie", "euler_maruyama", "tau_leap")
-JUMPS = ("gillespie", "tau_leap")
+METHODS = ("ode", "gillespie", "sparse", "euler_maruyama", "tau_leap")
+EXACT = ("gillespie", "sparse")
+JUMPS = (*EXACT, "tau_leap")
 
 ARRIVALS = {
     "2 * t": (10, 100),
@@ -60,21 +61,23 @@ def test_a_seasonal_death_process(method):
         sample = result["X"].sel(time=time).values
         if method == "ode":
             assert sample == pytest.approx(200 * alive, rel=1e-6)
-        elif method == "gillespie":
+        elif method in EXACT:
             assert_distribution(sample, stats.binom(200, alive))
         else:
             assert_mean(sample, 200 * alive, bias=0.3)
 
 
-def test_a_rate_that_mixes_time_and_state():
+@pytest.mark.parametrize("method", EXACT)
+def test_a_rate_that_mixes_time_and_state(method):
     subject = model("X = 1", "X -> | exp(sin(3 * t * X)) if t > X / 2 else 0")
     hazard = quad(lambda t: np.exp(np.sin(3 * t)), 0.5, 1.5)[0]
-    assert_mean(last(run(subject, [0, 1.5], "gillespie", runs=100_000), "X"), np.exp(-hazard))
+    assert_mean(last(run(subject, [0, 1.5], method, runs=100_000), "X"), np.exp(-hazard))
 
 
-def test_a_late_arrival_does_not_meet_a_stale_bound():
+@pytest.mark.parametrize("method", EXACT)
+def test_a_late_arrival_does_not_meet_a_stale_bound(method):
     subject = model("A = 1, X = 0", "A -> X | 0.02 * A; X -> | X * exp(t)")
-    assert not last(run(subject, [0, 600], "gillespie", runs=200), "X").any()
+    assert not last(run(subject, [0, 600], method, runs=200), "X").any()
 
 
 def test_a_pulse_that_differs_between_runs():

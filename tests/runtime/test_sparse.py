@@ -1,0 +1,64 @@
+"""The engine for large networks. Most tests of the other files run on it too."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from scipy import stats
+
+import netc
+from support import Z, assert_distribution, assert_mean, last, model, networks, run
+
+
+def assert_same_means(first, second):
+    a, b = (result.isel(time=-1).to_array().values for result in (first, second))
+    error = np.sqrt((a.var(axis=1) + b.var(axis=1)) / a.shape[1])
+    assert (np.abs(a.mean(axis=1) - b.mean(axis=1)) <= Z * error + 2 / a.shape[1]).all()
+
+
+@settings(max_examples=25)
+@given(networks())
+def test_it_agrees_with_the_direct_method(subject):
+    options = {"runs": 3000, "stop": " + ".join(subject.states) + " > 200"}
+    assert_same_means(*(run(subject, [0, 0.02], m, **options) for m in ("gillespie", "sparse")))
+
+
+def test_a_walk_on_a_ring_is_multinomial():
+    """Each of 500 walkers takes a Poisson number of steps, so a site's count is binomial."""
+    subject = model(
+        "X[s in site] = 500 if s == 1 else 0",
+        "step[s in site]: X[s] -> X[mod(s, 700) + 1] | X[s]",
+        strata="site = 1..700",
+    )
+    result = subject.simulate([0, 6], "gillespie", runs=3000, seed=1)
+    assert result.attrs["algorithm"] == "sparse"
+    for steps in (0, 6, 12):
+        law = stats.binom(500, stats.poisson(6).pmf(steps))
+        assert_distribution(last(result, "X")[:, steps], law)
+
+
+@pytest.mark.parametrize(
+    "force",
+    [
+        "2 * (I1 + 0.3 * I2) / (S + I1 + I2 + R)",
+        "5 * I1 / (1 + I1^2) + abs(I2 - S) / 20",
+        "3 * exp(-R / 5) * (1 + sin(4 * t)) if I1 + I2 > 2 else 0.1",
+    ],
+)
+def test_rates_that_are_not_monotone(force):
+    rows = f"S -> I1 | ({force}) * S; I1 -> I2 | I1; I2 -> R | I2; R -> S | R; S -> | 0.3 * S"
+    subject = model("S = 60, I1 = 3, I2 = 0, R = 0", rows)
+    assert_same_means(*(run(subject, [0, 3], m, runs=30_000) for m in ("gillespie", "sparse")))
+
+
+def test_a_slow_row_is_not_lost_beside_a_fast_one():
+    subject = model("A = 1000, B = 0, X = 0", "A -> B | 1e20 * A; -> X | 1e-9")
+    assert_mean(last(run(subject, [0, 2e9], "sparse", runs=5000), "X"), 2)
+
+
+def test_what_it_cannot_run_goes_to_the_direct_method():
+    subject = model("X = 0, Z = 0", "-> 3000000000 X | 1" + "; Z -> | Z" * 400)
+    assert subject.simulate(1, "gillespie").attrs["algorithm"] == "direct"
+    with pytest.raises(netc.SimulationError, match="use auto"):
+        run(subject, 1, "sparse")
+    with pytest.raises(netc.UsageError, match="gillespie"):
+        subject.simulate(1, "tau_leap", engine="sparse")
