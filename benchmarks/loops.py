@@ -6,7 +6,7 @@ for a row stops early, and the draws are ziggurats from a NumPy `Generator`.
 
 import numpy as np
 import sympy as sp
-from peers import numeric_rates
+from translation import numeric_rates
 
 _GILLESPIE = """
 def ensemble(rng, times, out):
@@ -40,11 +40,10 @@ def ensemble(rng, times, out):
 """
 
 
-def _common(model):
-    names = {symbol: sp.Symbol(f"x{i}") for i, symbol in enumerate(model.symbolic.states)}
-    shared, rates = sp.cse(
-        [rate.subs(names) for rate in numeric_rates(model)], sp.numbered_symbols("w")
-    )
+def _common(work):
+    model = work.model
+    names = {name: f"x{i}" for i, name in enumerate(model.states)}
+    shared, rates = sp.cse(numeric_rates(work, names), sp.numbered_symbols("w"))
     lines = [f"{name} = {value}" for name, value in shared]
     return {
         "start": "; ".join(f"x{i} = {value}" for i, value in enumerate(model.initial.values())),
@@ -85,7 +84,7 @@ def gillespie(work):
         "total": f"c{len(changes) - 1}",
         "jump": f"\n{' ' * 12}".join(branches),
     }
-    return _runner(work, _GILLESPIE.format(**_common(work.model), **parts))
+    return _runner(work, _GILLESPIE.format(**_common(work), **parts))
 
 
 def euler_maruyama(work, *, generator=True):
@@ -100,6 +99,4 @@ def euler_maruyama(work, *, generator=True):
         for i, row in enumerate(matrix)
     ]
     parts = {"flows": "; ".join(flows), "update": "; ".join(update), "dt": dt}
-    return _runner(
-        work, _EULER_MARUYAMA.format(**_common(work.model), **parts), generator=generator
-    )
+    return _runner(work, _EULER_MARUYAMA.format(**_common(work), **parts), generator=generator)

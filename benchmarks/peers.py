@@ -5,42 +5,18 @@ The runner computes and keeps the whole output grid, as netc does.
 """
 
 import numpy as np
-import sympy as sp
-
-
-def numeric_rates(model):
-    values = {symbol: model.parameters[symbol.name] for symbol in model.symbolic.parameters}
-    return [rate.subs(values) for rate in model.symbolic.rates]
-
-
-def mass_action(model, rate, row):
-    """(constant, reactants, products) if the rate is a constant times distinct states."""
-    constant, rest = rate.as_independent(*model.symbolic.states, as_Add=False)
-    factors = [factor for factor in sp.Mul.make_args(rest) if factor != 1]
-    if not all(factor.is_Symbol for factor in factors):
-        return None
-    reactants = [factor.name for factor in factors]
-    after = {name: reactants.count(name) + row.change.get(name, 0) for name in model.states}
-    if min(after.values()) < 0:
-        return None
-    return float(constant), reactants, [name for name, n in after.items() for _ in range(int(n))]
-
-
-def sides(row):
-    return (
-        [name for name, n in side for _ in range(int(n))] for side in (row.reactants, row.products)
-    )
+from translation import numeric_rates, reactions, sbml
 
 
 def rebop(work):
     import rebop
 
     model, system = work.model, rebop.Gillespie()
-    for rate, row in zip(numeric_rates(model), model.transitions, strict=True):
-        system.add_reaction(*(mass_action(model, rate, row) or (str(rate), *sides(row))))
+    for reaction in reactions(work):
+        system.add_reaction(*reaction)
     # Its Python wrapper builds a Dataset for each run, which costs more than a short run does.
     core = system.gillespie
-    core.set_init({name: int(value) for name, value in model.initial.items()})
+    core.set_init({name: round(value) for name, value in model.initial.items()})
 
     def run(runs):
         steps = work.points - 1
@@ -51,43 +27,95 @@ def rebop(work):
     return run
 
 
-def sbml(model):
-    import libsbml
+def _roadrunner(work, text):
+    import roadrunner
 
-    document = libsbml.SBMLDocument(3, 2)
-    system = document.createModel()
-    cell = system.createCompartment()
-    cell.setId("cell"), cell.setSize(1), cell.setConstant(True)
-    for name, value in model.initial.items():
-        species = system.createSpecies()
-        species.setId(name), species.setCompartment("cell"), species.setInitialAmount(value)
-        species.setHasOnlySubstanceUnits(True), species.setBoundaryCondition(False)
-        species.setConstant(False)
-    for index, (rate, row) in enumerate(zip(numeric_rates(model), model.transitions, strict=True)):
-        reaction = system.createReaction()
-        reaction.setId(f"row{index}"), reaction.setReversible(False)
-        for create, side in (
-            (reaction.createReactant, row.reactants),
-            (reaction.createProduct, row.products),
-        ):
-            for name, amount in side:
-                part = create()
-                part.setSpecies(name), part.setStoichiometry(amount), part.setConstant(True)
-        reaction.createKineticLaw().setMath(libsbml.parseL3Formula(str(rate)))
-    return libsbml.writeSBMLToString(document)
+    system = roadrunner.RoadRunner(text)
+    system.timeCourseSelections = list(work.model.states)
+
+    def one(**values):
+        system.reset()
+        for name, value in values.items():
+            system[name] = value
+        return np.array(system.simulate(0, work.until, work.points))
+
+    return system, one
 
 
 def roadrunner(work):
-    import roadrunner
-
-    system = roadrunner.RoadRunner(sbml(work.model))
+    system, one = _roadrunner(work, sbml(work))
     system.setIntegrator("gillespie")
     system.integrator.variable_step_size = False
     system.integrator.seed = 1
-    system.timeCourseSelections = list(work.model.states)
+    return lambda runs: np.array([one() for _ in range(runs)])[:, -1]
+
+
+def roadrunner_sweep(work):
+    """Its runner takes a tolerance too, and returns whole paths."""
+    system, one = _roadrunner(work, sbml(work, kept=work.sets(1)))
+
+    def run(runs, tolerance):
+        system.integrator.relative_tolerance = tolerance
+        system.integrator.absolute_tolerance = tolerance / 100
+        sets = work.sets(runs)
+        return np.array([one(**{name: sets[name][i] for name in sets}) for i in range(runs)])
+
+    return run
+
+
+def gillespy2(work):
+    import gillespy2
+
+    system = gillespy2.Model()
+    # Its generated C++ takes some of the models' own names for others.
+    names = {name: f"x{index}_" for index, name in enumerate(work.model.states)}
+    for name, value in work.model.initial.items():
+        system.add_species(gillespy2.Species(names[name], round(value), mode="discrete"))
+    for index, (rate, row) in enumerate(
+        zip(numeric_rates(work, names), work.model.transitions, strict=True)
+    ):
+        taken, made = (
+            {names[s]: int(n) for s, n in side} for side in (row.reactants, row.products)
+        )
+        system.add_reaction(
+            gillespy2.Reaction(f"row{index}", taken, made, propensity_function=str(rate))
+        )
+    system.timespan(work.times)
+    solver = gillespy2.SSACSolver(model=system)
+
+    def run(runs):
+        paths = solver.run(number_of_trajectories=runs, seed=1)
+        return np.array([[path[name][-1] for name in names.values()] for path in paths])
+
+    return run
+
+
+def _bngsim_model(work):
+    import bngsim
+
+    if work.is_bionetgen:
+        return bngsim.Model.from_net(str(work.source))
+    return bngsim.Model.from_sbml_string(sbml(work))
+
+
+def bngsim(work):
+    import bngsim
+
+    simulator = bngsim.Simulator(_bngsim_model(work), "ssa")
+
+    def run(runs):
+        paths = simulator.run_replicates(runs, (0, work.until), work.points, seed=1)
+        return np.array([path.species[-1] for path in paths])
+
+    return run
+
+
+def bngsim_stiff(work):
+    """By default it compiles the drift first, which takes seconds."""
+    import bngsim
 
     def one():
-        system.reset()
-        return np.array(system.simulate(0, work.until, work.points))
+        simulator = bngsim.Simulator(_bngsim_model(work), codegen=False)
+        return simulator.run((0, work.until), work.points, rtol=1e-8, atol=1e-10).species[-1]
 
-    return lambda runs: np.array([one() for _ in range(runs)])[:, -1]
+    return lambda runs: np.array([one() for _ in range(runs)])

@@ -1,9 +1,9 @@
-"""Races netc against other simulators: one thread each, the same output grid, means compared.
+"""Races netc against other simulators: one thread each, the same output grid, results compared.
 
-    python benchmarks/race.py [--workloads FOLDER] [--only WORD] [--seconds S]
+    python benchmarks/race.py [--workloads FOLDER] [--networks FOLDER] [--chart FILE]
 
-FOLDER holds sir.net, vilar.net and coinfection.net. Without it, the bundled sir, vilar and
-james2024 run.
+The first folder holds sir.net, vilar.net and coinfection.net; without it, the bundled sir, vilar
+and james2024 run. The second holds BioNetGen's multisite2.net, egfr_net.net and fceri_gamma2.net.
 """
 
 import argparse
@@ -16,65 +16,80 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import chart
 import loops
 import numpy as np
 import peers
+from threadpoolctl import threadpool_limits
+from workloads import workloads
 
 import netc
 
-TRIALS = 9
+MOST_TRIALS, FEWEST_TRIALS, SECONDS_FOR_TRIALS = 9, 3, 5
 LARGEST_Z = 4.5  # Over some hundred comparisons, agreeing simulators pass this once in 1,000.
+ACCURACY = 1e-6
+SETS = 1000
+MOST_ROWS = {"libRoadRunner": 4000, "GillesPy2": 4000}  # Both compile every rate.
 
 
-@dataclass
-class Workload:
-    model: netc.Model
-    method: str
-    until: float
-    points: int
-    dt: float | None = None
-
-    @property
-    def times(self):
-        return np.linspace(0, self.until, self.points)
-
-    def __str__(self):
-        return f"{self.model.name}, {self.method}"
-
-
-def workloads(folder):
-    names = ("sir", "vilar", "coinfection" if folder else "james2024")
-    sir, vilar, coinfection = (
-        netc.load(folder / f"{name}.net" if folder else name) for name in names
-    )
-    return [
-        Workload(sir, "gillespie", 250, 251),
-        Workload(vilar, "gillespie", 200, 201),
-        Workload(coinfection, "gillespie", 10, 101),
-        Workload(coinfection, "euler_maruyama", 10, 101, dt=0.01),
-    ]
+def finals(model, result):
+    return np.array([result[name].values[..., -1] for name in model.states]).T
 
 
 def ours(work):
-    def run(runs):
-        result = work.model.simulate(
-            work.times, work.method, runs=runs, seed=1, dt=work.dt, threads=1
-        )
-        return np.array([result[name].values[:, -1] for name in work.model.states]).T
+    model = netc.load(work.source)
+    method = "euler_maruyama" if work.dt else "gillespie"
+    options = {"seed": 1, "dt": work.dt, "threads": 1}
+    return lambda runs: finals(model, model.simulate(work.times, method, runs=runs, **options))
+
+
+def our_sweep(work):
+    model = netc.load(work.source)
+
+    def run(runs, tolerance):
+        options = {"rtol": tolerance, "atol": tolerance / 100, "threads": 1}
+        result = model.simulate(work.times, "ode", params=work.sets(runs), **options)
+        return np.moveaxis([result[name].values for name in model.states], 0, -1)
 
     return run
 
 
+def our_stiff(work):
+    def one():
+        model = netc.load(work.source)
+        return finals(model, model.simulate(work.times, "ode"))
+
+    return lambda runs: np.array([one() for _ in range(runs)])
+
+
+def equally_accurate(prepare, reference, work):
+    """Takes the loosest tolerance that keeps every output within ACCURACY of the reference."""
+    run = prepare(work)
+    for tolerance in 10.0 ** -np.arange(4, 12, 0.5):
+        if np.abs(run(len(reference), tolerance) / reference - 1).max() < ACCURACY:
+            return lambda runs: run(runs, tolerance)[:, -1]
+    raise SystemExit("No tolerance is accurate enough.")
+
+
 def contenders(work):
-    if work.method == "euler_maruyama":
+    if work.kind == "Euler-Maruyama":
         usual = partial(loops.euler_maruyama, generator=False)
         return {"netc": ours, "Numba": loops.euler_maruyama, "Numba with np.random": usual}
-    return {
+    if work.kind == "ODE sweep":
+        reference = peers.roadrunner_sweep(work)(64, 1e-12)
+        both = {"netc": our_sweep, "libRoadRunner": peers.roadrunner_sweep}
+        return {name: partial(equally_accurate, one, reference) for name, one in both.items()}
+    if work.kind.startswith("Stiff"):
+        return {"netc": our_stiff, "bngsim": peers.bngsim_stiff}
+    field = {
         "netc": ours,
         "rebop": peers.rebop,
         "libRoadRunner": peers.roadrunner,
-        "Numba": loops.gillespie,
-    }
+        "GillesPy2": peers.gillespy2,
+        "bngsim": peers.bngsim,
+    } | ({} if work.is_bionetgen else {"Numba": loops.gillespie})
+    rows = len(work.model.transitions)
+    return {name: one for name, one in field.items() if rows <= MOST_ROWS.get(name, rows)}
 
 
 def timed(function, *arguments):
@@ -88,6 +103,7 @@ class Entry:
     setup: float
     runs: int
     cost: float = np.inf
+    spent: float = 0
     finals: np.ndarray | None = None
 
 
@@ -97,54 +113,78 @@ def enter(prepare, work, seconds):
     first = timed(run, 1)[1]
     runs, elapsed = 1, timed(run, 1)[1]
     setup = preparing + max(0, first - elapsed)
+    if work.kind not in ("Gillespie", "Euler-Maruyama"):
+        return Entry(run, setup, SETS if work.kind == "ODE sweep" else 1)
     while elapsed < seconds / 4:
         runs *= 4
         elapsed = timed(run, runs)[1]
-    runs = max(4, round(runs * seconds / elapsed))
+    runs = max(1 if elapsed > 2 else 4, round(runs * seconds / elapsed))
     return Entry(run, setup, runs if runs < 32 else runs // 32 * 32)
 
 
 def race(work, seconds):
     """The simulators take turns, so that a busy spell of the machine hits them all."""
     entries = {name: enter(prepare, work, seconds) for name, prepare in contenders(work).items()}
-    for _ in range(TRIALS):
+    for trial in range(MOST_TRIALS):
         for entry in entries.values():
-            entry.finals, elapsed = timed(entry.run, entry.runs)
-            entry.cost = min(entry.cost, elapsed / entry.runs)
+            if trial < FEWEST_TRIALS or entry.spent < SECONDS_FOR_TRIALS:
+                entry.finals, elapsed = timed(entry.run, entry.runs)
+                entry.cost, entry.spent = (
+                    min(entry.cost, elapsed / entry.runs),
+                    entry.spent + elapsed,
+                )
     return entries
 
 
-def disagreement(finals, reference):
-    """The largest difference of means, in standard errors."""
-    error = reference.std(axis=0) * np.sqrt(1 / len(finals) + 1 / len(reference))
+def disagreement(work, sample, reference):
+    """The largest difference from netc's results: as text, and whether it is small enough."""
+    if "ODE" in work.kind:
+        error = (np.abs(sample - reference) / (np.abs(reference) + 1e-3)).max()
+        return f"{error:.0e}", error < 10 * ACCURACY
+    if work.is_bionetgen:
+        # A rare species is far from normal in a few runs, so only the common ones are compared.
+        is_common = reference.mean(axis=0) > 20
+        sample, reference = sample[:, is_common], reference[:, is_common]
+    error = reference.std(axis=0, ddof=1) * np.sqrt(1 / len(sample) + 1 / len(reference))
     # One individual in the smaller sample, for a state that hardly ever differs between runs.
-    error = np.hypot(error, 1 / min(len(finals), len(reference)))
-    return (np.abs(finals.mean(axis=0) - reference.mean(axis=0)) / error).max()
+    error = np.hypot(error, 1 / min(len(sample), len(reference)))
+    z = (np.abs(sample.mean(axis=0) - reference.mean(axis=0)) / error).max()
+    return f"z = {z:.1f}", z < LARGEST_Z
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--workloads", type=Path)
-    parser.add_argument("--only", default="")
+    parser.add_argument("--networks", type=Path)
+    parser.add_argument("--chart", type=Path)
+    parser.add_argument("--only", default="", help="a part of a workload's name")
     parser.add_argument("--seconds", type=float, default=0.4, help="the length of one trial")
     arguments = parser.parse_args()
-    print(
-        "| Workload | Simulator | Set-up (s) | Per run (ms) | Times netc's | Means differ by (z) |"
-    )
+    print("| Workload | Simulator | Set-up (s) | Per run (ms) | Times netc's | Differs by |")
     print("|---|---|--:|--:|--:|--:|")
-    agree = True
-    for work in workloads(arguments.workloads):
+    agree, ratios = True, {}
+    for work in workloads(arguments.workloads, arguments.networks):
         if arguments.only not in str(work):
             continue
         entries = race(work, arguments.seconds)
+        own = entries["netc"]
+        reference = own.finals if "ODE" in work.kind else own.run(max(own.runs, 64))
+        ratios[str(work)] = {name: e.cost / own.cost for name, e in entries.items() if e is not own}
         for name, entry in entries.items():
-            z = disagreement(entry.finals, entries["netc"].finals)
-            agree &= z < LARGEST_Z
-            figures = f"{entry.cost * 1e3:.3g} | {entry.cost / entries['netc'].cost:.1f} | {z:.1f}"
-            print(f"| {work} | {name} | {entry.setup:.2f} | {figures} |", flush=True)
-    return 0 if agree else "The means disagree."
+            shown, is_small = disagreement(work, entry.finals, reference)
+            agree &= is_small
+            cost = np.format_float_positional(entry.cost * 1e3, 3, fractional=False, trim="-")
+            cells = [work, name, f"{entry.setup:.1f}", cost, f"{entry.cost / own.cost:.1f}", shown]
+            cells = [*cells[:4], "", ""] if entry is own else ["", *cells[1:]]
+            print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    if arguments.chart:
+        chart.draw(ratios, arguments.chart)
+    return 0 if agree else "The results disagree."
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as os.environ["NETC_CACHE"]:
+    # Empty caches make every set-up a first one. GillesPy2 looks for scons on the PATH.
+    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    with tempfile.TemporaryDirectory() as scratch, threadpool_limits(1):
+        os.environ["NETC_CACHE"] = os.environ["BNGSIM_CODEGEN_CACHE_DIR"] = scratch
         sys.exit(main())

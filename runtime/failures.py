@@ -1,7 +1,7 @@
 """Puts the failure of a run into words."""
 
 from netc._errors import SimulationError
-from netc.runtime._core import Domain, Failure, Run
+from netc.runtime._core import Deterministic, Domain, Failure, Run
 from netc.runtime.program import Floats, Program, Request
 
 
@@ -19,7 +19,7 @@ def failure(program: Program, request: Request, run: Run) -> SimulationError:
     )
 
 
-def stuck(program: Program, request: Request, run: Run) -> SimulationError:
+def stuck(program: Program, request: Request, run: Deterministic) -> SimulationError:
     return SimulationError(
         f"the ODE solver cannot get past t = {run.time:.6g}{_where(program, request, run)}. "
         "The solution may blow up there, or a condition on a state may flip back and forth: "

@@ -1,0 +1,63 @@
+"""What the simulators are raced on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+import netc
+
+NETWORKS = {"multisite2": 10, "egfr_net": 10, "fceri_gamma2": 100}
+
+
+@dataclass
+class Workload:
+    kind: str
+    source: Path | str
+    until: float
+    points: int
+    dt: float | None = None
+
+    @cached_property
+    def model(self):
+        return netc.load(self.source)
+
+    @property
+    def name(self):
+        return Path(self.source).stem
+
+    @property
+    def is_bionetgen(self):
+        return self.name in NETWORKS
+
+    @property
+    def times(self):
+        return np.linspace(0, self.until, self.points)
+
+    def sets(self, count):
+        """Values for a sweep: two contact rates, each within a factor of two of the model's."""
+        factors = 2 ** np.random.default_rng(1).uniform(-1, 1, (count, 2))
+        return {
+            n: self.model.parameters[n] * f
+            for n, f in zip(("beta1", "beta2"), factors.T, strict=True)
+        }
+
+    def __str__(self):
+        return f"{self.kind}, {self.name}"
+
+
+def workloads(small, large):
+    """Without the folder `small`, bundled models stand in. Without `large`, those are left out."""
+    names = ("sir", "vilar", "coinfection" if small else "james2024")
+    sir, vilar, coinfection = (small / f"{name}.net" if small else name for name in names)
+    yield Workload("Gillespie", sir, 250, 251)
+    yield Workload("Gillespie", vilar, 200, 201)
+    yield Workload("Gillespie", coinfection, 10, 101)
+    yield Workload("Euler-Maruyama", coinfection, 10, 101, dt=0.01)
+    yield Workload("One run", vilar, 200, 201)
+    for name, until in NETWORKS.items() if large else ():
+        yield Workload("Gillespie", large / f"{name}.net", until, 101)
+    yield Workload("ODE sweep", coinfection, 10, 101)
+    if large:
+        yield Workload("Stiff ODE with set-up", large / "egfr_net.net", 10, 101)
