@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from netc.compiler import roots
+from netc.compiler import collector, roots
 from netc.compiler.derivatives import gradients
 from netc.compiler.graph import CLOCK, PARAMETER, STATE, Graph, Node
 from netc.compiler.lowering import Lowering, given
@@ -84,6 +84,7 @@ class Numeric:
         return self.derivatives(self.at.drift[: self.size], self.states)
 
     @cached_property
+    @collector.paused()
     def slopes(self) -> Matrix:
         """The derivative of each rate by each state."""
         return self.derivatives(self.at.rates, self.states)

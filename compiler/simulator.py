@@ -15,6 +15,7 @@ from netc.compiler import engines, inputs
 from netc.compiler.assembly import Assembly, assemble
 from netc.compiler.expression import Expr
 from netc.compiler.network import Event, Network
+from netc.compiler.newton import NewtonMatrix
 from netc.compiler.numeric import Numeric
 from netc.compiler.plan import Plan, make_plan
 from netc.compiler.step_size import choose_dt
@@ -117,19 +118,14 @@ class Simulator:
             Solver(program, jacobian, plan.rtol, plan.atol).complete(request, outcome, progress)
         return outcome
 
+    @cached_property
+    def _newton(self) -> NewtonMatrix:
+        return NewtonMatrix(self.numeric)
+
     def _jacobian(self, program: Program) -> Any:
         def jacobian(frame: Floats, time: float, state: Floats, *, sparse: bool) -> Any:
-            matrix, size = self.numeric.jacobian, len(state)
             point = [frame[program.parameter_slots, 0], state[: self.numeric.size], [time]]
-            # It only guides Newton's method, so a slope that is not finite can be left out.
-            entries = np.nan_to_num(matrix.entries(np.concatenate(point)), posinf=0, neginf=0)
-            if sparse:
-                from scipy.sparse import csc_matrix
-
-                return csc_matrix((entries, matrix.places), shape=(size, size))
-            dense = np.zeros((size, size))
-            dense[matrix.places] = entries
-            return dense
+            return self._newton(np.concatenate(point), sparse=sparse)
 
         return jacobian
 

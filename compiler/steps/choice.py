@@ -8,6 +8,7 @@ from netc.compiler.streamline import collect
 Change = Mapping[int, float]
 
 _MOST_TO_REORDER = 300
+_BLOCK = 4  # Rates are summed in blocks, so that a lone run does not wait on one long chain.
 
 
 class Choice:
@@ -21,16 +22,19 @@ class Choice:
         self._changes: list[Change] = []
         self._ends: list[Node] = []
         self._rates = rates
-        self._groups: list[tuple[list[int], Node]] = []  # With where each starts.
-        self.total = graph.zero
-        for rows in _neighbours_alike(list(groups.values()), changes):
-            self._groups.append((rows, self.total))
-            self.total = self._end(rows, self.total)
+        self._groups: list[tuple[list[int], Node, Node]] = []  # With `block` and `within`.
+        self.total = block = within = graph.zero
+        for place, rows in enumerate(_neighbours_alike(list(groups.values()), changes)):
+            if place % _BLOCK == 0:
+                block, within = self.total, graph.zero
+            self._groups.append((rows, block, within))
+            within = within + self._sum(rows)
+            self.total = block + within
             self._changes.append(changes[rows[0]])
             self._ends.append(self.total)
 
-    def _end(self, rows: list[int], start: Node) -> Node:
-        return start + collect(self._graph, ((1.0, self._rates[row]) for row in rows))
+    def _sum(self, rows: list[int]) -> Node:
+        return collect(self._graph, ((1.0, self._rates[row]) for row in rows))
 
     def apply(self, states: Sequence[Node], point: Node, *, may_miss: bool) -> list[Node]:
         """The states after the row whose stretch holds `point`, which may lie past them all.
@@ -48,9 +52,10 @@ class Choice:
     def row(self, point: Node) -> Node:
         """The number of the row that holds `point`, or -1."""
         chosen = self._graph.number(-1)
-        for rows, start in reversed(self._groups):
+        for rows, block, within in reversed(self._groups):
             for count in range(len(rows), 0, -1):
-                chosen = (point < self._end(rows[:count], start)).select(rows[count - 1], chosen)
+                end = block + (within + self._sum(rows[:count]))
+                chosen = (point < end).select(rows[count - 1], chosen)
         return chosen
 
 
