@@ -16,10 +16,16 @@ from netc.runtime.program import Floats
 
 def series(result: xr.Dataset) -> Iterator[tuple[str, Floats]]:
     """Each element of each variable, by run and time."""
-    for name, variable in result.data_vars.items():
-        array = variable if "run" in variable.dims else variable.expand_dims("run")
+    for name in result.data_vars:
+        # Each `result[name]` would look at every other variable.
+        variable = result.variables[name]
+        array = (
+            variable
+            if "run" in variable.dims
+            else xr.Variable(("run", *variable.dims), variable.values[None])
+        )
         array = array.transpose(..., "run", "time")
-        labels = product(*(array[dim].values.tolist() for dim in array.dims[:-2]))
+        labels = product(*(result.variables[dim].values.tolist() for dim in array.dims[:-2]))
         for label, place in zip(labels, np.ndindex(array.shape[:-2]), strict=True):
             yield element(str(name), label), array.values[place]
 

@@ -50,9 +50,10 @@ def loads(text: str) -> Model:
 @collector.paused()
 def from_source(source: Source, folder: Path | None = None, package: Path | None = None) -> Model:
     """The content decides the format, since BioNetGen's files end in .net too."""
-    from netc.compiler.reading import read_network
+    from netc.compiler.reading import prepare_parser, read_network
     from netc.formats.bionetgen import is_bionetgen, read_bionetgen
 
+    prepare_parser()
     report = Report(source.file, normalise(source.text))
     if report.text.lstrip().startswith("<"):
         require_libsbml()

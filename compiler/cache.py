@@ -1,4 +1,4 @@
-"""Keeps built kernels between runs, safely under concurrent and interrupted builds."""
+"""Keeps kernels and parser tables between runs, safely under concurrent and interrupted builds."""
 
 import atexit
 import hashlib
@@ -8,6 +8,7 @@ import shutil
 import tempfile
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -19,7 +20,7 @@ from netc.compiler.toolchain import NATIVE, SUFFIX, Toolchain
 
 LARGEST_CACHE = 200 * 2**20
 
-_OURS = re.compile(r"(kernel_[0-9a-f]{24})[.-].*")
+_OURS = re.compile(r"(kernel|parser)_[0-9a-f]{24}[.-].*")
 _ABANDONED_SECONDS = 24 * 3600
 
 
@@ -69,15 +70,30 @@ def kernel(source: str, target: str) -> Path:
         ) from None
 
 
+def parser_tables(identity: str, make: Callable[[], bytes]) -> bytes:
+    """From the cache if they are there. A cache that does not work only costs time."""
+    folder, name = location(), f"parser_{_hash(identity.encode())}"
+    with suppress(OSError):
+        if found := _find(folder, name, ".pickle"):
+            return found.read_bytes()
+    tables = make()
+    with suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=f"{name}-", dir=folder) as private:
+            Path(private, name).write_bytes(tables)
+            _publish(Path(private, name), folder, name, ".pickle")
+    return tables
+
+
 def _is_private(path: Path) -> bool:
-    """Kernels are code, so one that another user could have written is not run."""
+    """Kernels and pickles are code, so one that another user could have written is not run."""
     status = path.stat()
     return status.st_uid in (os.geteuid(), 0) and not status.st_mode & 0o022
 
 
-def _find(folder: Path, name: str) -> Path | None:
+def _find(folder: Path, name: str, suffix: str = SUFFIX) -> Path | None:
     with suppress(OSError):
-        for path in folder.glob(f"{name}.*{SUFFIX}"):
+        for path in folder.glob(f"{name}.*{suffix}"):
             if _is_private(path) and is_intact(path):
                 with suppress(OSError):
                     os.utime(path)  # The least recently used go first.
@@ -110,16 +126,19 @@ def _writable(folder: Path) -> Path:
 
 def _build(toolchain: Toolchain, source: str, name: str, folder: Path) -> Path:
     with tempfile.TemporaryDirectory(prefix=f"{name}-", dir=folder) as private:
-        built = toolchain.build(source, name, Path(private))
-        built.chmod(0o700)
-        published = built.replace(folder / f"{name}.{_hash(built.read_bytes())}{SUFFIX}")
+        published = _publish(toolchain.build(source, name, Path(private)), folder, name, SUFFIX)
     _trim(folder, name)
     return published
 
 
+def _publish(draft: Path, folder: Path, name: str, suffix: str) -> Path:
+    draft.chmod(0o700)
+    return draft.replace(folder / f"{name}.{_hash(draft.read_bytes())}{suffix}")
+
+
 def entries(folder: Path) -> list[Path]:
     """What netc wrote in a folder. Nothing else there is ever touched."""
-    return [path for path in folder.glob("kernel_*") if _OURS.fullmatch(path.name)]
+    return [path for path in folder.glob("*_*") if _OURS.fullmatch(path.name)]
 
 
 def _remove(path: Path) -> None:
@@ -134,7 +153,7 @@ def _trim(folder: Path, newest: str) -> None:
         size = 0
         for path in sorted(entries(folder), key=lambda path: -path.stat().st_mtime):
             status = path.stat()
-            if path.name.endswith(".so"):
+            if path.name.endswith((".so", ".pickle")):
                 size += status.st_size
                 is_spare = size > LARGEST_CACHE and not path.name.startswith(newest)
             else:

@@ -1,10 +1,12 @@
 """From a file or a text to its `Network`."""
 
+import functools
 import math
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
+from netc.compiler import cache
 from netc.compiler.checking.document import check
 from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import Scope
@@ -12,10 +14,16 @@ from netc.compiler.expression import Expr
 from netc.compiler.network import Network
 from netc.compiler.numeric import Numeric
 from netc.compiler.source import Source
+from netc.grammar import parser
 from netc.grammar.diagnostics import Report
-from netc.grammar.parser import parse, parse_expression
 from netc.grammar.text import normalise, read_text
 from netc.grammar.tree import Listing, Syntax
+
+
+@functools.cache
+def prepare_parser() -> None:
+    """Building its tables takes longer than the rest of loading a model."""
+    parser.prepare(cache.parser_tables(parser.IDENTITY, parser.tables))
 
 
 def read_network(source: Source, folder: Path | None = None) -> tuple[Source, Network]:
@@ -33,7 +41,7 @@ def read_network(source: Source, folder: Path | None = None) -> tuple[Source, Ne
         return tables[name]
 
     report = Report(source.file, normalise(source.text))
-    network = check(parse(report), report, read_table)
+    network = check(parser.parse(report), report, read_table)
     return replace(source, tables=tables), network
 
 
@@ -43,7 +51,7 @@ def read_expression(network: Network, text: str, label: str, *, observing: bool 
     scope = Scope.of(network, report)
     expression: Expr = 0.0
     with scope:
-        expression = Resolver(scope, {}, observing=observing)(parse_expression(report))
+        expression = Resolver(scope, {}, observing=observing)(parser.parse_expression(report))
     report.raise_errors()
     return expression
 
@@ -61,6 +69,6 @@ def read_numbers(text: str) -> Any:
 
     numbers = None
     with scope:
-        numbers = value(parse_expression(report))
+        numbers = value(parser.parse_expression(report))
     report.raise_errors()
     return numbers

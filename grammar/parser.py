@@ -1,12 +1,14 @@
 """Parses a model's text, statement by statement, collecting every fault."""
 
+import io
 import re
+import sys
 import threading
 from collections import defaultdict
-from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
+import lark
 from lark import Lark, UnexpectedInput, UnexpectedToken
 
 from netc.grammar import slips, tree
@@ -33,15 +35,37 @@ _RULES = {
 }
 _DECLARED_NAME = re.compile(r"(\w+)\s*(?:\[[^\]\n]{0,200}\])?\s*[=:]|^\s*(\w+)")
 
-_BUILDER = Builder()
 _BUILDER_LOCK = threading.Lock()
 
 
-@cache
+_GRAMMAR = Path(__file__).with_name("net.lark").read_text(encoding="utf-8")
+_STARTS = sorted({*_RULES.values(), "heading", "formula"})
+_prepared: list[Lark] = []
+
+# All that the parser's tables depend on.
+IDENTITY = repr((_GRAMMAR, _STARTS, lark.__version__, sys.version))
+
+
+def _build() -> Lark:
+    return Lark(_GRAMMAR, parser="lalr", start=_STARTS, transformer=Builder())
+
+
+def tables() -> bytes:
+    """A new parser, in a form that can be stored."""
+    stream = io.BytesIO()
+    _build().save(stream)
+    return stream.getvalue()
+
+
+def prepare(stored: bytes) -> None:
+    """Takes the parser from what `tables` gave, which is far quicker than building it."""
+    _prepared[:] = [Lark.load(io.BytesIO(stored))]
+
+
 def _lark() -> Lark:
-    grammar = Path(__file__).with_name("net.lark").read_text(encoding="utf-8")
-    start = sorted({*_RULES.values(), "heading", "formula"})
-    return Lark(grammar, parser="lalr", start=start, transformer=_BUILDER)
+    if not _prepared:
+        _prepared.append(_build())
+    return _prepared[0]
 
 
 class _Reader:
@@ -51,9 +75,11 @@ class _Reader:
 
     def read(self, rule: str, span: Span) -> Any:
         with _BUILDER_LOCK:
-            _BUILDER.text, _BUILDER.offset = self.text, span.start
+            parser = _lark()
+            builder = cast(Builder, parser.options.transformer)
+            builder.text, builder.offset = self.text, span.start
             try:
-                return _lark().parse(self.code[span.start : span.end], start=rule)
+                return parser.parse(self.code[span.start : span.end], start=rule)
             except UnexpectedInput as error:
                 ran_out = isinstance(error, UnexpectedToken) and error.token.type == "$END"
                 at = None if ran_out else span.start + (error.pos_in_stream or 0)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from netc.compiler import collector
 from netc.compiler.checking import equations
 from netc.compiler.expression import Call, factors, names
 from netc.compiler.lowering import Lowering
@@ -41,6 +42,7 @@ def ranges(numeric: Numeric, point: Floats) -> dict[str, tuple[float, float]]:
     return dict(zip(ranged, zip(ends[::2].tolist(), ends[1::2].tolist(), strict=True), strict=True))
 
 
+@collector.paused()
 def warn(numeric: Numeric, report: Report) -> None:
     network = numeric.network
     start = numeric.resolve(numeric.declared)
