@@ -20,7 +20,8 @@ def rebop(work):
 
     def run(runs):
         steps = work.points - 1
-        options = {"params": {}, "sparse": None, "var_names": None}
+        # Left to choose, it takes dense vectors where sparse ones are 2 to 20 times faster.
+        options = {"params": {}, "sparse": len(model.states) > 4, "var_names": None}
         paths = [core.run(work.until, steps, seed=seed, **options)[1] for seed in range(runs)]
         return np.array([[path[name][-1] for name in model.states] for path in paths], float)
 
@@ -110,12 +111,12 @@ def bngsim(work):
     return run
 
 
-def bngsim_stiff(work):
-    """By default it compiles the drift first, which takes seconds."""
+def bngsim_stiff(work, codegen=False):
+    """By default it compiles the drift on first use, which counts as set-up here."""
     import bngsim
 
     def one():
-        simulator = bngsim.Simulator(_bngsim_model(work), codegen=False)
+        simulator = bngsim.Simulator(_bngsim_model(work), codegen=codegen)
         return simulator.run((0, work.until), work.points, rtol=1e-8, atol=1e-10).species[-1]
 
     return lambda runs: np.array([one() for _ in range(runs)])

@@ -29,11 +29,12 @@ MOST_TRIALS, FEWEST_TRIALS, SECONDS_FOR_TRIALS = 9, 3, 5
 LARGEST_Z = 4.5  # Over some hundred comparisons, agreeing simulators pass this once in 1,000.
 ACCURACY = 1e-6
 SETS = 1000
-MOST_ROWS = {"libRoadRunner": 4000, "GillesPy2": 4000}  # Both compile every rate.
+# These go through every rate at each jump, so a run of a larger network takes them far longer.
+MOST_ROWS = dict.fromkeys(("rebop", "libRoadRunner", "GillesPy2"), 1000)
 
 
 def finals(model, result):
-    return np.array([result[name].values[..., -1] for name in model.states]).T
+    return np.array([result.variables[name].values[..., -1] for name in model.states]).T
 
 
 def ours(work):
@@ -49,7 +50,7 @@ def our_sweep(work):
     def run(runs, tolerance):
         options = {"rtol": tolerance, "atol": tolerance / 100, "threads": 1}
         result = model.simulate(work.times, "ode", params=work.sets(runs), **options)
-        return np.moveaxis([result[name].values for name in model.states], 0, -1)
+        return np.moveaxis([result.variables[name].values for name in model.states], 0, -1)
 
     return run
 
@@ -80,7 +81,8 @@ def contenders(work):
         both = {"netc": our_sweep, "libRoadRunner": peers.roadrunner_sweep}
         return {name: partial(equally_accurate, one, reference) for name, one in both.items()}
     if work.kind.startswith("Stiff"):
-        return {"netc": our_stiff, "bngsim": peers.bngsim_stiff}
+        default = partial(peers.bngsim_stiff, codegen=None)
+        return {"netc": our_stiff, "bngsim": peers.bngsim_stiff, "bngsim, compiling": default}
     field = {
         "netc": ours,
         "rebop": peers.rebop,

@@ -76,7 +76,17 @@ def start_up(folder, networks):
     ]
     if networks:
         fceri = networks.absolute() / "fceri_gamma2.net"
-        steps.append(("`netc run` of fceri_gamma2 by Gillespie, to t = 100", [*run, fceri], True))
+        (folder / "first.py").write_text(
+            "import netc, sys; netc.load(sys.argv[1]).simulate(100, 'gillespie')"
+        )
+        steps += [
+            (
+                "From fceri_gamma2's file to a Gillespie run, with all imports",
+                ["first.py", fceri],
+                True,
+            ),
+            ("The same by `netc run`, which also looks for slips", [*run, fceri], True),
+        ]
     print("| Wait | Seconds |\n|---|--:|")
     for name, arguments, cold in steps:
         print(f"| {name} | {seconds(arguments, folder, cold=cold):.2f} |", flush=True)

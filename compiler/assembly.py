@@ -25,7 +25,7 @@ from netc.compiler.steps.workspace import Step, Variant, Workspace
 from netc.runtime._core import Slot
 from netc.runtime.program import Labels, Program, Shape
 
-# From here on the sparse engine is the faster. `benchmarks/scale.py` measures it.
+# From here on the sparse engine runs an ensemble faster. `benchmarks/scale.py` measures it.
 FEWEST_SPARSE_ROWS = 100
 
 _STEPS: dict[str, Callable[[Workspace], Step]] = {

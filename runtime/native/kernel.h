@@ -69,10 +69,11 @@ NETC_INLINE uint32_t netc_advance(netc_batch *batch, netc_shape shape, void (*fi
                                   vm (*second)(vd *)) {
   netc_batch own = *batch; /* Stores to the frame cannot alias a local copy. */
   uint32_t attention = 0;
+  int groups = (31 - __builtin_clz(own.live)) / NETC_WIDTH + 1; /* Up to the last live one. */
   do {
-    for (int group = 0; group < NETC_GROUPS; group++)
+    for (int group = 0; group < groups; group++)
       if (netc_live_in(own.live, group)) netc_draw_words(&own, shape, group);
-    for (int group = 0; group < NETC_GROUPS; group++) {
+    for (int group = 0; group < groups; group++) {
       if (!netc_live_in(own.live, group)) continue;
       netc_finish_draws(&own, shape, group);
       first((vd *)own.frame + group);
