@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+_MOST_COMPARED = 2000
+
 
 class Error(Exception):
     """Base of every error that netc raises on purpose."""
@@ -36,6 +38,8 @@ def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A question that offers the nearest choice, or nothing if none is near."""
     names = list(choices)
     near = [name for name in names if name.casefold() == word.casefold()]
+    if len(names) > _MOST_COMPARED:
+        names = [name for name in names if name[:1] == word[:1]][:_MOST_COMPARED]
     near = near or difflib.get_close_matches(word, names, n=1)
     return f"did you mean '{near[0]}'?" if near else ""
 

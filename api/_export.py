@@ -1,10 +1,12 @@
 """Results as a summary table, CSV and netCDF."""
 
 import csv
+import io
+import re
 from collections.abc import Iterator
 from itertools import product
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
 import xarray as xr
@@ -12,6 +14,9 @@ import xarray as xr
 from netc._files import replacing
 from netc.compiler.network import element
 from netc.runtime.program import Floats
+
+# Where a spreadsheet that splits at semicolons or tabs would find a formula in a label.
+_FORMULA = re.compile(r"(?<![^;\t])(?=[\s\"]*[-=+@])")
 
 
 def series(result: xr.Dataset) -> Iterator[tuple[str, Floats]]:
@@ -39,21 +44,55 @@ def write_csv(result: xr.Dataset, stream: TextIO) -> None:
             columns[str(name)] = np.broadcast_to(
                 coordinate.values.reshape(-1, 1), (len(runs), result.sizes["time"])
             )
-    csv.writer(stream, lineterminator="\n").writerow(["run", "time", *columns])
+    csv.writer(stream, lineterminator="\n").writerow(
+        ["run", "time", *(_FORMULA.sub("'", name) for name in columns)]
+    )
     for index, run in enumerate(runs):
         table = np.array([result["time"].values, *(values[index] for values in columns.values())])
         lines = (f"{run},{','.join(map(repr, row))}\n" for row in table.T.tolist())
         stream.write("".join(lines).replace(".0,", ",").replace(".0\n", "\n"))
 
 
+class _Patient(io.FileIO):
+    """Keeps a failed write to itself until the end, because HDF5 crashes after one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = error
+            return 0
+
+
+def _write_netcdf(result: xr.Dataset, path: Path) -> None:
+    import h5netcdf
+
+    # HDF5 reads "/" in a name as a path.
+    names = {name: str(name).replace("/", "_") for name in result.variables if "/" in str(name)}
+    with _Patient(path, "w+") as file:
+        try:
+            with h5netcdf.File(file, "w") as root:
+                result.rename(names).dump_to_store(xr.backends.H5NetCDFStore(root))
+        finally:
+            if file.error:
+                raise file.error
+
+
 def save(result: xr.Dataset, path: Path) -> None:
     with replacing(path) as draft:
         if path.suffix.lower() == ".nc":
-            # HDF5 reads "/" in a name as a path.
-            names = {
-                name: str(name).replace("/", "_") for name in result.variables if "/" in str(name)
-            }
-            result.rename(names).to_netcdf(draft, engine="h5netcdf")
+            _write_netcdf(result, draft)
         else:
             with draft.open("w", encoding="utf-8", newline="") as stream:
                 write_csv(result, stream)

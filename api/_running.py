@@ -13,8 +13,9 @@ import numpy as np
 from netc._errors import SimulationError, UsageError
 from netc._version import VERSION
 from netc.compiler.expression import Expr
+from netc.compiler.limits import refuse_oversized
 from netc.compiler.plan import Plan, attributes
-from netc.compiler.simulator import Simulator, refuse_oversized, warn_of_bias
+from netc.compiler.simulator import Simulator, warn_of_bias
 from netc.runtime.ensemble import Progress
 from netc.runtime.program import Outcome
 from netc.runtime.summary import SAMPLE, Summary

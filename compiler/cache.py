@@ -78,7 +78,7 @@ def parser_tables(identity: str, make: Callable[[], bytes]) -> bytes:
             return found.read_bytes()
     tables = make()
     with suppress(OSError):
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _make(folder)
         with tempfile.TemporaryDirectory(prefix=f"{name}-", dir=folder) as private:
             Path(private, name).write_bytes(tables)
             _publish(Path(private, name), folder, name, ".pickle")
@@ -91,8 +91,21 @@ def _is_private(path: Path) -> bool:
     return status.st_uid in (os.geteuid(), 0) and not status.st_mode & 0o022
 
 
+def _require_own(folder: Path) -> None:
+    """Whoever can rename in the folder could swap a file after it has been checked."""
+    status = folder.stat()
+    if status.st_uid not in (os.geteuid(), 0) or status.st_mode & 0o1002 == 0o002:
+        raise PermissionError("other users can change it")
+
+
+def _make(folder: Path) -> None:
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    _require_own(folder)
+
+
 def _find(folder: Path, name: str, suffix: str = SUFFIX) -> Path | None:
     with suppress(OSError):
+        _require_own(folder)
         for path in folder.glob(f"{name}.*{suffix}"):
             if _is_private(path) and is_intact(path):
                 with suppress(OSError):
@@ -111,13 +124,13 @@ def _temporary() -> Path:
 
 def _writable(folder: Path) -> Path:
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _make(folder)
         with tempfile.TemporaryFile(dir=folder):
             return folder
     except OSError as error:
         reason = error.strerror or error
     warnings.warn(
-        f"the cache {folder} cannot be written ({reason}), so kernels are built again each time. "
+        f"the cache {folder} cannot be used ({reason}), so kernels are built again each time. "
         "Set NETC_CACHE to another folder.",
         stacklevel=2,
     )

@@ -37,6 +37,7 @@ def kernel(assembly: Assembly, engine: str, package: Path | None) -> int:
         try:
             return kernels.load(path)
         except ImportError as error:
+            path.unlink(missing_ok=True)
             raise BuildError(
                 f"the kernel that was built cannot be loaded: {error}. "
                 "Check CC and CFLAGS, and that the cache's disk allows programs to run."

@@ -13,6 +13,7 @@ CHOICES = {
     "engine": ("auto", "compiled", "interpreted", "sparse"),
 }
 _LEAST_WHOLE = {"runs": 1, "points": 2, "seed": 0, "threads": 1, "max_steps": 1}
+_MOST_WHOLE = {"runs": 10**12, "points": 10**8, "threads": 4096, "max_steps": 10**18}
 
 DEFAULTABLE = ("until", "points", "method", "runs", "seed", "dt", "noise", "root", "rtol", "atol")
 
@@ -29,6 +30,8 @@ def checked(name: str, value: Any) -> Any:
         if not is_finite or value != int(value) or value < _LEAST_WHOLE[name]:
             least = _LEAST_WHOLE[name]
             raise UsageError(f"{name} must be a whole number of at least {least}, not {value!r}")
+        if value > (most := _MOST_WHOLE.get(name, math.inf)):
+            raise UsageError(f"{name} can be at most {most:,}, not {value!r}")
         return int(value)
     if not is_finite or value <= 0:
         raise UsageError(f"{name} must be a positive number, not {value!r}")

@@ -62,9 +62,9 @@ def read_numbers(text: str) -> Any:
     network = Network("", "", (), (), (), ())
     scope, numeric = Scope.of(network, report), Numeric(network)
 
-    def value(syntax: Syntax, depth: int = 0) -> Any:
-        if isinstance(syntax, Listing) and depth < 10:
-            return [value(item, depth + 1) for item in syntax.items]
+    def value(syntax: Syntax) -> Any:
+        if isinstance(syntax, Listing):
+            return [value(item) for item in syntax.items]
         return float(numeric.function([numeric.at(Resolver(scope, {})(syntax))])([math.nan])[0])
 
     numbers = None

@@ -4,14 +4,14 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from netc._errors import AccuracyWarning, SimulationError
-from netc.compiler import engines, inputs
+from netc.compiler import engines, inputs, limits
 from netc.compiler.assembly import Assembly, assemble
 from netc.compiler.expression import Expr
 from netc.compiler.network import Event, Network
@@ -27,6 +27,8 @@ from netc.runtime.program import Floats, Outcome, Program, Request
 Kept = TypeVar("Kept")
 
 _MOST_KEPT = 64
+_LARGEST_FORECAST = 1000  # Rows.
+_STEPS_OF_FORECAST = 5000
 _BIASING_SHARE = 0.01
 _FEWEST_IN_LANES = 32  # Runs of the ODE. SciPy solves fewer before a step has been assembled.
 _LARGEST_IN_LANES = 3000  # Operations in the drift. Larger models are mostly stiff.
@@ -76,7 +78,7 @@ class Simulator:
             if plan.dt is None:
                 calm = self._keep("calm", lambda: Simulator(replace(self.network, noise=())))
                 plan = replace(plan, dt=choose_dt(self.numeric, plan, calm.run))
-            _refuse_endless(plan)
+            limits.refuse_endless(plan)
         if plan.variant.method == "ode" and self._suits_lanes(plan):
             plan = replace(plan, variant=plan.variant._replace(algorithm="runge_kutta"))
         return plan
@@ -108,15 +110,43 @@ class Simulator:
             outcome = Outcome.blank(request, -np.inf)
         else:
             threads, logs = plan.threads or ensemble.core_count(), plan.variant.logs_jumps
+            vet = partial(self._vet, plan) if program.method == "gillespie" else None
             outcome = ensemble.simulate(
-                program, self.kernel(plan), request, threads, progress, logs_jumps=logs
+                program, self.kernel(plan), request, threads, progress, logs_jumps=logs, vet=vet
             )
         if outcome.undone:
             from netc.runtime.ode import Solver
 
             jacobian = None if plan.variant.extension else self._jacobian(program)
-            Solver(program, jacobian, plan.rtol, plan.atol).complete(request, outcome, progress)
+            solver = Solver(program, jacobian, plan.rtol, plan.atol, plan.max_steps)
+            solver.complete(request, outcome, progress)
         return outcome
+
+    def _vet(self, plan: Plan, run: int) -> None:
+        """Asks the ODE whether a run that has grown long can end at all."""
+
+        def forecast() -> tuple[float, float]:
+            one, network = (
+                plan.part(run, run + 1),
+                limits.counting_jumps(self.network, plan.max_steps),
+            )
+            start = np.insert(one.overrides.points()[:, 0], -1, 0.0)
+            ode = replace(
+                one,
+                variant=Variant("ode"),
+                times=plan.times[[0, -1]],
+                dt=None,
+                rtol=1e-3,
+                atol=1e-3,
+                max_steps=_STEPS_OF_FORECAST,
+                overrides=inputs.Overrides(start, {}),
+                record=(network.states[-1].name,),
+            )
+            outcome = Simulator(network).run(ode)
+            return outcome.values[0, 0, -1], outcome.stop_times[0]
+
+        if len(self.network.transitions) <= _LARGEST_FORECAST:
+            limits.refuse_explosion(forecast, plan.first_run + run, plan.max_steps)
 
     @cached_property
     def _newton(self) -> NewtonMatrix:
@@ -133,7 +163,7 @@ class Simulator:
         network, overrides = self.network, plan.overrides
         recorded = [program.output_slots[name] for name in self.outputs(plan)]
         recorded += program.blocks.get("extended", ())
-        refuse_oversized(len(recorded), plan)
+        limits.refuse_oversized(len(recorded), plan)
         count, size = len(network.parameters), len(network.states)
         starts = self._starts(plan, program)
         is_varying = (starts != starts[:, :1]).any(axis=1)
@@ -144,14 +174,14 @@ class Simulator:
         varying = {i: values for i, values in overrides.per_run.items() if i < count}
         assigned = {name for event in network.events for name, _ in event.assignments}
         moving = {*varying, *(network.parameter_index.get(name) for name in assigned)}
-        limits = program.blocks.get("tolerances", range(0))
-        tolerances = [plan.rtol, plan.atol][: len(limits)]
+        accuracy = program.blocks.get("tolerances", range(0))
+        tolerances = [plan.rtol, plan.atol][: len(accuracy)]
         return Request(
             times=plan.times,
             runs=plan.runs,
             recorded=recorded,
             input_slots=np.concatenate(
-                [program.parameter_slots, state_slots, np.array(limits, np.intp)]
+                [program.parameter_slots, state_slots, np.array(accuracy, np.intp)]
             ),
             input_values=np.concatenate(
                 [overrides.shared[:count], starts[:, 0], beyond, tolerances]
@@ -202,26 +232,6 @@ def _admitted(starts: Floats, domains: Sequence[int], names: Sequence[str], meth
             message = f"{names[state]} starts at {starts[state, run]:.15g}, but {method} {need}"
             raise SimulationError(f"{message}: {remedy}.")
     return starts
-
-
-def _refuse_endless(plan: Plan) -> None:
-    steps = (plan.times[-1] - plan.times[0]) / (plan.dt or np.inf)
-    if steps > plan.max_steps:
-        raise SimulationError(
-            f"dt = {plan.dt:g} makes {steps:.3g} steps in each run, more than max_steps "
-            f"({plan.max_steps:,}). Give a larger dt, or raise max_steps."
-        )
-
-
-def refuse_oversized(outputs: int, plan: Plan) -> None:
-    size = 8 * (outputs * len(plan.times) + 1) * plan.runs
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if size > 0.8 * memory:
-        raise SimulationError(
-            f"the result would take {size / 2**30:,.1f} GiB, and this machine has "
-            f"{memory / 2**30:,.1f} GiB. Ask for fewer runs or times,"
-            " record fewer outputs, or use summarize."
-        )
 
 
 def warn_of_bias(steps: int, corrections: int) -> None:

@@ -1,5 +1,6 @@
 """The table's consequences as SymPy expressions: drift, covariance, square root, Jacobian."""
 
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -72,7 +73,11 @@ class Translator:
                 arguments[-1] = sp.Float(arguments[-1])
             if arguments[0].is_Rational and max(abs(arguments[0].p), arguments[0].q) > 10**30:
                 arguments[0] = sp.Float(arguments[0])
-        return _FUNCTIONS.get(operator, sp.Pow)(*arguments)
+        value = _FUNCTIONS.get(operator, sp.Pow)(*arguments)
+        # What overflows in a run does so here. The next power of it would have no end of digits.
+        return (
+            sp.oo * sp.sign(value) if value.is_Float and abs(value) > sys.float_info.max else value
+        )
 
     def test(self, expression: Expr) -> Any:
         if isinstance(expression, Call) and expression.operator in _RELATIONS:

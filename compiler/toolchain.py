@@ -1,5 +1,6 @@
 """Runs Cython and the C compiler."""
 
+import errno
 import os
 import shlex
 import shutil
@@ -87,6 +88,9 @@ def _run(command: list[str], folder: Path, what: str, advice: str = "") -> None:
         raise BuildError(f"{what} could not be started: {error}. {advice}") from None
     if done.returncode:
         output = (done.stdout + done.stderr).decode(errors="replace").strip()[-2000:]
+        for code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            if os.strerror(code) in output:
+                raise OSError(code, os.strerror(code))
         raise BuildError(
             f"{what} failed with status {done.returncode}.\n{output}\n{advice}".strip()
         )

@@ -153,11 +153,12 @@ class Builder(Transformer[Token, Any]):
     def formula(self, value: Syntax) -> Syntax:
         return value
 
-    def conditional(self, then: Syntax, test: Syntax, otherwise: Syntax) -> Syntax:
+    def conditional(self, *parts: Syntax) -> Syntax:
+        otherwise, pairs = parts[-1], zip(parts[1::2], parts[:-1:2], strict=True)
         # A chain of `else`s stays flat, so that a long table of values is not deep.
         chained = isinstance(otherwise, Operation) and otherwise.operator == "if"
         rest = otherwise.arguments if isinstance(otherwise, Operation) and chained else (otherwise,)
-        return Operation(then.at, "if", (test, then, *rest))
+        return Operation(parts[0].at, "if", (*(part for pair in pairs for part in pair), *rest))
 
     def disjunction(self, *terms: Syntax) -> Syntax:
         return Operation(terms[0].at, "or", terms)

@@ -11,6 +11,7 @@ from netc.grammar.codes import Code
 
 MOST_ERRORS = 50
 _EXCERPT_WIDTH = 120
+_LONGEST_MESSAGE = 2000
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,8 @@ class Report:
         line = self.line(at)
         start, end = self._line_starts[line - 1 : line + 1]
         source = self.text[start : end - 1]
+        if len(message) > _LONGEST_MESSAGE:
+            message = f"{message[: _LONGEST_MESSAGE - 100]} ... {message[-100:]}"
         found = Diagnostic(code.code, self.file, line, at - start + 1, message, remedy, source)
         self._found[at, code.code, order] = found
         self.errors += found.severity == "error"

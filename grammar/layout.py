@@ -10,7 +10,8 @@ from netc.grammar.diagnostics import Report
 
 TABLES = ("transitions", "noise")
 
-_LONE_WORD = re.compile(r"\s*(\w+)\s*:?\s*")
+_MOST_LINES_BACK = 1000
+_LONE_WORD = re.compile(r"\s*+(\w++)\s*+:?\s*+")
 _MODEL_LINE = re.compile(r"\s*model\b(?!\s*[=\[])[^|=>]*", re.IGNORECASE)
 _GOES_ON = re.compile(r"(?:[-+*/^<=≤≥≠,]|(?<!-)>|\b(?:and|or|not|if|else))$")
 _BRACKET = re.compile(r"[()\[\]]")
@@ -61,7 +62,7 @@ def _is_inside(code: str, body: list[Span]) -> bool:
     if not body:
         return False
     last = code[body[-1].start : body[-1].end].rstrip()
-    text = code[body[0].start : body[-1].end]
+    text = code[body[-_MOST_LINES_BACK:][0].start : body[-1].end]
     return bool(_GOES_ON.search(last[-8:])) or sum(map(text.count, "([")) > sum(
         map(text.count, ")]")
     )

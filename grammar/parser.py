@@ -18,6 +18,9 @@ from netc.grammar.diagnostics import Fault, Report
 from netc.grammar.layout import TABLES, Span, Statement, statements
 from netc.grammar.text import mask
 
+DEEPEST = 100
+LONGEST = 10_000_000  # Characters. This many take about a minute.
+
 # The grammar rule that reads one statement of each section. Tables are read cell by cell.
 _RULES = {
     "states": "declarations",
@@ -33,7 +36,7 @@ _RULES = {
     "scenarios": "scenario",
     "defaults": "declarations",
 }
-_DECLARED_NAME = re.compile(r"(\w+)\s*(?:\[[^\]\n]{0,200}\])?\s*[=:]|^\s*(\w+)")
+_DECLARED_NAME = re.compile(r"\b(\w++)\s*+(?:\[[^\]\n]{0,200}\])?\s*+[=:]|^\s*(\w+)")
 
 _BUILDER_LOCK = threading.Lock()
 
@@ -68,6 +71,19 @@ def _lark() -> Lark:
     return _prepared[0]
 
 
+def _refuse_deep(found: Any) -> None:
+    """Every later stage may then recurse."""
+    pending = [(found, 0)]
+    while pending:
+        part, depth = pending.pop()
+        if isinstance(part, tree.Syntax):
+            if depth > DEEPEST:
+                message = f"this expression nests more than {DEEPEST} deep"
+                raise Fault(Code.LIMIT, part.at, message, "name some of its parts in 'define'")
+            depth += 1
+        pending += [(inner, depth) for inner in part if isinstance(inner, tuple)]
+
+
 class _Reader:
     def __init__(self, report: Report) -> None:
         self.text = report.text
@@ -79,11 +95,14 @@ class _Reader:
             builder = cast(Builder, parser.options.transformer)
             builder.text, builder.offset = self.text, span.start
             try:
-                return parser.parse(self.code[span.start : span.end], start=rule)
+                found = parser.parse(self.code[span.start : span.end], start=rule)
             except UnexpectedInput as error:
                 ran_out = isinstance(error, UnexpectedToken) and error.token.type == "$END"
                 at = None if ran_out else span.start + (error.pos_in_stream or 0)
                 raise slips.explain(self.code, span, at, rule) from None
+        if span.end - span.start > DEEPEST / 2:
+            _refuse_deep(found)
+        return found
 
     def row(self, statement: Statement) -> tree.Row | tree.NoiseRow:
         cells, is_noise = statement.cells, statement.section == "noise"
@@ -108,6 +127,13 @@ class _Reader:
 
 def parse(report: Report) -> tree.Document:
     """The tree of `report.text`, without the statements whose faults went into `report`."""
+    if len(report.text) > LONGEST:
+        message = f"this model is longer than {LONGEST:,} characters"
+        report.add(Code.LIMIT, 0, message, "write repeated rows with strata, and numbers in csv()")
+    elif report.text.startswith(("{\\rtf", "%PDF")):
+        message = "this is a formatted document"
+        report.add(Code.UNREADABLE, 0, message, "save it as plain text, in UTF-8")
+    report.raise_errors()
     reader = _Reader(report)
     sections: defaultdict[str, list[Any]] = defaultdict(list)
     heading: tuple[str, str] | None = None

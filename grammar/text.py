@@ -16,6 +16,8 @@ _MARKS = (
 )
 _LINE_BREAK = re.compile("\r\n|[\r\x0b\x85\u2028\u2029]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\xad\x1a]")
+# These could drive a terminal, and XML and netCDF cannot hold them.
+_CONTROL = re.compile("[\0-\x08\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _STRING_OR_COMMENT = re.compile(r'"(?:\\"|[^"\n])*"|[“„”][^“”"\n]*[“”"]|#[^\n]*')
 
 # Each maps one letter to one letter, so that columns stay true.
@@ -58,7 +60,10 @@ def decode(data: bytes) -> str:
 
 def normalise(text: str) -> str:
     """One kind of line break, and composed accents. NFKC would merge φ with ϕ, so this is NFC."""
-    return unicodedata.normalize("NFC", _INVISIBLE.sub("", _LINE_BREAK.sub("\n", text)))
+    visible = _CONTROL.sub(
+        "\N{REPLACEMENT CHARACTER}", _INVISIBLE.sub("", _LINE_BREAK.sub("\n", text))
+    )
+    return unicodedata.normalize("NFC", visible)
 
 
 def canonical(name: str) -> str:

@@ -39,7 +39,9 @@ def simulate(
     progress: Progress,
     *,
     logs_jumps: bool = False,
+    vet: Callable[[int], None] | None = None,
 ) -> Outcome:
+    """`vet` is shown the first run that grows long, while the others go on. It may raise."""
     outcome = Outcome.blank(request, np.nan)
     job = Job(program, request, outcome.values, outcome.stop_times)
     width = 1 if program.tables else LANES
@@ -58,6 +60,9 @@ def simulate(
             futures = [pool.submit(worker.work) for worker in workers]
             while wait(futures, _POLL_SECONDS).not_done:
                 progress(sum(worker.progress for worker in workers) / request.runs)
+                if vet and (long_run := max(worker.long_run for worker in workers)) >= 0:
+                    vet(long_run)
+                    vet = None
         finally:
             job.cancel()
     for future in futures:

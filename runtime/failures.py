@@ -23,7 +23,7 @@ def stuck(program: Program, request: Request, run: Deterministic) -> SimulationE
     return SimulationError(
         f"the ODE solver cannot get past t = {run.time:.6g}{_where(program, request, run)}. "
         "The solution may blow up there, or a condition on a state may flip back and forth: "
-        "smooth it, or loosen rtol and atol."
+        "smooth it, loosen rtol and atol, or raise max_steps if it was lowered."
     )
 
 
@@ -50,6 +50,10 @@ def _cause(program: Program, run: Run) -> tuple[str, str]:
         case Failure.TOO_MANY_STEPS:
             return f"the run passed {value:,.0f} steps", (
                 "If no population is exploding, use tau_leap or euler_maruyama, or raise max_steps."
+            )
+        case Failure.STALLED:
+            return "the steps have grown too short to move the time on", (
+                "A population is exploding, or a rate is far too large."
             )
         case Failure.ENDLESS_EVENTS:
             return f"events fire without end, {labels.events[run.culprit]} among them,", (

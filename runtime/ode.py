@@ -40,6 +40,7 @@ class Solver:
     jacobian: Jacobian | None  # Without one, the solver takes differences.
     rtol: float
     atol: float
+    max_steps: int
 
     def complete(self, request: Request, outcome: Outcome, progress: Progress) -> None:
         """Solves the runs that are still to do."""
@@ -103,7 +104,7 @@ class Solver:
                 atol=self.atol,
                 tcrit=np.array([end]),
                 hmax=longest if longest < np.inf else 0,
-                mxstep=_MOST_STEPS,
+                mxstep=min(_MOST_STEPS, self.max_steps),
                 tfirst=True,
                 full_output=True,
             )
@@ -123,7 +124,8 @@ class Solver:
             before, done = solver.t, run.outputs_done
             with warnings.catch_warnings(action="ignore"):
                 solver.step()
-            if solver.status == "failed" or idle > _MOST_STEPS // 5:
+            is_endless = idle > _MOST_STEPS // 5 or run.evaluations > 3 * self.max_steps
+            if solver.status == "failed" or is_endless:
                 raise _Stuck
             path: Callable[[Any], Floats] = solver.dense_output()
             crossing = _first_crossing(run, path, before, solver.t, watched) if watched else None

@@ -34,3 +34,11 @@ def cli(capsys, here):
         return ended.value.code, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture
+def empty_cache(tmp_path, monkeypatch):
+    """Gives a function that lists the kernels built since."""
+    folder = tmp_path / "a b" / "cache"
+    monkeypatch.setenv("NETC_CACHE", str(folder))
+    return lambda: list(folder.glob("*.so"))

@@ -12,8 +12,6 @@ from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault
 
-DEEPEST = 100
-
 _ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in ELEMENTARY if name[1:] in ELEMENTARY}
 _ARITY = dict.fromkeys(ELEMENTARY, 1) | {
     "mod": 2,
@@ -35,29 +33,27 @@ class Resolver:
     reactants: tuple[tuple[str, float], ...] | None = None  # Only in a rate.
     observing: bool = False
 
-    def __call__(self, syntax: tree.Syntax, depth: int = 0) -> Expr:
-        if depth > DEEPEST:
-            message = f"this expression nests more than {DEEPEST} deep"
-            raise Fault(Code.LIMIT, syntax.at, message, "name some of its parts in 'define'")
+    def __call__(self, syntax: tree.Syntax) -> Expr:
+        self.scope.spend(1, syntax.at)
         if isinstance(syntax, tree.Name):
             return self._name(syntax)
         if isinstance(syntax, tree.Number):
             return syntax.value
         if isinstance(syntax, tree.Operation):
-            return self._operation(syntax, depth + 1)
+            return self._operation(syntax)
         if isinstance(syntax, tree.Function):
-            return self._function(syntax, depth + 1)
+            return self._function(syntax)
         if isinstance(syntax, tree.Listing):
             remedy = "a list is the whole value of a stratified name; group terms with ( )"
             raise Fault(Code.BAD_SHAPE, syntax.at, "a list cannot stand here", remedy)
         raise Fault(Code.SYNTAX, syntax.at, "text in quotes cannot stand here")
 
-    def _all(self, parts: tuple[tree.Syntax, ...], depth: int) -> tuple[Expr, ...]:
+    def _all(self, parts: tuple[tree.Syntax, ...]) -> tuple[Expr, ...]:
         """Reports the faults of every part, not just of the first."""
         resolved = []
         for part in parts:
             with self.scope:
-                resolved.append(self(part, depth))
+                resolved.append(self(part))
         if len(resolved) < len(parts):
             raise Damaged
         return tuple(resolved)
@@ -98,17 +94,17 @@ class Resolver:
         )
         return indices.settle(self.scope, syntax, self.bound) if is_test and self.bound else None
 
-    def _operation(self, syntax: tree.Operation, depth: int) -> Expr:
+    def _operation(self, syntax: tree.Operation) -> Expr:
         if syntax.operator == "if":
-            return self._conditional(syntax.arguments, depth)
+            return self._conditional(syntax.arguments)
         if (truth := self._settled(syntax)) is not None:
             return truth
-        arguments = self._all(syntax.arguments, depth)
+        arguments = self._all(syntax.arguments)
         if syntax.operator == "neg" and isinstance(arguments[0], float):
             return 0.0 - arguments[0]
         return Call(syntax.operator, arguments)
 
-    def _conditional(self, parts: tuple[tree.Syntax, ...], depth: int) -> Expr:
+    def _conditional(self, parts: tuple[tree.Syntax, ...]) -> Expr:
         # A branch that the indices rule out is never resolved: it may point outside its stratum.
         kept: list[tree.Syntax] = []
         otherwise = parts[-1]
@@ -119,10 +115,10 @@ class Resolver:
             elif truth:
                 otherwise = value
                 break
-        branches = self._all((*kept, otherwise), depth)
+        branches = self._all((*kept, otherwise))
         return Call("if", branches) if kept else branches[0]
 
-    def _function(self, syntax: tree.Function, depth: int) -> Expr:
+    def _function(self, syntax: tree.Function) -> Expr:
         name = _ALIASES.get(syntax.name, syntax.name)
         if name not in _FUNCTIONS:
             if name in self.scope.names or name in self.scope.damaged:
@@ -131,14 +127,14 @@ class Resolver:
             remedy = did_you_mean(name, _FUNCTIONS) or "to multiply, write '*' before the bracket"
             raise Fault(Code.UNKNOWN_NAME, syntax.at, f"unknown function '{name}'", remedy)
         if name in _REDUCTIONS:
-            return self._reduction(syntax, depth)
+            return self._reduction(syntax)
         count = len(syntax.arguments)
         if syntax.loop or not count or count != _ARITY.get(name, count):
             wanted = {1: "one argument", 2: "two arguments"}.get(_ARITY.get(name, 0), "rows' names")
             raise Fault(Code.BAD_CALL, syntax.at, f"'{syntax.name}' takes {wanted}")
         if name in ("count", "incidence"):
             return self._tally(syntax)
-        arguments = self._all(syntax.arguments, depth)
+        arguments = self._all(syntax.arguments)
         if name == "falling" and not (isinstance(arguments[1], float) and arguments[1] >= 1):
             raise Fault(
                 Code.BAD_CALL, syntax.at, "'falling' takes a count and a number of 1 or more"
@@ -149,12 +145,12 @@ class Resolver:
             raise Fault(Code.BAD_CALL, syntax.at, "'mass_action' belongs in the rate of a row")
         return mass_action(arguments[0], self.reactants)
 
-    def _reduction(self, syntax: tree.Function, depth: int) -> Expr:
+    def _reduction(self, syntax: tree.Function) -> Expr:
         terms: list[Expr] = []
         for bound in indices.loop(self.scope, syntax.loop, self.bound):
             resolve = replace(self, bound=bound)
             for argument in syntax.arguments:
-                terms += resolve.spread(argument) or [resolve(argument, depth)]
+                terms += resolve.spread(argument) or [resolve(argument)]
         if syntax.name == "sum" and syntax.arguments:
             return total(terms)
         plain = not syntax.loop and syntax.arguments and not self.spread(syntax.arguments[0])

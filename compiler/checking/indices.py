@@ -12,6 +12,7 @@ from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault
 
+_SAMPLE = 200_000  # Terms.
 _OPERATIONS: dict[str, Callable[..., float]] = {
     **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne", "neg")},
     "add": lambda *terms: sum(terms),
@@ -126,9 +127,13 @@ def combinations(
     scope: Scope, at: int, axes: Sequence[tuple[str, Sequence[Position]]], bound: Bound
 ) -> Iterator[tuple[tuple[Position, ...], Bound]]:
     """Every choice of one position per axis, with the axes' variables bound to it."""
-    scope.spend(math.prod(len(places) for _, places in axes), at)
-    variables = [variable for variable, _ in axes]
-    for places in product(*(places for _, places in axes)):
+    count = math.prod(len(places) for _, places in axes)
+    scope.spend(count, at)
+    variables, before = [variable for variable, _ in axes], scope.terms
+    for done, places in enumerate(product(*(places for _, places in axes))):
+        # The elements so far show early where this leads. The rest may be lighter, hence the half.
+        if done > 2 and (spent := scope.terms - before) > _SAMPLE:
+            scope.foresee(spent / done * (count - done) / 2, at)
         yield places, {**bound, **{v: p for v, p in zip(variables, places, strict=True) if v}}
 
 

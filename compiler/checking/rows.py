@@ -1,6 +1,6 @@
 """Checks the rows of the transition table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from netc.compiler.checking import indices, targets
 from netc.compiler.checking.expressions import Resolver
@@ -35,7 +35,7 @@ def transitions(
     return tuple(table)
 
 
-def _copies(scope: Scope, row: tree.Row) -> list[tuple[str, Bound]]:
+def _copies(scope: Scope, row: tree.Row) -> Iterable[tuple[str, Bound]]:
     if row.name is None:
         return [("", {})]
     name = row.name.name
@@ -47,7 +47,7 @@ def _copies(scope: Scope, row: tree.Row) -> list[tuple[str, Bound]]:
             remedy = f"write '{name}[a in age]'"
             raise Fault(Code.BAD_INDEX, subscript.at, "a row's index needs a name", remedy)
     dimensions = scope.row_dimensions[name] = targets.declared_dimensions(scope, row.name)
-    return [(item.name, item.bound) for item in targets.elements(scope, row.name, dimensions, {})]
+    return ((item.name, item.bound) for item in targets.elements(scope, row.name, dimensions, {}))
 
 
 def _arrow(scope: Scope, arrow: tree.Arrow, bound: Bound) -> tuple[Side, Side]:

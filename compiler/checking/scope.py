@@ -11,7 +11,8 @@ from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault, Report
 
 RESERVED = frozenset(("t", "time", "run", "if", "else", "and", "or", "not", "in", "for"))
-MOST_TERMS = 2_000_000
+MOST_TERMS = 10_000_000
+MOST_ELEMENTS = 1_000_000  # Of one stratum, name, row or sum.
 
 
 class Position(NamedTuple):
@@ -43,7 +44,7 @@ class Scope:
     strata: dict[str, tuple[Label, ...]] = field(default_factory=dict)
     rows: dict[str, list[int]] = field(default_factory=dict)  # By name, and by element's name.
     row_dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    _terms: int = 0
+    terms: int = 0
 
     def __enter__(self) -> None:
         """`with scope:` checks one statement, and goes on to the next after a fault."""
@@ -82,11 +83,18 @@ class Scope:
 
     def spend(self, terms: int, at: int) -> None:
         """Counts what strata expand to, and gives up before that fills the memory."""
-        self._terms += terms
-        if self._terms > MOST_TERMS:
-            message = f"the strata expand to more than {MOST_TERMS:,} terms"
-            self.report.add(Code.LIMIT, at, message, "use fewer or smaller strata")
-            self.report.raise_errors()
+        self.terms += terms
+        if terms > MOST_ELEMENTS:
+            self._give_up(at, f"this has {terms:,} elements, and the limit is {MOST_ELEMENTS:,}")
+        self.foresee(0, at)
+
+    def foresee(self, terms: float, at: int) -> None:
+        if self.terms + terms > MOST_TERMS:
+            self._give_up(at, f"the model expands to more than {MOST_TERMS:,} terms")
+
+    def _give_up(self, at: int, message: str) -> None:
+        self.report.add(Code.LIMIT, at, message, "use fewer or smaller strata")
+        self.report.raise_errors()
 
     def numbers(self, stratum: str) -> range:
         labels = self.strata[stratum]

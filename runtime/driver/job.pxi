@@ -24,6 +24,7 @@ cpdef enum Failure:
     BAD_RATE
     NOT_FINITE
     TOO_MANY_STEPS
+    STALLED
     ENDLESS_EVENTS
     BAD_TIMING
     BAD_ASSIGNMENT

@@ -4,6 +4,9 @@ RUN_TYPES = {
     "gillespie": Gillespie, "euler_maruyama": EulerMaruyama, "tau_leap": TauLeap, "ode": RungeKutta
 }
 
+cdef enum:
+    LONG = 5_000_000  # Steps.
+
 
 @cython.final
 cdef class Worker:
@@ -18,6 +21,9 @@ cdef class Worker:
     cdef Growing known_switches, log
     cdef readonly int64_t steps
     cdef readonly double progress  # In runs.
+    cdef readonly int64_t long_run  # One that has passed LONG steps, or -1.
+    cdef double seen_time[NETC_LANES]  # Each lane's time at the pause when it last moved,
+    cdef int64_t seen_step[NETC_LANES]  # and the batch's step then.
 
     def __init__(self, Job job, size_t kernel, frame, streams, int lanes, bint logs_jumps):
         cdef Run run
@@ -33,7 +39,7 @@ cdef class Worker:
         work = 50 + self.batch.first.length + self.batch.second.length
         work += 20 * (size * size * size if self.batch.shape.interlude == NETC_PRINCIPAL_ROOT else size)
         self.pause_every = max(1, min(500_000 // work, job.max_steps))
-        self.lane_count, self.stride = lanes, frame.shape[1]
+        self.lane_count, self.stride, self.long_run = lanes, frame.shape[1], -1
         run_type = Sparse if program.tables else RUN_TYPES[program.method]
         self.runs = [run_type(job, frame, lane) for lane in range(lanes)]
         for lane, run in enumerate(self.runs):
@@ -98,21 +104,30 @@ cdef class Worker:
             stream = (self.job.first_run + index) % self.job.stream_period
             netc_seed(self.batch.streams + lane, self.stride, self.job.key, stream)
             self.batch.live |= 1U << lane
-            (<Run>self.lanes[lane]).first_step = self.batch.steps
+            (<Run>self.lanes[lane]).first_step = self.seen_step[lane] = self.batch.steps
             (<Run>self.lanes[lane]).start(index)
             if not (<Run>self.lanes[lane]).finished or not self.retire(lane):
                 return
 
     cdef void pause(self) noexcept nogil:
-        """Publishes the progress, and ends any run that has taken too many steps."""
+        """Publishes the progress, and ends any run that has taken too many steps or stands still."""
         cdef double time, progress = self.completed
+        cdef int64_t steps
         cdef int lane
         self.batch.pause_at = self.batch.steps + self.pause_every
         for lane in range(self.lane_count):
             if self.batch.live >> lane & 1:
                 time = (<Run>self.lanes[lane]).get(TIME)
                 progress += (time - self.job.start) / (self.job.end - self.job.start)
-                if self.batch.steps - (<Run>self.lanes[lane]).first_step > self.job.max_steps:
+                steps = self.batch.steps - (<Run>self.lanes[lane]).first_step
+                if steps > LONG:
+                    self.long_run = (<Run>self.lanes[lane]).index
+                if time != self.seen_time[lane]:
+                    self.seen_time[lane], self.seen_step[lane] = time, self.batch.steps
+                if steps > self.job.max_steps:
                     (<Run>self.lanes[lane]).fail(TOO_MANY_STEPS, 0, self.job.max_steps)
+                    self.retire(lane)
+                elif self.batch.steps - self.seen_step[lane] > LONG:
+                    (<Run>self.lanes[lane]).fail(STALLED, 0, 0)
                     self.retire(lane)
         self.progress = progress

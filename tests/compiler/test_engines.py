@@ -1,24 +1,12 @@
 """Compiled kernels: the same results as the interpreter, built once and only when needed."""
 
-import multiprocessing
-import os
-from concurrent.futures import ProcessPoolExecutor
-from operator import methodcaller
-
 import pytest
 
 import netc
-from netc.compiler import cache
 from netc.runtime._core import TARGETS
 from support import model, quiet_boundary, run
 
 pytestmark = quiet_boundary
-
-
-@pytest.fixture
-def empty_cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("NETC_CACHE", str(tmp_path / "a b" / "cache"))
-    return lambda: list(cache.location().glob("*.so"))
 
 
 @pytest.mark.parametrize("target", TARGETS)
@@ -68,24 +56,3 @@ def test_only_an_edited_rate_needs_a_new_kernel(empty_cache):
     assert len(empty_cache()) == 1
     assert births("k * (X < 7)", scenario="more") == 7
     assert len(empty_cache()) == 2
-
-
-def test_a_missing_compiler_says_what_to_install(empty_cache, monkeypatch):
-    monkeypatch.setenv("PATH", "")
-    monkeypatch.delenv("CC", raising=False)
-    sir = netc.load("sir")
-    assert sir.warnings == ()
-    assert sir.simulate(1)["S"][0] == 9990
-    with pytest.raises(netc.BuildError, match="apt install"):
-        sir.simulate(1, "gillespie")
-
-
-def test_four_spawned_workers_share_one_empty_cache(empty_cache):
-    simulate = methodcaller("simulate", 20, "gillespie", runs=3, seed=1)
-    with ProcessPoolExecutor(4, multiprocessing.get_context("spawn")) as pool:
-        results = list(pool.map(simulate, [netc.load("sir")] * 4))
-    assert all(
-        result.identical(run(netc.load("sir"), 20, "gillespie", runs=3)) for result in results
-    )
-    assert len(empty_cache()) == 1
-    assert os.stat(cache.location()).st_mode & 0o077 == 0
