@@ -57,7 +57,7 @@ def from_source(source: Source, folder: Path | None = None, package: Path | None
     report = Report(source.file, normalise(source.text))
     if report.text.lstrip().startswith("<"):
         require_libsbml()
-        from netc.formats.sbml_reader import read_sbml
+        from netc.formats.sbml.reader import read_sbml
 
         return Model(source, read_sbml(report), package)
     if is_bionetgen(report.text):

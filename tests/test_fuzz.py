@@ -219,7 +219,7 @@ def test_damaged_bionetgen(text):
 @pytest.fixture(scope="module")
 def sbml():
     pytest.importorskip("libsbml")
-    from netc.formats.sbml_writer import write_sbml
+    from netc.formats.sbml.writer import write_sbml
 
     return [write_sbml(netc.loads(text)._network)[0] for text in MODELS[:3]]
 

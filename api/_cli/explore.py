@@ -77,7 +77,7 @@ def convert(source: str, target: str) -> None:
             text = write_net(network)
         else:
             require_libsbml()
-            from netc.formats.sbml_writer import write_sbml
+            from netc.formats.sbml.writer import write_sbml
 
             text, lost = write_sbml(network)
     except ValueError as error:

@@ -8,7 +8,7 @@ from netc.networks import bundled
 from support import formulas, last, model, run
 
 libsbml = pytest.importorskip("libsbml")
-from netc.formats.sbml_writer import write_sbml  # noqa: E402
+from netc.formats.sbml.writer import write_sbml  # noqa: E402
 
 
 def document(law="V * (k * A - 0.5 * B)", change=lambda model, math: None):

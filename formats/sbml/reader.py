@@ -18,10 +18,12 @@ import numpy as np
 from netc._errors import AccuracyWarning
 from netc.compiler.checking import dependencies, values
 from netc.compiler.expression import TIME, Call, Expr, product, total, walk
-from netc.compiler.network import Event, Network, Quantity, Transition
+from netc.compiler.network import Network, Quantity, Transition
 from netc.compiler.numeric import Numeric
 from netc.compiler.terms import expand, sum_of
-from netc.formats.mathml import Reader, Unsupported, quotient
+from netc.formats.sbml.events import read_event
+from netc.formats.sbml.ids import Ids
+from netc.formats.sbml.mathml import Unsupported, quotient
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Report
 
@@ -49,91 +51,12 @@ def read_sbml(report: Report) -> Network:
 class _Importer:
     def __init__(self, document: Any, report: Report) -> None:
         self.document, self.model, self.report = document, document.getModel(), report
-        model, self.math = self.model, Reader(document.getModel())
-        reactions = list(model.getListOfReactions())
-        parts = (
-            part for r in reactions for part in (*r.getListOfReactants(), *r.getListOfProducts())
-        )
-        self.species = {species.getId(): species for species in model.getListOfSpecies()}
-        self.others = {
-            e.getId(): e
-            for e in (*model.getListOfCompartments(), *model.getListOfParameters(), *parts)
-            if e.isSetId()
-        }
-        ids = [*self.species, *self.others, *(reaction.getId() for reaction in reactions)]
-        self.taken = {*ids, TIME, "time", "run"}
-        self.names = {id_: self.fresh(id_) if id_ in (TIME, "time", "run") else id_ for id_ in ids}
-        if len(set(ids)) < len(ids):
-            report.add(
-                Code.INVALID_IMPORT,
-                0,
-                f"the id '{next(i for i in ids if ids.count(i) > 1)}' is used twice",
-            )
-        rules = [rule for rule in model.getListOfRules() if rule.isSetMath()]
-        self.assigned = {rule.getVariable(): rule for rule in rules if rule.isAssignment()}
-        self.rated = {rule.getVariable(): rule for rule in rules if rule.isRate()}
-        self.started = {
-            a.getSymbol(): a for a in model.getListOfInitialAssignments() if a.isSetMath()
-        }
-        self.reset = {
-            a.getVariable()
-            for event in model.getListOfEvents()
-            for a in event.getListOfEventAssignments()
-        }
-        self.concentrations = {
-            id_: self.fresh(f"{id_}_concentration")
-            for id_, s in self.species.items()
-            if self.has_volume(s)
-        }
-        # What a species' id means in a formula, where that is not its amount under its own name.
-        self.meanings = {
-            id_: self.concentrations[id_] for id_ in self.species if self.means_concentration(id_)
-        }
-        self.meanings |= {
-            id_: self.fresh(f"{id_}_amount")
-            for id_ in self.assigned
-            if id_ in self.species and id_ not in self.meanings
-        }
+        self.ids = Ids(self.model, report)
         self.states: list[Quantity] = []
         self.parameters: list[Quantity] = []
         self.definitions: list[Quantity] = []
         self.observables: list[Quantity] = []
         self.rows: list[Transition] = []
-
-    def fresh(self, name: str) -> str:
-        while name in self.taken:
-            name += "_"
-        self.taken.add(name)
-        return name
-
-    def has_volume(self, species: Any) -> bool:
-        compartment = self.model.getCompartment(species.getCompartment())
-        return compartment is not None and compartment.getSpatialDimensionsAsDouble() != 0
-
-    def means_concentration(self, id_: str) -> bool:
-        return id_ in self.concentrations and not self.species[id_].getHasOnlySubstanceUnits()
-
-    def varies(self, id_: str) -> bool:
-        return id_ in self.assigned or id_ in self.rated or id_ in self.reset
-
-    def holds_concentration(self, id_: str) -> bool:
-        """Whether the state is the concentration: a rule gives its rate, in a changing volume."""
-        return (
-            id_ in self.rated
-            and self.means_concentration(id_)
-            and self.varies(self.species[id_].getCompartment())
-        )
-
-    def volume(self, id_: str) -> Expr:
-        return self.meaning(self.species[id_].getCompartment())
-
-    def meaning(self, id_: str) -> Expr:
-        if id_ not in self.names:
-            raise Unsupported(f"the undeclared id '{id_}'")
-        return self.meanings.get(id_, self.names[id_])
-
-    def formula(self, owner: Any) -> Expr:
-        return self.math(owner.getMath(), self.meaning)
 
     @contextmanager
     def reading(self, element: Any) -> Iterator[int]:
@@ -153,10 +76,10 @@ class _Importer:
     def network(self) -> Network:
         self.refuse_the_rest()
         for add, elements in (
-            (self.add_species, self.species.values()),
-            (self.add_other, self.others.values()),
+            (self.add_species, self.ids.species.values()),
+            (self.add_other, self.ids.others.values()),
             (self.add_reaction, self.model.getListOfReactions()),
-            (self.add_rate_rule, self.rated.values()),
+            (self.add_rate_rule, self.ids.rated.values()),
         ):
             for element in elements:
                 with self.reading(element):
@@ -164,7 +87,7 @@ class _Importer:
         events = []
         for element in self.model.getListOfEvents():
             with self.reading(element):
-                events += self.events(element)
+                events.append(read_event(self.ids, element))
         self.report.raise_errors()
         network = Network(
             self.model.getId() or PurePath(self.report.file).stem.strip("<>"),
@@ -173,9 +96,9 @@ class _Importer:
             tuple(self.parameters),
             tuple(self.definitions),
             tuple(self.rows),
-            events=tuple(events),
+            events=tuple(filter(None, events)),
             observables=tuple(self.observables),
-            aliases={id_: name for id_, name in self.names.items() if id_ != name},
+            aliases={id_: name for id_, name in self.ids.names.items() if id_ != name},
         )
         network = self.settle_parameters(network)
         formulas = [q.value for q in network.quantities.values()]
@@ -216,11 +139,11 @@ class _Importer:
             for name in packages
             if name not in _HARMLESS_PACKAGES
         ]
-        owners = (*self.assigned.items(), *self.rated.items(), *self.started.items())
+        owners = (*self.ids.assigned.items(), *self.ids.rated.items(), *self.ids.started.items())
         found += [
             (owner, f"an assignment to the undeclared id '{id_}'")
             for id_, owner in owners
-            if id_ not in self.species and id_ not in self.others
+            if id_ not in self.ids.species and id_ not in self.ids.others
         ]
         for element, what in found:
             with self.reading(element):
@@ -229,20 +152,22 @@ class _Importer:
     def add_species(self, species: Any) -> None:
         id_ = species.getId()
         name, concentration, is_dilute = (
-            self.names[id_],
-            self.concentrations.get(id_),
-            self.means_concentration(id_),
+            self.ids.names[id_],
+            self.ids.concentrations.get(id_),
+            self.ids.means_concentration(id_),
         )
 
         def amount(value: Expr, dilute: bool = is_dilute) -> Expr:
-            return product([value, self.volume(id_)]) if dilute else value
+            return product([value, self.ids.volume(id_)]) if dilute else value
 
-        own = str(self.meaning(id_))
-        if id_ in self.assigned:
-            self.definitions.append(self.quantity(species, own, self.formula(self.assigned[id_])))
+        own = str(self.ids.meaning(id_))
+        if id_ in self.ids.assigned:
+            self.definitions.append(
+                self.quantity(species, own, self.ids.formula(self.ids.assigned[id_]))
+            )
         else:
-            if id_ in self.started:
-                start = amount(self.formula(self.started[id_]))
+            if id_ in self.ids.started:
+                start = amount(self.ids.formula(self.ids.started[id_]))
             elif species.isSetInitialAmount() or species.isSetInitialConcentration():
                 is_amount = species.isSetInitialAmount()
                 start = amount(
@@ -251,32 +176,36 @@ class _Importer:
                 )
             else:
                 raise Unsupported(f"the species '{id_}', which has no initial value,")
-            if self.holds_concentration(id_):
-                self.states.append(self.quantity(species, own, quotient(start, self.volume(id_))))
+            if self.ids.holds_concentration(id_):
+                self.states.append(
+                    self.quantity(species, own, quotient(start, self.ids.volume(id_)))
+                )
             else:
                 self.states.append(self.quantity(species, name, start))
                 own = name
         if own != name:
             self.observables.append(self.quantity(species, name, amount(own)))
         if concentration and concentration != own:
-            self.definitions.append(Quantity(concentration, quotient(own, self.volume(id_))))
+            self.definitions.append(Quantity(concentration, quotient(own, self.ids.volume(id_))))
 
     def add_other(self, element: Any) -> None:
         """A compartment, a parameter or a named stoichiometry."""
         id_, kind = element.getId(), element.getElementName()
-        if id_ in self.assigned or (
+        if id_ in self.ids.assigned or (
             kind == "speciesReference" and element.isSetStoichiometryMath()
         ):
-            owner = self.assigned.get(id_) or element.getStoichiometryMath()
-            self.definitions.append(self.quantity(element, self.names[id_], self.formula(owner)))
+            owner = self.ids.assigned.get(id_) or element.getStoichiometryMath()
+            self.definitions.append(
+                self.quantity(element, self.ids.names[id_], self.ids.formula(owner))
+            )
             return
-        if id_ in self.started:
-            value = self.formula(self.started[id_])
+        if id_ in self.ids.started:
+            value = self.ids.formula(self.ids.started[id_])
         elif kind == "compartment":
             value = element.getSize() if element.isSetSize() else 1.0
             if not element.isSetSize() and any(
-                self.means_concentration(s) and self.species[s].getCompartment() == id_
-                for s in self.species
+                self.ids.means_concentration(s) and self.ids.species[s].getCompartment() == id_
+                for s in self.ids.species
             ):
                 warnings.warn(
                     f"the compartment '{id_}' has no size, so it is taken to be 1",
@@ -284,15 +213,15 @@ class _Importer:
                     stacklevel=2,
                 )
         elif kind == "parameter" and not element.isSetValue():
-            if self.varies(id_):
+            if self.ids.varies(id_):
                 raise Unsupported(f"the parameter '{id_}', which has no initial value,")
             return
         else:
             value = element.getValue() if kind == "parameter" else element.getStoichiometry()
         if isinstance(value, float) and not math.isfinite(value):
             value = quotient(0.0 if math.isnan(value) else math.copysign(1, value), 0.0)
-        (self.states if id_ in self.rated else self.parameters).append(
-            self.quantity(element, self.names[id_], value)
+        (self.states if id_ in self.ids.rated else self.parameters).append(
+            self.quantity(element, self.ids.names[id_], value)
         )
 
     def settle_parameters(self, network: Network) -> Network:
@@ -300,7 +229,7 @@ class _Importer:
         moving = {
             TIME,
             *network.state_index,
-            *(self.names[id_] for id_ in self.reset if id_ in self.names),
+            *(self.ids.names[id_] for id_ in self.ids.reset if id_ in self.ids.names),
         }
         frozen = {
             p.name
@@ -314,16 +243,12 @@ class _Importer:
         )
 
     def add_rate_rule(self, rule: Any) -> None:
-        id_, rate = rule.getVariable(), self.formula(rule)
-        if id_ in self.names:
-            name = (
-                self.concentrations[id_]
-                if id_ in self.species and self.holds_concentration(id_)
-                else self.names[id_]
-            )
+        id_, rate = rule.getVariable(), self.ids.formula(rule)
+        if id_ in self.ids.names:
+            name = self.ids.state(id_)
             rate = (
-                product([rate, self.volume(id_)])
-                if self.means_concentration(id_) and name == self.names[id_]
+                product([rate, self.ids.volume(id_)])
+                if self.ids.means_concentration(id_) and name == self.ids.names[id_]
                 else rate
             )
             self.rows.append(
@@ -338,7 +263,7 @@ class _Importer:
             )
 
     def add_reaction(self, reaction: Any) -> None:
-        law, name = reaction.getKineticLaw(), self.names[reaction.getId()]
+        law, name = reaction.getKineticLaw(), self.ids.names[reaction.getId()]
         at = self.report.offset(reaction.getLine())
         if law is None or not law.isSetMath():
             raise Unsupported(f"the reaction '{reaction.getId()}', which has no kinetic law,")
@@ -346,10 +271,10 @@ class _Importer:
         for parameter in (
             law.getListOfLocalParameters() if reaction.getLevel() > 2 else law.getListOfParameters()
         ):
-            local[parameter.getId()] = own = self.fresh(f"{name}_{parameter.getId()}")
+            local[parameter.getId()] = own = self.ids.fresh(f"{name}_{parameter.getId()}")
             if parameter.isSetValue():
                 self.parameters.append(self.quantity(parameter, own, parameter.getValue()))
-        rate = self.math(law.getMath(), lambda id_: local.get(id_) or self.meaning(id_))
+        rate = self.ids.math(law.getMath(), lambda id_: local.get(id_) or self.ids.meaning(id_))
         self.definitions.append(self.quantity(reaction, name, rate))
         sides = [
             list(self.terms(parts))
@@ -363,7 +288,7 @@ class _Importer:
             if backward is not None:
                 self.rows.append(
                     Transition(
-                        self.fresh(f"{name}_reverse"), products, reactants, backward, about, at
+                        self.ids.fresh(f"{name}_reverse"), products, reactants, backward, about, at
                     )
                 )
             return
@@ -375,31 +300,35 @@ class _Importer:
 
     def terms(self, parts: Any) -> Iterator[tuple[str, Expr]]:
         for part in parts:
-            species = self.species.get(part.getSpecies())
+            species = self.ids.species.get(part.getSpecies())
             if species is None:
                 raise Unsupported(f"the undeclared species '{part.getSpecies()}'")
             if species.getBoundaryCondition() or species.getConstant():
                 continue
-            if species.getId() in self.assigned or species.getId() in self.rated:
+            if species.getId() in self.ids.assigned or species.getId() in self.ids.rated:
                 raise Unsupported(
                     f"the species '{species.getId()}', which both a rule and a reaction change,"
                 )
             amount: Expr = part.getStoichiometry() / part.getDenominator()
             if part.isSetStoichiometryMath():
-                amount = self.formula(part.getStoichiometryMath())
-            elif part.isSetId() and (self.varies(part.getId()) or part.getId() in self.started):
-                amount = self.names[part.getId()]
+                amount = self.ids.formula(part.getStoichiometryMath())
+            elif part.isSetId() and (
+                self.ids.varies(part.getId()) or part.getId() in self.ids.started
+            ):
+                amount = self.ids.names[part.getId()]
             elif part.isSetId():  # The row holds its number, so it is not to be overridden.
                 self.definitions += [
-                    p for p in self.parameters if p.name == self.names[part.getId()]
+                    p for p in self.parameters if p.name == self.ids.names[part.getId()]
                 ]
-                self.parameters = [p for p in self.parameters if p.name != self.names[part.getId()]]
+                self.parameters = [
+                    p for p in self.parameters if p.name != self.ids.names[part.getId()]
+                ]
             if amount != amount:
                 raise Unsupported(f"a stoichiometry of '{species.getId()}' that has no value")
             factor = species.getConversionFactor() or self.model.getConversionFactor()
             yield (
-                self.names[species.getId()],
-                product([amount, self.meaning(factor)]) if factor else amount,
+                self.ids.names[species.getId()],
+                product([amount, self.ids.meaning(factor)]) if factor else amount,
             )
 
     def directions(self, rate: Expr) -> tuple[Expr, Expr | None]:
@@ -428,85 +357,12 @@ class _Importer:
             return sum_of(forward), sum_of(backward)
         return Call("signed", (rate,)), None
 
-    def events(self, event: Any) -> list[Event]:
-        trigger = event.getTrigger()
-        given = {
-            a.getVariable(): self.formula(a)
-            for a in event.getListOfEventAssignments()
-            if a.isSetMath()
-        }
-        if trigger is None or not trigger.isSetMath() or not given:
-            return []
-        priorities = [
-            e.getPriority().getMath() if e.isSetPriority() else None
-            for e in self.model.getListOfEvents()
-        ]
-        if len(priorities) > 1 and any(priorities) and not _is_in_file_order(priorities):
-            raise Unsupported("an event's priority, other than one that follows the file's order,")
-        delay = (
-            self.formula(event.getDelay())
-            if event.isSetDelay() and event.getDelay().isSetMath()
-            else None
-        )
-        assignments = {}
-        for id_, value in given.items():
-            if id_ in self.assigned or id_ not in (*self.species, *self.others):
-                raise Unsupported(f"an event that sets '{id_}'")
-            is_diluted = self.means_concentration(id_) and not self.holds_concentration(id_)
-            if (
-                is_diluted
-                and self.varies(self.species[id_].getCompartment())
-                and (delay is not None or len(priorities) > 1)
-                and event.getUseValuesFromTriggerTime()
-                and (delay is not None or self.species[id_].getCompartment() in self.reset)
-            ):
-                raise Unsupported(
-                    "an event that sets a concentration from earlier values while its "
-                    "compartment changes"
-                )
-            name = (
-                self.concentrations[id_]
-                if id_ in self.species and self.holds_concentration(id_)
-                else self.names[id_]
-            )
-            assignments[name] = product([value, self.volume(id_)]) if is_diluted else value
-        for id_ in filter(
-            self.holds_concentration, self.species
-        ):  # The amount stays when the volume jumps.
-            compartment, name = self.species[id_].getCompartment(), self.concentrations[id_]
-            if compartment in given:
-                assignments[name] = quotient(
-                    product([assignments.get(name, name), self.volume(id_)]), given[compartment]
-                )
-        options = {
-            "at_start": not trigger.getInitialValue(),
-            "cancel": not trigger.getPersistent(),
-            "snapshot": event.getUseValuesFromTriggerTime(),
-        }
-        chosen = frozenset(name for name, is_on in options.items() if is_on)
-        return [
-            Event(
-                tuple(assignments.items()),
-                event.getLine(),
-                condition=self.formula(trigger),
-                delay=delay,
-                options=chosen,
-            )
-        ]
-
 
 def _merged(side: list[tuple[str, Any]]) -> tuple[tuple[str, float], ...]:
     amounts: dict[str, float] = {}
     for state, amount in side:
         amounts[state] = amounts.get(state, 0.0) + amount
     return tuple((state, amount) for state, amount in amounts.items() if amount)
-
-
-def _is_in_file_order(priorities: list[Any]) -> bool:
-    numbers = [
-        node.getValue() if node is not None and node.isNumber() else np.nan for node in priorities
-    ]
-    return bool((np.diff(numbers) < 0).all())
 
 
 def _without_infinite_parameters(network: Network) -> Network:

@@ -6,8 +6,8 @@ import libsbml
 
 from netc.compiler.expression import TIME, Call, Expr, names, total, walk
 from netc.compiler.network import Event, Network, Quantity
-from netc.formats import mathml
 from netc.formats.net_writer import plain_names
+from netc.formats.sbml import mathml
 
 
 def _uses(network: Network, expression: Expr, operator: str) -> bool:
