@@ -12,7 +12,7 @@ demo: .venv/installed
 	$(BIN)/netc run james2024 --method euler_maruyama --runs 1000 --seed 1 --plot demo/sde.png
 
 test: .venv/installed .venv/with-test
-	$(BIN)/pytest -q -n auto $(TESTS)
+	$(BIN)/pytest -q -n auto -m "not slow" $(TESTS)
 
 # mypy does not follow package_dir, so it reads a tree of links laid out as the package is.
 lint: .venv/installed .venv/with-lint

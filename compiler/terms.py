@@ -1,5 +1,7 @@
 """Expressions as sums of terms, for comparing equations with a table and inferring one."""
 
+import math
+import sys
 from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import NamedTuple
@@ -26,7 +28,11 @@ class Term(NamedTuple):
     @property
     def expression(self) -> Expr:
         size = abs(self.coefficient)
-        is_decimal = Fraction(repr(float(size))) == size or size.denominator > 10**9
+        if size > sys.float_info.max:  # Written as a power, it overflows where the original does.
+            huge = Call("pow", (10.0, math.log10(int(size))))
+            return Term(self.coefficient / size, ((huge, 1), *self.powers)).expression
+        is_unwieldy = size.denominator > 10**9 or size.numerator > 2**53
+        is_decimal = is_unwieldy or Fraction(repr(float(size))) == size
         number = float(size if is_decimal else size.numerator)
         above: list[Expr] = [number] if number != 1 else []
         below: list[Expr] = [] if is_decimal else [float(size.denominator)]

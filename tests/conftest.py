@@ -2,10 +2,13 @@ import os
 
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("netc", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("netc")
+# Hypothesis also draws on the constants of imported code, which varies with the tests' order.
+providers.is_local_module_file = lambda path: False
 
 
 @pytest.fixture(autouse=True, scope="session")

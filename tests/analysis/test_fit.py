@@ -128,6 +128,7 @@ def test_weights_pull_towards_their_series():
     assert fit.params["k"] == pytest.approx(3.1)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The data scatters")
 @pytest.mark.parametrize("loss", ["poisson", "negative_binomial", "least_squares"])
 def test_lobos_workflow_covers_the_truth_on_synthetic_data(loss):

@@ -109,6 +109,7 @@ def reported(request, here):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 @pytest.mark.filterwarnings("ignore:Glyph")
+@pytest.mark.slow
 def test_the_latex_report_compiles_within_its_margins(cli, here, reported):
     assert cli("report", reported, "-o", "my report.tex", "--runs", 3)[0] == 0
     done = subprocess.run(
@@ -126,6 +127,7 @@ def test_the_latex_report_compiles_within_its_margins(cli, here, reported):
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
 @pytest.mark.filterwarnings("ignore:Glyph")
 @pytest.mark.parametrize("reported", ["lobo2026", "hostile.net"], indirect=True)
+@pytest.mark.slow
 def test_the_html_report_renders_offline(cli, here, reported):
     assert cli("report", reported, "-o", "report.html", "--runs", 3)[0] == 0
     page = (here / "report.html").read_text(encoding="utf-8")

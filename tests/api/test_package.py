@@ -58,6 +58,20 @@ def test_a_package_for_another_cpu_says_so(cli, use):
     )
 
 
+def test_a_package_from_another_python_or_release_or_a_damaged_one(cli, here, use):
+    cli("compile", "sir")
+    use("import netc.compiler.cache as c; c.SUFFIX = '.cpython-399.so'")
+    use("import netc.compiler.cache as c; c._headers = lambda: b'another release'")
+    for path in [*here.glob("sir/*.so"), *here.glob("sir/*.pickle")]:
+        path.write_bytes(path.read_bytes()[:99])
+    assert "has a damaged kernel" in use()[1]
+    about = here / "sir/model.json"
+    about.write_text(about.read_text().replace('"format": 1', '"format": 99'))
+    assert "upgrade netc" in python("import sir", cwd=here).stderr
+    about.unlink()
+    assert "run 'netc compile' again" in python("import sir", cwd=here).stderr
+
+
 def test_format_1_opens_from_its_source_alone(here, use):
     """The three files that every later release must go on reading."""
     (here / "sir").mkdir()

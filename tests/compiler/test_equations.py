@@ -78,3 +78,10 @@ def test_convert_writes_the_inferred_table(cli, here):
     assert cli("convert", "odes.net", "table.net")[0] == 0
     assert "  S -> I | b * S * I\n  I ->   | I / 3\n" in (here / "table.net").read_text()
     assert np.array_equal(netc.load("table.net").drift(), netc.load("odes.net").drift())
+
+
+def test_coefficients_near_and_past_the_largest_double():
+    subject = model("X = 1, Y = 1", equations="dX/dt = 1e308 / 3 * 5;dY/dt = -(1e308 + 1e308)")
+    assert subject.drift()[0] == pytest.approx(1e308 / 3 * 5)
+    with pytest.raises(netc.SimulationError, match="inf"):
+        subject.simulate(1)

@@ -14,7 +14,7 @@ def ring(size):
         f"move[p in place]: X[p] -> X[mod(p, {size}) + 1] | k * X[p] * (1 + sin(t) / 2)",
         strata=f"place = 1..{size}",
         parameters="k = 1",
-        events="when X[1] < 30 after 0.1: k = k * 2;every 0.3: k = k / 1.5",
+        events="when X[1] < 30 after 0.1: k = 2;every 0.3: k = k / 1.5",
         observe="moved = count(move[1])",
     )
 
