@@ -20,7 +20,6 @@ class DiseaseFree(NamedTuple):
     totals: Floats
     changes: Floats  # Without the rows that bring infection from outside.
     is_at_rest: bool
-    has_imports: bool
 
 
 def settle(system: System, start: Floats, support: Mask, changes: Floats) -> Floats | None:
@@ -130,6 +129,4 @@ def disease_free(system: System) -> DiseaseFree:
             "are those of the initial population, with the infected returned to health."
         )
         state = start
-    return DiseaseFree(
-        state, healing, system.totals(~infected, changes), changes, bool(is_at_rest), bool(imports)
-    )
+    return DiseaseFree(state, healing, system.totals(~infected, changes), changes, bool(is_at_rest))
