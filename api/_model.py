@@ -254,7 +254,8 @@ class Model:
             stop: A condition such as "I == 0". A run holds its state from when this is first
                 true, and the coordinate `stop_time` says when that was.
             max_steps: The jumps or steps after which a run is an error, by default 10^9.
-            engine: "auto", "compiled", or "interpreted", which needs no C compiler.
+            engine: "auto", "compiled", "interpreted", which needs no C compiler, or "sparse",
+                Gillespie's engine for large networks.
 
         Returns:
             One variable for each name, with the dimensions run, time and its strata. A single

@@ -55,7 +55,9 @@ def _step(text: str) -> float | str:
     "--max-steps", type=float, metavar="N", help="The most jumps or steps in a run (1e9)."
 )
 @click.option(
-    "--engine", type=click.Choice(CHOICES["engine"]), help="Interpreted needs no compiler."
+    "--engine",
+    type=click.Choice(CHOICES["engine"]),
+    help="Interpreted needs no compiler. Sparse is for gillespie on large networks.",
 )
 @click.option(
     "-o", "--output", metavar="FILE", help="Write .csv or .nc; '-' is CSV on standard output."
