@@ -19,7 +19,7 @@ from netc.analysis.display import Block, Printable, figure
 from netc.analysis.system import Mask, System, finite
 from netc.runtime.program import Floats
 
-CAVEAT = "This is a numerical search among states of 0 or more, and it may miss some equilibria."
+CAVEAT = "The search for equilibria is numerical, among states of 0 or more, and may miss some."
 
 _MOST_FACES = 64
 _LARGEST_ENUMERATED = 10  # States, for trying every subset.

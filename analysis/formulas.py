@@ -67,6 +67,15 @@ def tidy(expression: Any) -> Any:
     return result if _size(result, 10 * _LARGEST_FORMULA) <= 1.5 * before else expression
 
 
+def _without_minus(formula: Any) -> Any:
+    """beta (1 - p), where SymPy's factoring gives -beta (p - 1)."""
+    if formula.is_Mul and formula.could_extract_minus_sign():
+        for factor in formula.args:
+            if factor.is_Add and any(term.could_extract_minus_sign() for term in factor.args):
+                return sp.Mul(-1, -factor, *(part for part in formula.args if part != factor))
+    return formula
+
+
 def _ordered(pattern: Any) -> list[Any]:
     """The coupled blocks of a linear system, each after those that it needs."""
     size = len(pattern)
@@ -224,7 +233,7 @@ class Formulas:
 
     def of(self, generation: Generation) -> Any | None:
         try:
-            formula = self._number(generation)
+            formula = _without_minus(self._number(generation))
         except (TooLarge, np.linalg.LinAlgError):
             return None
         return (

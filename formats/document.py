@@ -125,7 +125,7 @@ _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 \setlength{\emergencystretch}{3em}
 \newcolumntype{P}[1]{>{\raggedright\arraybackslash}p{\dimexpr#1\linewidth-2\tabcolsep\relax}}
 % Keeps a heading from standing alone at the foot of a page.
-\newcommand{\room}{\par\penalty0\ifdim\dimexpr\pagegoal-\pagetotal\relax<11\baselineskip\newpage\fi}
+\newcommand{\room}{\par\penalty0\relax\ifdim\dimexpr\pagegoal-\pagetotal\relax<11\baselineskip\newpage\fi}
 % An equation that breaks by itself where it meets the margin.
 \newcommand{\eqn}[1]{\par{\raggedright\leftskip1em\hangindent3em$\displaystyle #1$\par}}
 \begin{document}
