@@ -1,6 +1,7 @@
 """Past a limit the refusal is quick and says what to do. Within them, large models work."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -17,9 +18,9 @@ import netc
 for source, options in json.load(open(sys.argv[1])):
     try:
         netc.loads(source).simulate(**options)
-        print("it ran")
+        print("netc: it ran")
     except netc.Error as error:
-        print(ascii(str(error)))
+        print("netc:", ascii(str(error)))
 """
 
 
@@ -62,7 +63,8 @@ def test_refusals_under_a_cap_on_memory_and_time(tmp_path):
     (tmp_path / "cases").write_text(json.dumps(cases))
     done = python(CAPPED, tmp_path / "cases", OPENBLAS_NUM_THREADS="1")
     assert done.returncode == 0, done.stderr
-    for message, (*_, words) in zip(done.stdout.splitlines(), REFUSED, strict=True):
+    # The Fortran solver in older releases of SciPy prints too.
+    for message, (*_, words) in zip(re.findall("netc: (.*)", done.stdout), REFUSED, strict=True):
         assert words in message
 
 

@@ -34,7 +34,7 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
         warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
         sys.exit(_status(arguments))
 
