@@ -35,11 +35,8 @@ def measure(work):
     cost = best(lambda: simulator.run(plan), 5) / steps * 1e9
     program = simulator.assembly(plan.variant).program
     draws = "" if program.tables else f"{draws_alone(program.shape):.1f}"
-    print(
-        f"| {work} | {len(work.model.transitions):,} | {steps / runs:,.0f} | {cost:.1f} | {draws} "
-        "|",
-        flush=True,
-    )
+    rows = len(work.model.transitions)
+    print(f"| {work} | {rows:,} | {steps / runs:,.0f} | {cost:.1f} | {draws} |", flush=True)
 
 
 if __name__ == "__main__":
@@ -47,10 +44,8 @@ if __name__ == "__main__":
     parser.add_argument("--workloads", type=Path)
     parser.add_argument("--networks", type=Path)
     arguments = parser.parse_args()
-    print(
-        "| Workload | Rows | Steps in a run | ns per step | ns for its draws "
-        "|\n|---|--:|--:|--:|--:|"
-    )
+    print("| Workload | Rows | Steps in a run | ns per step | ns for its draws |")
+    print("|---|--:|--:|--:|--:|")
     for workload in workloads(arguments.workloads, arguments.networks):
         if workload.kind in ("Gillespie", "Euler-Maruyama"):
             measure(workload)

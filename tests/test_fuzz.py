@@ -31,35 +31,9 @@ GRAMMAR = (support.ROOT / "grammar/net.lark").read_text(encoding="utf-8")
 WORDS = [
     *sorted(set(re.findall(r"/(\w+)\\b", GRAMMAR))),
     *"()[],:|=+-*/^%<>\"#'\n\t ∅→≤²½٣\0\u0301",
-    *(
-        "->",
-        "==",
-        "..",
-        "0",
-        "-1",
-        "0.5",
-        "1e308",
-        "1e-320",
-        "99999999999999999999",
-        "t",
-        "pi",
-        "a",
-        "age",
-        "S",
-    ),
-    *(
-        "sum",
-        "min",
-        "count",
-        "incidence",
-        "mass_action",
-        "falling",
-        "signed",
-        "csv",
-        "mod",
-        "floor",
-        "stop",
-    ),
+    *("->", "==", "..", "0", "-1", "0.5", "1e308", "1e-320", "9" * 20, "t", "pi", "a", "age", "S"),
+    *("sum", "min", "count", "incidence", "mass_action", "falling", "signed", "csv", "mod"),
+    *("floor", "stop"),
 ]
 BIONETGEN = """begin parameters
  1 k 2.5 # Constant
@@ -99,35 +73,17 @@ def damaged(draw, texts, words=WORDS, token=r"\w+|\s+|."):
 
 
 def expressions(names):
+    infix = st.sampled_from([*"+-*/^<", "==", "and", "or"])
+    unary = st.sampled_from(
+        ["-", "not", "floor", "log", "factorial", "sum", "count", "mass_action", "signed"]
+    )
+    binary = st.sampled_from(["min", "mod", "pow", "falling"])
     return st.recursive(
         st.sampled_from([*names, "0", "1", "2", "0.5", "1e308", "t", "pi", '"x"']),
         lambda inner: st.one_of(
-            st.builds(
-                "({1} {0} {2})".format,
-                st.sampled_from([*"+-*/^<", "==", "and", "or"]),
-                inner,
-                inner,
-            ),
-            st.builds(
-                "{}({})".format,
-                st.sampled_from(
-                    [
-                        "-",
-                        "not",
-                        "floor",
-                        "log",
-                        "factorial",
-                        "sum",
-                        "count",
-                        "mass_action",
-                        "signed",
-                    ]
-                ),
-                inner,
-            ),
-            st.builds(
-                "{}({}, {})".format, st.sampled_from(["min", "mod", "pow", "falling"]), inner, inner
-            ),
+            st.builds("({} {} {})".format, inner, infix, inner),
+            st.builds("{}({})".format, unary, inner),
+            st.builds("{}({}, {})".format, binary, inner, inner),
             st.builds("({} if {} else {})".format, inner, inner, inner),
             st.builds(
                 "{}({} for b in age if {})".format, st.sampled_from(["sum", "max"]), inner, inner

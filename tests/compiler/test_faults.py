@@ -39,10 +39,8 @@ def compiler(tmp_path, monkeypatch):
 
 
 def test_a_killed_build_leaves_nothing_in_the_way(empty_cache, compiler, tmp_path):
-    compiler(
-        f'[ "$1" = --version ] || ! mkdir "{tmp_path}/once" || {{ kill -9 $PPID; exit; }}\nexec '
-        'cc "$@"'
-    )
+    kill_once = f'! mkdir "{tmp_path}/once" || {{ kill -9 $PPID; exit; }}'
+    compiler(f'[ "$1" = --version ] || {kill_once}\nexec cc "$@"')
     assert python(PRINT).returncode == -9
     assert any(path.is_dir() for path in cache.entries(cache.location()))
     assert is_right(SIMULATE(netc.load("sir")))
@@ -126,11 +124,9 @@ def test_a_full_disk_keeps_the_earlier_output(cli, here, command):
     assert cli(*command.split())[0] == 0
     before = {path: path.is_file() and path.read_bytes() for path in here.rglob("*")}
     done = python(FULL_DISK + "from netc._cli.main import main; main()", *command.split(), cwd=here)
-    assert (done.returncode, "error: cannot write" in done.stderr, "Traceback" in done.stderr) == (
-        1,
-        True,
-        False,
-    ), done.stderr
+    assert done.returncode == 1
+    assert "error: cannot write" in done.stderr
+    assert "Traceback" not in done.stderr
     assert {path: path.is_file() and path.read_bytes() for path in here.rglob("*")} == before
 
 
