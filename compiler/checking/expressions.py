@@ -156,7 +156,7 @@ class Resolver:
         plain = not syntax.loop and syntax.arguments and not self.spread(syntax.arguments[0])
         if len(terms) < (2 if plain else 1):
             raise Fault(Code.BAD_CALL, syntax.at, f"'{syntax.name}' needs more arguments")
-        return Call(syntax.name, tuple(terms))
+        return Call(syntax.name, tuple(terms)) if len(terms) > 1 else terms[0]
 
     def spread(self, syntax: tree.Syntax) -> list[Expr]:
         """The elements of a bare stratified name, as in `sum(I)`."""

@@ -8,7 +8,7 @@ cdef class Run(Switching):
 
     cdef void start(self, Py_ssize_t index) noexcept nogil:
         self.load(index)
-        self.switches_passed = 0
+        self.switches_passed = self.crowded = 0
         self.find_switch()
         self.reset_events()
         self.arrive()

@@ -5,11 +5,13 @@
 
 cdef enum:
     MOST_PROBES = 5_000_000
+    MOST_CROWDED = 2000
 
 
 cdef class Switching(Eventful):
     cdef double switch_time
     cdef Py_ssize_t switches_passed
+    cdef int crowded  # Switches in a row that were too close together for the search to tell apart.
     cdef Growing* known_switches  # Those that a worker's runs share, if they share them.
 
     @cython.final
@@ -23,12 +25,25 @@ cdef class Switching(Eventful):
             self.switch_time = known.items[self.switches_passed]
         else:
             self.switch_time = self.search(self.get(PIECE))
+            self.watch_crowding(self.get(PIECE))
             if known != NULL and self.switches_passed == known.size and known.size < 1 << 20:
                 entry = grow(known, 1)
                 if entry != NULL:
                     entry[0] = self.switch_time
         self.switches_passed += 1
         if self.switches_passed > 10_000_000 and not self.job.switches_use_state:
+            self.fail(RESTLESS_SWITCH, 0, 0)
+
+    @cython.final
+    cdef inline double resolution(self, double time) noexcept nogil:
+        cdef double span = self.job.end - self.job.start
+        return fmax(1e-10 * fmin(span, fmax(fabs(time), 1e-6 * span)), 1e-15 * fabs(time))
+
+    @cython.final
+    cdef inline void watch_crowding(self, double time) noexcept nogil:
+        """Switches can pile up without end, as those of mod(1, t) do at 0."""
+        self.crowded = self.crowded + 1 if self.switch_time - time < 8 * self.resolution(time) else 0
+        if self.crowded > MOST_CROWDED and not self.job.switches_use_state:
             self.fail(RESTLESS_SWITCH, 0, 0)
 
     @cython.final
@@ -40,14 +55,14 @@ cdef class Switching(Eventful):
 
     @cython.final
     cdef double search(self, double low) noexcept nogil:
-        cdef double end = self.job.end, span = end - self.job.start
+        cdef double end = self.job.end
         cdef double width = end - low, high, finest
         cdef int _
         for _ in range(MOST_PROBES):
             if low >= end:
                 return INFINITY
             # Where a curve only grazes its threshold, intervals prove nothing: compare the ends.
-            finest = fmax(1e-10 * fmin(span, fmax(fabs(low), 1e-6 * span)), 1e-15 * fabs(low))
+            finest = self.resolution(low)
             high = fmin(low + fmax(width, finest), end)
             if self.probe(self.job.steady, low, high):
                 low, width = high, 2 * fmax(width, finest)

@@ -47,3 +47,8 @@ def test_expressions_read_back(formula):
     np.testing.assert_equal(
         netc.loads(write_net(original._network)).drift(t=1.3), original.drift(t=1.3)
     )
+
+
+def test_the_largest_of_one_element_reads_back():
+    original = model("X[a] = 3, Y = 0", "-> Y | max(X)", strata="a = only")
+    assert netc.loads(write_net(original._network)).drift().tolist() == [0, 3]

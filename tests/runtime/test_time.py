@@ -138,3 +138,10 @@ def test_bounds_are_sound(expressions, start, width):
 
 def _any_nan(rate):
     return rate.graph.any(~(node.call("abs") < np.inf) for node in below([rate]))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_switches_that_pile_up_without_end_are_an_error(method):
+    subject = model("X = 0", events="when mod(1, t) > t / 2: X = X + 1")
+    with pytest.raises(netc.SimulationError, match="changes too often"):
+        run(subject, 1, method, dt=0.1)
