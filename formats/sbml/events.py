@@ -10,7 +10,13 @@ from netc.formats.sbml.ids import Ids
 from netc.formats.sbml.mathml import Unsupported, quotient
 
 
-def read_event(ids: Ids, event: Any) -> Event | None:
+def priorities_of(model: Any) -> list[Any]:
+    """One for each event, and None where it has none."""
+    events = model.getListOfEvents()
+    return [event.getPriority().getMath() if event.isSetPriority() else None for event in events]
+
+
+def read_event(ids: Ids, event: Any, priorities: list[Any]) -> Event | None:
     """None for an event that can do nothing."""
     trigger = event.getTrigger()
     given = {
@@ -18,10 +24,6 @@ def read_event(ids: Ids, event: Any) -> Event | None:
     }
     if trigger is None or not trigger.isSetMath() or not given:
         return None
-    priorities = [
-        e.getPriority().getMath() if e.isSetPriority() else None
-        for e in ids.model.getListOfEvents()
-    ]
     if len(priorities) > 1 and any(priorities) and not _is_in_file_order(priorities):
         raise Unsupported("an event's priority, other than one that follows the file's order,")
     delay = (
@@ -31,7 +33,7 @@ def read_event(ids: Ids, event: Any) -> Event | None:
     )
     assignments = {}
     for id_, value in given.items():
-        if id_ in ids.assigned or id_ not in (*ids.species, *ids.others):
+        if id_ in ids.assigned or not ids.is_variable(id_):
             raise Unsupported(f"an event that sets '{id_}'")
         is_diluted = ids.means_concentration(id_) and not ids.holds_concentration(id_)
         if (

@@ -69,6 +69,10 @@ class Ids:
     def means_concentration(self, id_: str) -> bool:
         return id_ in self.concentrations and not self.species[id_].getHasOnlySubstanceUnits()
 
+    def is_variable(self, id_: str) -> bool:
+        """Whether an id is of a kind that rules and events can set."""
+        return id_ in self.species or id_ in self.others
+
     def varies(self, id_: str) -> bool:
         return id_ in self.assigned or id_ in self.rated or id_ in self.reset
 

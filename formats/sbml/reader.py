@@ -21,7 +21,7 @@ from netc.compiler.expression import TIME, Call, Expr, product, total, walk
 from netc.compiler.network import Network, Quantity, Transition
 from netc.compiler.numeric import Numeric
 from netc.compiler.terms import expand, sum_of
-from netc.formats.sbml.events import read_event
+from netc.formats.sbml.events import priorities_of, read_event
 from netc.formats.sbml.ids import Ids
 from netc.formats.sbml.mathml import Unsupported, quotient
 from netc.grammar.codes import Code
@@ -59,11 +59,11 @@ class _Importer:
         self.rows: list[Transition] = []
 
     @contextmanager
-    def reading(self, element: Any) -> Iterator[int]:
-        at = self.report.offset(element.getLine())
+    def reading(self, element: Any) -> Iterator[None]:
         try:
-            yield at
+            yield
         except Unsupported as what:
+            at = self.report.offset(element.getLine())
             self.report.add(
                 Code.UNSUPPORTED, at, f"{what} is not supported", order=self.report.errors
             )
@@ -84,10 +84,10 @@ class _Importer:
             for element in elements:
                 with self.reading(element):
                     add(element)
-        events = []
+        events, priorities = [], priorities_of(self.model)
         for element in self.model.getListOfEvents():
             with self.reading(element):
-                events.append(read_event(self.ids, element))
+                events.append(read_event(self.ids, element, priorities))
         self.report.raise_errors()
         network = Network(
             self.model.getId() or PurePath(self.report.file).stem.strip("<>"),
@@ -143,7 +143,7 @@ class _Importer:
         found += [
             (owner, f"an assignment to the undeclared id '{id_}'")
             for id_, owner in owners
-            if id_ not in self.ids.species and id_ not in self.ids.others
+            if not self.ids.is_variable(id_)
         ]
         for element, what in found:
             with self.reading(element):

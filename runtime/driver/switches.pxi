@@ -19,32 +19,30 @@ cdef class Switching(Eventful):
         """Sets `switch_time` to the first switch after PIECE."""
         cdef Growing* known = self.known_switches
         cdef double* entry
+        cdef double piece = self.get(PIECE)
+        cdef bint is_close, is_restless
         if not self.job.steady.length:
             self.switch_time = INFINITY
         elif known != NULL and self.switches_passed < known.size:
             self.switch_time = known.items[self.switches_passed]
         else:
-            self.switch_time = self.search(self.get(PIECE))
-            self.watch_crowding(self.get(PIECE))
+            self.switch_time = self.search(piece)
+            # Switches can pile up without end, as those of mod(1, t) do at 0.
+            is_close = self.switch_time - piece < 8 * self.resolution(piece)
+            self.crowded = self.crowded + 1 if is_close else 0
             if known != NULL and self.switches_passed == known.size and known.size < 1 << 20:
                 entry = grow(known, 1)
                 if entry != NULL:
                     entry[0] = self.switch_time
         self.switches_passed += 1
-        if self.switches_passed > 10_000_000 and not self.job.switches_use_state:
+        is_restless = self.switches_passed > 10_000_000 or self.crowded > MOST_CROWDED
+        if is_restless and not self.job.switches_use_state:
             self.fail(RESTLESS_SWITCH, 0, 0)
 
     @cython.final
     cdef inline double resolution(self, double time) noexcept nogil:
         cdef double span = self.job.end - self.job.start
         return fmax(1e-10 * fmin(span, fmax(fabs(time), 1e-6 * span)), 1e-15 * fabs(time))
-
-    @cython.final
-    cdef inline void watch_crowding(self, double time) noexcept nogil:
-        """Switches can pile up without end, as those of mod(1, t) do at 0."""
-        self.crowded = self.crowded + 1 if self.switch_time - time < 8 * self.resolution(time) else 0
-        if self.crowded > MOST_CROWDED and not self.job.switches_use_state:
-            self.fail(RESTLESS_SWITCH, 0, 0)
 
     @cython.final
     cdef inline bint probe(self, netc_tape tape, double low, double high) noexcept nogil:

@@ -44,7 +44,7 @@ NETC_OUTLINE void netc_principal_root(vd *slots, int n) {
   for (int j = 0; j < n; j++) {
     vd along = v_all(0);
     for (int i = 0; i < n; i++) along += BASIS(i, j) * VECTOR(i);
-    /* The root of a round-off error is no longer small, so such an eigenvalue counts as zero. */
+    /* The root of a round-off error is not small, so such an eigenvalue counts as zero. */
     WEIGHT(j) = v_select(v_lt(trace * 1e-14, A(j, j)), v_sqrt(A(j, j)) * along, v_all(0));
   }
   for (int i = 0; i < n; i++) {
