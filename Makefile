@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 NATIVE := setup.py pyproject.toml runtime/targets.py runtime/_core.pyx \
-          $(wildcard runtime/driver/* runtime/native/*)
+          $(wildcard runtime/driver/*.pxi runtime/driver/*/*.pxi runtime/native/*)
 
 .PHONY: demo test lint conformance benchmark
 

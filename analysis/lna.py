@@ -9,7 +9,7 @@ import xarray as xr
 from netc._errors import AnalysisError
 from netc.compiler.network import family
 from netc.compiler.options import checked
-from netc.compiler.simulator import Simulator
+from netc.compiler.simulator import Simulator, warn_of
 from netc.compiler.steps.extensions import Covariance
 
 _LARGEST = 80  # States. The unknowns grow as their square.
@@ -35,7 +35,9 @@ def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Da
     if plan.is_ensemble:
         raise AnalysisError("lna takes one value for each name, not one per run")
     variant = plan.variant._replace(extension=Covariance(checked("noise", noise)))
-    values = simulator.run(replace(plan, variant=variant)).values[:, 0].T
+    outcome = simulator.run(replace(plan, variant=variant))
+    warn_of(outcome.log)
+    values = outcome.values[:, 0].T
     covariance = np.empty((len(plan.times), len(states), len(states)))
     rows, columns = np.triu_indices(len(states))
     covariance[:, rows, columns] = covariance[:, columns, rows] = values[:, len(states) :]

@@ -50,6 +50,10 @@ class Predictor:
         """By output and time."""
         return self.simulator.run(self._plan(values)).values[:, 0]
 
+    def caution(self, values: Floats) -> str:
+        """A reason to doubt the outputs at these values, or nothing."""
+        return self.simulator.run(self._plan(values)).log.caution
+
     def with_slopes(self, values: Floats) -> tuple[Floats, Floats]:
         """The outputs, and their derivatives by output, time and free value, for a smooth model."""
         plan, count = self._plan(values), len(self.outputs)

@@ -1,13 +1,12 @@
 """Where the ODE comes to rest from a given state, and the disease-free state in particular."""
 
-import warnings
 from collections import deque
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import odeint
 
 from netc.analysis.display import listed
+from netc.analysis.flow import flow
 from netc.analysis.system import Mask, System, finite
 from netc.runtime.program import Floats
 
@@ -31,10 +30,10 @@ def settle(system: System, start: Floats, support: Mask, changes: Floats) -> Flo
         state[support] = part
         return state
 
-    def drift(part: Floats, _time: float = 0) -> Floats:
+    def drift(part: Floats) -> Floats:
         return moves @ system.rates(whole(part))
 
-    def jacobian(part: Floats, _time: float = 0) -> Floats:
+    def jacobian(part: Floats) -> Floats:
         return moves @ finite(system.slopes(whole(part))[:, support])
 
     def newton(part: Floats) -> Floats | None:
@@ -60,24 +59,14 @@ def settle(system: System, start: Floats, support: Mask, changes: Floats) -> Flo
     if not drift(now).any():
         return start
     horizon = 1 / (np.abs(jacobian(now)).max() or 1.0)
-    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+    follow = flow(system, changes * support[:, None])
+    with np.errstate(all="ignore"):
         for _ in range(_DECADES):
             horizon *= 10
-            path, report = odeint(
-                drift,
-                now,
-                [0, horizon],
-                Dfun=jacobian,
-                mxstep=3000,
-                atol=1e-12 * system.scale,
-                full_output=True,
-            )
-            if (
-                report["message"] != "Integration successful."
-                or not np.abs(path).max() < 1e15 * system.scale
-            ):
+            later = follow(whole(now), horizon)
+            if later is None or not np.abs(later).max() < 1e15 * system.scale:
                 break
-            now, root = path[-1], newton(path[-1])
+            now, root = later[support], newton(later[support])
             if root is not None and np.abs(root - now).max() <= 1e-4 * max(
                 np.abs(root).max(), system.scale
             ):

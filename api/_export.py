@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any, TextIO
@@ -98,8 +98,11 @@ def save(result: xr.Dataset, path: Path) -> None:
                 write_csv(result, stream)
 
 
-def summary(result: xr.Dataset) -> list[list[str]]:
-    """The rows of a table of where each output starts, ends and peaks."""
+def summary(result: xr.Dataset, peaks: Mapping[str, Sequence[float]]) -> list[list[str]]:
+    """The rows of a table of where each output starts, ends and peaks.
+
+    `peaks` has the value and time of those that are known between the outputs too.
+    """
     times, is_ensemble = result["time"].values, result.sizes.get("run", 1) > 1
     spread = ["sd", "5%", "95%", "peak of mean"] if is_ensemble else ["peak"]
     rows = [["", "start", "end mean" if is_ensemble else "end", *spread, "at time"]]
@@ -107,6 +110,7 @@ def summary(result: xr.Dataset) -> list[list[str]]:
         with np.errstate(all="ignore"):
             mean, last = values.mean(axis=0), values[:, -1]
             figures = [last.std(ddof=1), *np.quantile(last, [0.05, 0.95])] if is_ensemble else []
-        figures = [mean[0], mean[-1], *figures, mean.max(), times[mean.argmax()]]
+        peak = peaks[name][:2] if name in peaks else (mean.max(), times[mean.argmax()])
+        figures = [mean[0], mean[-1], *figures, *peak]
         rows.append([name, *(f"{figure:.6g}" for figure in figures)])
     return rows

@@ -17,9 +17,8 @@ from netc.analysis.display import Block, Printable, figure
 from netc.analysis.predictor import Predictor
 from netc.analysis.ranges import elements, limits
 from netc.analysis.timeline import timeline
-from netc.compiler.expression import Call, walk
 from netc.compiler.inputs import Values, numbers, spelled
-from netc.compiler.network import Network, Quantity
+from netc.compiler.network import Quantity
 from netc.compiler.options import checked
 from netc.compiler.reading import read_expression
 from netc.compiler.simulator import Simulator
@@ -165,7 +164,7 @@ def fit(
     simulator, outputs = _observing(
         simulator, [(observe or {}).get(column, column) for column in table.series]
     )
-    windowed = np.array([_is_incidence(simulator.network, name) for name in outputs])
+    windowed = np.array([simulator.network.is_incidence(name) for name in outputs])
     clock = timeline(
         table.time_name, table.times, t0, time_unit, window if windowed.any() else None
     )
@@ -217,6 +216,7 @@ def fit(
         high,
     )
     found = fitting.estimate(problem, checked("runs", starts), checked("seed", seed), level)
+    found.cautions.extend(filter(None, [predictor.caution(found.values)]))
     for caution in found.cautions:
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
 
@@ -254,19 +254,6 @@ def _observing(simulator: Simulator, texts: list[str]) -> tuple[Simulator, list[
     return Simulator(
         replace(network, observables=(*network.observables, *added))
     ) if added else simulator, names
-
-
-def _is_incidence(network: Network, name: str) -> bool:
-    formulas = (
-        network.quantities[used].value
-        for used in network.needed_by([name])
-        if used in network.quantities
-    )
-    return any(
-        isinstance(part, Call) and part.operator == "incidence"
-        for formula in formulas
-        for part in walk(formula)
-    )
 
 
 def _weights(weights: Mapping[str, float] | None, columns: list[str]) -> Floats:

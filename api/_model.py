@@ -250,7 +250,8 @@ class Model:
             progress: True or False for a bar, or a function that takes the fraction done. By
                 default a long run in a terminal gets a bar.
             executor: A `concurrent.futures` executor or a Dask client, to share the runs out.
-            rtol, atol: The ODE's tolerances, by default 1e-8 and 1e-10.
+            rtol, atol: The ODE may err in a step by `atol + rtol * |state|`. They are 1e-8 and 0
+                by default, so that accuracy follows each state's own size.
             stop: A condition such as "I == 0". A run holds its state from when this is first
                 true, and the coordinate `stop_time` says when that was.
             max_steps: The jumps or steps after which a run is an error, by default 10^9.
@@ -281,12 +282,17 @@ class Model:
             max_steps=max_steps,
             engine=engine,
         )
+        if not settled.is_ensemble:
+            settled = replace(settled, finds_peaks=True)
         with reporter(progress, settled.variant.method) as report:
             outcome = _running.run(task, settled, executor, report)
         result = results.dataset(task.simulator.network, settled, outcome)
-        result.attrs = _running.describe(task, settled, outcome.steps, outcome.corrections)
+        result.attrs = _running.describe(task, settled, outcome.log)
         result.attrs |= {"stop": stop} if stop else {}
         result.encoding["model"] = self  # For the ODE's curve in a plot. Files leave it out.
+        if outcome.peaks is not None:
+            span = settled.times[0], settled.times[-1]
+            result.encoding["path"] = span, task.simulator.outputs(settled), outcome.peaks
         return result
 
     def summarize(

@@ -1,20 +1,18 @@
 """`netc.plot`."""
 
-import json
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 from matplotlib.figure import Figure
 
-from netc._errors import SimulationError, UsageError, unknown
+from netc import _paths
+from netc._errors import UsageError, unknown
 from netc._figures import diagram, fitted, tornado
 from netc._figures import paths as panels
 from netc._files import replacing
 from netc._model import Model
-from netc.compiler.network import family
 
 _MOST_COLUMNS = 6
 
@@ -69,9 +67,17 @@ def draw(
             raise UsageError("bands are shares between 0 and 1, and paths is a count")
         results = _side_by_side(subject)
         columns = {
-            title: panels.Column(result, _ode(result, model)) for title, result in results.items()
+            title: panels.Column(result, _paths.twin(result, model))
+            for title, result in results.items()
         }
-        panels.draw(figure, columns, _names(list(results.values()), variables), paths, bands)
+        names = _names(list(results.values()), variables)
+        panels.draw(figure, columns, names, paths, bands)
+        curves = (
+            column.result if column.ode is None else column.ode for column in columns.values()
+        )
+        remarks = (_paths.coarseness(c, [n for n in names if n in c]) for c in curves)
+        if remark := next(filter(None, remarks), None):
+            panels.remark(figure, f"{remark} Ask for more.")
     return figure
 
 
@@ -111,31 +117,6 @@ def _names(results: list[xr.Dataset], variables: Sequence[str] | None) -> list[s
     if not names:
         raise UsageError("there is nothing over time to draw")
     return names
-
-
-def _ode(result: xr.Dataset, model: Model | None) -> xr.Dataset | None:
-    """The deterministic twin of an ensemble whose runs all have the same values."""
-    model, about = model or result.encoding.get("model"), result.attrs
-    varies = any(
-        c.dims == ("run",) and name not in ("run", "stop_time") for name, c in result.coords.items()
-    )
-    if model is None or "run" not in result.dims or varies or "overrides" not in about:
-        return None
-    given = json.loads(about["overrides"])
-    states = {name: given.pop(name) for name in list(given) if family(name) in model.initial}
-    times = sorted({about["start"], *result["time"].values.tolist()})
-    with suppress(SimulationError):
-        curve = model.simulate(
-            times,
-            "ode",
-            params=given,
-            initial=states,
-            scenario=about.get("scenario"),
-            progress=False,
-        )
-        chosen = {name: result[name] for name in curve.coords if name in result.coords}
-        return curve.sel(chosen)
-    return None
 
 
 def save(subject: Any, path: Path, variables: Sequence[str] | None = None) -> None:

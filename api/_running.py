@@ -15,9 +15,9 @@ from netc._version import VERSION
 from netc.compiler.expression import Expr
 from netc.compiler.limits import refuse_oversized
 from netc.compiler.plan import Plan, attributes
-from netc.compiler.simulator import Simulator, warn_of_bias
+from netc.compiler.simulator import Simulator, warn_of, warn_of_bias
 from netc.runtime.ensemble import Progress
-from netc.runtime.program import Outcome
+from netc.runtime.program import Log, Outcome
 from netc.runtime.summary import SAMPLE, Summary
 
 if TYPE_CHECKING:
@@ -54,9 +54,9 @@ class Task:
 
     def summary(
         self, plan: Plan, progress: Progress = lambda done: None, *, thinned: bool = True
-    ) -> tuple[Summary, int, int]:
+    ) -> tuple[Summary, Log]:
         outcome = self.whole(plan, progress)
-        return Summary.of(outcome.values, thinned=thinned), outcome.steps, outcome.corrections
+        return Summary.of(outcome.values, thinned=thinned), outcome.log
 
 
 def part_of(progress: Progress, start: int, size: int, whole: int) -> Progress:
@@ -102,14 +102,14 @@ def run(task: Task, plan: Plan, executor: Any, progress: Progress) -> Outcome:
     values, stop_times = np.empty((outputs, plan.runs, len(plan.times))), np.empty(plan.runs)
     size = min(-(-plan.runs // _PARTS), _VALUES_IN_A_PART // (outputs * len(plan.times) + 1))
     size = max(size, 1 if plan.variant.method == "ode" else 32)
-    start = steps = corrections = 0
+    start, log = 0, Log()
     for part in _in_parts(task.whole, plan, size, executor, progress):
         values[:, start : start + size], stop_times[start : start + size] = (
             part.values,
             part.stop_times,
         )
-        start, steps, corrections = start + size, steps + part.steps, corrections + part.corrections
-    return Outcome(values, stop_times, steps, corrections)
+        start, log = start + size, log + part.log
+    return Outcome(values, stop_times, log, peaks=part.peaks)
 
 
 def summarize(
@@ -121,16 +121,16 @@ def summarize(
     size = next((n for n in (4 * SAMPLE, 2 * SAMPLE) if n * cells <= _VALUES_IN_A_PART), SAMPLE)
     work = task.summary if plan.runs > size else _Exact(task)
     parts = _in_parts(work, plan, size, executor, progress)
-    total, steps, corrections = next(parts)
-    for part, more_steps, more_corrections in parts:
+    total, log = next(parts)
+    for part, more in parts:
         total.absorb(part)
-        steps, corrections = steps + more_steps, corrections + more_corrections
+        log += more
     axes = {
         "statistic": ["mean", "sd", *(f"{100 * share:.10g}%" for share in shares)],
         "time": plan.times,
     }
     result = results.labelled(task.simulator.network, plan.record, total.statistics(shares), axes)
-    result.attrs = describe(task, plan, steps, corrections) | {
+    result.attrs = describe(task, plan, log) | {
         "runs": plan.runs,
         "quantile_error": total.quantile_error,
     }
@@ -141,14 +141,13 @@ def summarize(
 class _Exact:
     task: Task
 
-    def __call__(
-        self, plan: Plan, progress: Progress = lambda done: None
-    ) -> tuple[Summary, int, int]:
+    def __call__(self, plan: Plan, progress: Progress = lambda done: None) -> tuple[Summary, Log]:
         return self.task.summary(plan, progress, thinned=False)
 
 
-def describe(task: Task, plan: Plan, steps: int, corrections: int) -> dict[str, Any]:
-    """A result's attributes. This also warns if the SDE's corrections bias it."""
+def describe(task: Task, plan: Plan, log: Log) -> dict[str, Any]:
+    """A result's attributes. This also gives the warnings that its log calls for."""
+    warn_of(log)
     model, simulator = task.model, task.simulator
     about: dict[str, Any] = {
         "model": model.name,
@@ -162,10 +161,10 @@ def describe(task: Task, plan: Plan, steps: int, corrections: int) -> dict[str, 
         about["algorithm"] = simulator.assembly(plan.variant).space.variant.algorithm
     if plan.variant.method != "euler_maruyama":
         return about
-    warn_of_bias(steps, corrections)
+    warn_of_bias(log.steps, log.corrections)
     step = simulator.assembly(plan.variant).step
     return (
         about
         | ({"root": step.root} if step and step.root else {})
-        | {"steps": steps, "corrected_steps": corrections}
+        | {"steps": log.steps, "corrected_steps": log.corrections}
     )

@@ -25,6 +25,7 @@ from netc.compiler import inputs, results
 from netc.compiler.checking.values import ranges as declared_ranges
 from netc.compiler.network import Network
 from netc.compiler.options import checked
+from netc.runtime.program import Log
 
 
 def _split(
@@ -134,11 +135,8 @@ def sweep(
             list(dims),
             np.reshape([outcome.stop_times for outcome in outcomes], sizes),
         )
-    counts = (
-        sum(outcome.steps for outcome in outcomes),
-        sum(outcome.corrections for outcome in outcomes),
-    )
-    result.attrs = _running.describe(tasks[0], plans[0], *counts) | {
+    log = sum((outcome.log for outcome in outcomes), Log())
+    result.attrs = _running.describe(tasks[0], plans[0], log) | {
         "grid": json.dumps(list(dims)[: len(dims) - single.is_ensemble])
     }
     if scenarios is not None:

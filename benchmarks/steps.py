@@ -31,7 +31,7 @@ def measure(work):
     simulator, method = work.model._simulator, "euler_maruyama" if work.dt else "gillespie"
     runs = 4 if work.is_bionetgen else 2048 if work.dt or work.name == "sir" else 64
     plan = simulator.plan(work.times, method=method, runs=runs, seed=1, dt=work.dt, threads=1)
-    steps = simulator.run(plan).steps
+    steps = simulator.run(plan).log.steps
     cost = best(lambda: simulator.run(plan), 5) / steps * 1e9
     program = simulator.assembly(plan.variant).program
     draws = "" if program.tables else f"{draws_alone(program.shape):.1f}"

@@ -9,14 +9,14 @@ import numpy as np
 
 from netc._errors import SimulationError
 from netc.compiler import codegen, collector
-from netc.compiler.graph import CLOCK, STATE, STEP, Node, below
+from netc.compiler.graph import STATE, STEP, below
 from netc.compiler.lowering import Lowering, given
 from netc.compiler.network import Network
 from netc.compiler.steps import (
     euler_maruyama,
     events,
     gillespie,
-    runge_kutta,
+    ode,
     sparse,
     switches,
     tau_leap,
@@ -32,7 +32,6 @@ _STEPS: dict[str, Callable[[Workspace], Step]] = {
     "gillespie": gillespie.step,
     "euler_maruyama": euler_maruyama.step,
     "tau_leap": tau_leap.step,
-    "ode": runge_kutta.step,
 }
 
 
@@ -71,10 +70,12 @@ def assemble(network: Network, variant: Variant) -> Assembly:
 def _assemble(network: Network, variant: Variant) -> Assembly:
     space = Workspace(network, variant)
     frame, graph, time = space.frame, space.graph, space.control[Slot.TIME]
-    tapes, step, tables = {}, None, None
+    tapes, step, tables, system = {}, None, None, None
     if variant.algorithm == "sparse":
         tables, factor_tapes = sparse.tables(space)
-    elif variant.method != "ode" or variant.algorithm:
+    elif variant.method == "ode":
+        system = ode.System(space)
+    else:
         # The kernel's slots come first, so that its source does not depend on the driver's tapes.
         step = _STEPS[variant.method](space)
         tapes["first"] = frame.tape(step.first)
@@ -82,20 +83,21 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
 
     marks = frame.inputs("mark", space.size - len(network.states), STEP)
     exact = Lowering(network, graph, space.state, time, None, variant.method, marks)
+    exact.rounds_shares = variant.method != "ode"
     rates, conditions = space.now.rates, space.conditions(space.now)
     space.driver_tapes["rates"] = frame.assign("rate", rates)
-    if variant.method == "ode":
-        _add_ode_tapes(space, conditions)
     noise = [size for process in network.noise for _, size in process.sizes]
     sizes = list(map(space.now, noise)) if variant.method == "euler_maruyama" else []
-    watched = switches.find(space, [*rates, *sizes], conditions)
+    guards = system.guards if system else []
+    watched = switches.find(space, [*rates, *sizes, *guards], conditions)
     switches.add_tapes(space, watched)
-    actions = events.actions(space, exact)
+    actions = events.actions(space, exact, system.triggers() if system else None)
     output_slots = _add_outputs(space, exact)
 
     parameters = given(graph, network)
     under_switches = set(below(watched))
     parameter_slots = np.array([frame.slot(node) for node in parameters], np.intp)
+    equations = system.equations() if system else None
     tapes |= {name: frame.tape(assignments) for name, assignments in space.driver_tapes.items()}
     template, tapes["constants"] = frame.finish()
     program = Program(
@@ -105,7 +107,7 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
         blocks=frame.blocks,
         parameter_slots=parameter_slots,
         output_slots=output_slots,
-        labels=_labels(network),
+        labels=_labels(network, system.surface_labels() if system else []),
         domains=space.domains,
         shape=step.shape if step else Shape(),
         events=actions,
@@ -115,17 +117,9 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
         change_states=[state for change in space.flow_changes for state in change],
         change_sizes=[size for change in space.flow_changes for size in change.values()],
         tables=tables and tables._replace(code=np.concatenate([tables.code, *factor_tapes])),
+        ode=equations,
     )
     return Assembly(program, space, step)
-
-
-def _add_ode_tapes(space: Workspace, conditions: list[Node]) -> None:
-    carried = space.variant.extension.drift(space.now) if space.variant.extension else []
-    space.driver_tapes["drift"] = space.frame.assign("drift", [*space.now.drift, *carried])
-    timed = [node for node in switches.tests_under(space.now.rates, CLOCK) if node.traits & CLOCK]
-    crossings = list(dict.fromkeys([*switches.tests_under(conditions, STATE), *timed]))
-    space.driver_tapes["crossings"] = space.frame.assign("crossing", crossings)
-    switches.add_forcing(space)
 
 
 def _add_outputs(space: Workspace, exact: Lowering) -> dict[str, int]:
@@ -138,6 +132,8 @@ def _add_outputs(space: Workspace, exact: Lowering) -> dict[str, int]:
             exact, [exact(name) for name in space.variant.extended_outputs]
         )
         observed = [*observed, *frame.assign("extended", extended)]
+    if space.variant.method == "ode":
+        space.driver_tapes["outputs"] = observed
     space.driver_tapes["observe"] = [
         *observed,
         *frame.assign("mark", space.state[len(network.states) :]),
@@ -146,10 +142,11 @@ def _add_outputs(space: Workspace, exact: Lowering) -> dict[str, int]:
     return slots | dict(zip(names, frame.blocks["observed"], strict=True))
 
 
-def _labels(network: Network) -> Labels:
+def _labels(network: Network, surfaces: list[str]) -> Labels:
     return Labels(
         states=list(network.state_index),
         rows=[network.describe_row(row) for row in range(len(network.transitions))],
         events=[events.describe(event) for event in network.events],
         targets=[[name for name, _ in event.assignments] for event in network.events],
+        surfaces=surfaces,
     )

@@ -18,7 +18,7 @@ MANIFEST = "kernels.json"
 
 def is_worth_compiling(assembly: Assembly) -> bool:
     variant = assembly.space.variant
-    if assembly.step is None or variant.method == "ode":
+    if assembly.step is None:
         return False
     is_elsewhere = variant.logs_jumps or variant.root == "symmetric"  # Most of the time goes there.
     return assembly.step_size <= LARGEST_COMPILED and not is_elsewhere
@@ -26,7 +26,7 @@ def is_worth_compiling(assembly: Assembly) -> bool:
 
 def kernel(assembly: Assembly, engine: str, package: Path | None) -> int:
     """The address of a kernel. All of them give the same results, bit for bit."""
-    if assembly.program.tables:
+    if assembly.step is None:
         return 0
     if engine == "interpreted" or (engine == "auto" and not is_worth_compiling(assembly)):
         return kernels.interpreter()

@@ -31,6 +31,7 @@ class Lowering:
     method: str = "ode"
     marks: Sequence[Node] = ()  # The tallies at the previous output.
     initial: bool = False  # States are given or derived, as parameters are.
+    rounds_shares: bool = False  # It spoils slopes, so only plain simulations do it.
     _named: dict[str, Node] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -144,7 +145,7 @@ class Lowering:
             for term in terms
         ]
         total = self.graph.combination(signed)
-        if self.method == "ode" or total.traits & VARYING or total.nonnegative:
+        if not self.rounds_shares or total.traits & VARYING or total.nonnegative:
             return total
         # 1 - 0.9 - 0.1 is a share of 0, not a negative rate.
         noise = 4e-16 * self.graph.sum(term.call("abs") for _, term in signed)

@@ -225,6 +225,12 @@ class Network:
         roots = (name for expression in expressions for name in names(expression))
         return in_dependency_order(roots, needs)[0]
 
+    def is_incidence(self, name: str) -> bool:
+        """Whether an output counts firings since the previous one."""
+        used = (self.quantities.get(other) for other in self.needed_by([name]))
+        parts = (part for quantity in used if quantity for part in walk(quantity.value))
+        return any(isinstance(part, Call) and part.operator == "incidence" for part in parts)
+
     def describe_row(self, index: int) -> str:
         row = self.transitions[index]
         return f"row {index + 1} ({row.name + ': ' if row.name else ''}{row.arrow})"

@@ -33,6 +33,8 @@ def checked(name: str, value: Any) -> Any:
         if value > (most := _MOST_WHOLE.get(name, math.inf)):
             raise UsageError(f"{name} can be at most {most:,}, not {value!r}")
         return int(value)
+    if name == "atol" and is_finite and value == 0:
+        return 0.0
     if not is_finite or value <= 0:
         raise UsageError(f"{name} must be a positive number, not {value!r}")
     return float(value)

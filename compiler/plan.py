@@ -24,7 +24,7 @@ _FALLBACKS: dict[str, Any] = {
     "method": "ode",
     "noise": "all",
     "rtol": 1e-8,
-    "atol": 1e-10,
+    "atol": 0.0,
     "points": 101,
     "engine": "auto",
     "max_steps": MAX_STEPS,
@@ -51,6 +51,8 @@ class Plan:
     first_run: int = 0
     stream_period: int = 2**62  # Runs this far apart share their random numbers.
     carried: Floats | None = None  # Where the unknowns of the variant's extension start.
+    finds_peaks: bool = False  # Along the path of the one run of an ODE.
+    floor: float | None = None  # Where the ODE holds a state that sinks, if not at the usual depth.
 
     def part(self, start: int, stop: int) -> "Plan":
         runs = slice(start, min(stop, self.runs))

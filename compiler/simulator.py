@@ -11,18 +11,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from netc._errors import AccuracyWarning, SimulationError
-from netc.compiler import engines, inputs, limits
+from netc.compiler import engines, inputs, limits, underflow
 from netc.compiler.assembly import Assembly, assemble
 from netc.compiler.expression import Expr
 from netc.compiler.network import Event, Network
-from netc.compiler.newton import NewtonMatrix
 from netc.compiler.numeric import Numeric
 from netc.compiler.plan import Plan, make_plan
 from netc.compiler.step_size import choose_dt
 from netc.compiler.steps.workspace import Variant
 from netc.runtime import ensemble
 from netc.runtime._core import Domain
-from netc.runtime.program import Floats, Outcome, Program, Request
+from netc.runtime.program import Floats, Log, Outcome, Program, Request, Tolerances
 
 Kept = TypeVar("Kept")
 
@@ -30,8 +29,7 @@ _MOST_KEPT = 64
 _LARGEST_FORECAST = 1000  # Rows.
 _STEPS_OF_FORECAST = 5000
 _BIASING_SHARE = 0.01
-_FEWEST_IN_LANES = 32  # Runs of the ODE. SciPy solves fewer before a step has been assembled.
-_LARGEST_IN_LANES = 3000  # Operations in the drift. Larger models are mostly stiff.
+_LEAST_RTOL = 1e-13  # Below this, round-off is the larger error.
 
 
 class Simulator:
@@ -79,17 +77,7 @@ class Simulator:
                 calm = self._keep("calm", lambda: Simulator(replace(self.network, noise=())))
                 plan = replace(plan, dt=choose_dt(self.numeric, plan, calm.run))
             limits.refuse_endless(plan)
-        if plan.variant.method == "ode" and self._suits_lanes(plan):
-            plan = replace(plan, variant=plan.variant._replace(algorithm="runge_kutta"))
         return plan
-
-    def _suits_lanes(self, plan: Plan) -> bool:
-        """Only SciPy's path finds where a condition turns true, and looks for smooth pulses."""
-        if plan.runs < _FEWEST_IN_LANES:
-            return False
-        program = self.assembly(plan.variant).program
-        is_plain = not (program.blocks["crossing"] or program.blocks["forcing"])
-        return is_plain and len(program.tapes["drift"]) <= _LARGEST_IN_LANES
 
     @cached_property
     def _plain_outputs(self) -> set[str]:
@@ -105,21 +93,19 @@ class Simulator:
 
     def run(self, plan: Plan, progress: ensemble.Progress = lambda done: None) -> Outcome:
         program = self.assembly(plan.variant).program
-        request = self._request(plan, program)
-        if program.method == "ode" and not plan.variant.algorithm:
-            outcome = Outcome.blank(request, -np.inf)
-        else:
-            threads, logs = plan.threads or ensemble.core_count(), plan.variant.logs_jumps
-            vet = partial(self._vet, plan) if program.method == "gillespie" else None
-            outcome = ensemble.simulate(
-                program, self.kernel(plan), request, threads, progress, logs_jumps=logs, vet=vet
-            )
-        if outcome.undone:
-            from netc.runtime.ode import Solver
-
-            jacobian = None if plan.variant.extension else self._jacobian(program)
-            solver = Solver(program, jacobian, plan.rtol, plan.atol, plan.max_steps)
-            solver.complete(request, outcome, progress)
+        outcome = ensemble.simulate(
+            program,
+            self.kernel(plan),
+            self._request(plan, program),
+            plan.threads or ensemble.core_count(),
+            progress,
+            logs_jumps=plan.variant.logs_jumps,
+            finds_peaks=plan.finds_peaks,
+            vet=partial(self._vet, plan) if program.method == "gillespie" else None,
+        )
+        if plan.floor is None and outcome.resurfaced is not None and outcome.resurfaced.max() >= 0:
+            caution = underflow.caution(self.network, plan, outcome, self.run)
+            return replace(outcome, log=replace(outcome.log, caution=caution))
         return outcome
 
     def _vet(self, plan: Plan, run: int) -> None:
@@ -148,17 +134,6 @@ class Simulator:
         if len(self.network.transitions) <= _LARGEST_FORECAST:
             limits.refuse_explosion(forecast, plan.first_run + run, plan.max_steps)
 
-    @cached_property
-    def _newton(self) -> NewtonMatrix:
-        return NewtonMatrix(self.numeric)
-
-    def _jacobian(self, program: Program) -> Any:
-        def jacobian(frame: Floats, time: float, state: Floats, *, sparse: bool) -> Any:
-            point = [frame[program.parameter_slots, 0], state[: self.numeric.size], [time]]
-            return self._newton(np.concatenate(point), sparse=sparse)
-
-        return jacobian
-
     def _request(self, plan: Plan, program: Program) -> Request:
         network, overrides = self.network, plan.overrides
         recorded = [program.output_slots[name] for name in self.outputs(plan)]
@@ -174,18 +149,12 @@ class Simulator:
         varying = {i: values for i, values in overrides.per_run.items() if i < count}
         assigned = {name for event in network.events for name, _ in event.assignments}
         moving = {*varying, *(network.parameter_index.get(name) for name in assigned)}
-        accuracy = program.blocks.get("tolerances", range(0))
-        tolerances = [plan.rtol, plan.atol][: len(accuracy)]
         return Request(
             times=plan.times,
             runs=plan.runs,
             recorded=recorded,
-            input_slots=np.concatenate(
-                [program.parameter_slots, state_slots, np.array(accuracy, np.intp)]
-            ),
-            input_values=np.concatenate(
-                [overrides.shared[:count], starts[:, 0], beyond, tolerances]
-            ),
+            input_slots=np.concatenate([program.parameter_slots, state_slots]),
+            input_values=np.concatenate([overrides.shared[:count], starts[:, 0], beyond]),
             varying_slots=np.concatenate(
                 [program.parameter_slots[list(varying)], state_slots[:size][is_varying]]
             ),
@@ -196,6 +165,9 @@ class Simulator:
             stream_period=plan.stream_period,
             dt=plan.dt or np.inf,
             max_steps=plan.max_steps,
+            tolerances=Tolerances(
+                max(plan.rtol, _LEAST_RTOL), plan.atol, plan.floor or underflow.FLOOR
+            ),
         )
 
     def _starts(self, plan: Plan, program: Program) -> Floats:
@@ -232,6 +204,11 @@ def _admitted(starts: Floats, domains: Sequence[int], names: Sequence[str], meth
             message = f"{names[state]} starts at {starts[state, run]:.15g}, but {method} {need}"
             raise SimulationError(f"{message}: {remedy}.")
     return starts
+
+
+def warn_of(log: Log) -> None:
+    if log.caution:
+        warnings.warn(log.caution, AccuracyWarning, stacklevel=4)
 
 
 def warn_of_bias(steps: int, corrections: int) -> None:

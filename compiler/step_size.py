@@ -62,7 +62,7 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
 
 def _refined(dt: float, path: Floats, euler: Callable[[float], Floats], plan: Plan) -> float:
     reach = np.ptp(path, axis=2)
-    allowed = _DRIFT_ERROR * reach + 1e-5 * np.abs(path).max(axis=2) + 1e3 * plan.atol
+    allowed = _DRIFT_ERROR * reach + 1e-5 * np.abs(path).max(axis=2) + 1e-300
     if plan.variant.noise != "environmental":
         allowed += _SHARE_OF_NOISE * np.sqrt(reach)
     shortest = max(dt / _MOST_REFINEMENT, (plan.times[-1] - plan.times[0]) / _LONGEST_TRIAL)

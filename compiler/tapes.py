@@ -24,6 +24,7 @@ class Frame:
         self.blocks: dict[str, range] = {}
         self._hoists = hoists
         self._slots: dict[Node, int] = {}
+        self._placed: set[Node] = set()
         self._size = 0
         self._tapes: list[Tape] = []
 
@@ -36,6 +37,7 @@ class Frame:
         """Gives inputs consecutive slots."""
         slots = self.reserve(name, len(inputs))
         self._slots.update(zip(inputs, slots, strict=True))
+        self._placed.update(inputs)
         return slots
 
     def inputs(self, name: str, size: int, traits: int) -> list[Node]:
@@ -54,9 +56,14 @@ class Frame:
             self._size += 1
         return self._slots[node]
 
+    def holds(self, node: Node) -> bool:
+        return node in self._slots
+
     def is_computed(self, node: Node) -> bool:
         """Whether a tape works a node out, where it would otherwise read it from its slot."""
-        return bool(node.arguments and (node.traits & VARYING or not self._hoists))
+        if self._hoists:
+            return bool(node.arguments and node.traits & VARYING)
+        return bool(node.arguments) and node not in self._placed
 
     def tape(self, assignments: Assignments) -> Tape:
         """Code for simultaneous assignments. It can be run once the frame is finished."""
@@ -103,7 +110,11 @@ class Frame:
 
     def finish(self) -> tuple[Floats, Tape]:
         """A frame that holds the literals, and the tape of all that was hoisted."""
-        hoisted = [(slot, node) for node, slot in self._slots.items() if node.arguments]
+        hoisted = [
+            (slot, node)
+            for node, slot in self._slots.items()
+            if node.arguments and node not in self._placed
+        ]
         hoists, self._hoists = self._hoists, False
         constants = self.tape(hoisted)
         self._hoists = hoists

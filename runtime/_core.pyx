@@ -7,9 +7,10 @@ tapes of a `Program`.
 
 cimport cython
 from cpython.ref cimport PyObject
-from libc.math cimport INFINITY, NAN, ceil, fabs, isfinite, isnan, rint
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, NAN, ceil, fabs, isfinite, isnan, pow, rint, sqrt
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
-from libc.stdlib cimport calloc, free, realloc
+from libc.stdlib cimport calloc, free, qsort, realloc
 from libc.string cimport memcpy, memmove, memset
 
 import numpy as np
@@ -70,5 +71,13 @@ include "driver/run.pxi"
 include "driver/jumps.pxi"
 include "driver/sparse.pxi"
 include "driver/diffusion.pxi"
-include "driver/ode.pxi"
+include "driver/ode/tableau.pxi"
+include "driver/ode/path.pxi"
+include "driver/ode/newton.pxi"
+include "driver/ode/surfaces.pxi"
+include "driver/ode/stepper.pxi"
+include "driver/ode/zero.pxi"
+include "driver/ode/pulses.pxi"
+include "driver/ode/peaks.pxi"
+include "driver/ode/run.pxi"
 include "driver/worker.pxi"

@@ -1,6 +1,7 @@
-"""Runs a stochastic ensemble on several threads, with progress and Ctrl-C on the calling one."""
+"""Runs an ensemble on several threads, with progress and Ctrl-C on the calling one."""
 
 import os
+import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import replace
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from netc.runtime import kernels, radau
 from netc.runtime._core import LANES, Job, Worker
 from netc.runtime.failures import failure
-from netc.runtime.program import Outcome, Program, Request
+from netc.runtime.program import Log, Outcome, Program, Request
 
 Progress = Callable[[float], object]
 
@@ -39,14 +41,22 @@ def simulate(
     progress: Progress,
     *,
     logs_jumps: bool = False,
+    finds_peaks: bool = False,
     vet: Callable[[int], None] | None = None,
 ) -> Outcome:
     """`vet` is shown the first run that grows long, while the others go on. It may raise."""
-    outcome = Outcome.blank(request, np.nan)
-    job = Job(program, request, outcome.values, outcome.stop_times)
-    width = 1 if program.tables else LANES
-    threads = min(threads, -(-request.runs // min(width, 2)))
-    lanes = min(width, -(-request.runs // threads))
+    outputs = len(request.recorded)
+    outcome = Outcome(
+        np.empty((outputs, request.runs, len(request.times))),
+        np.full(request.runs, np.nan),
+        resurfaced=np.full(request.runs, -1, np.int32) if program.ode else None,
+        peaks=np.empty((3, outputs)) if finds_peaks else None,
+    )
+    job = Job(program, request, outcome, kernels.stage_routines() if program.ode else 0)
+    most = LANES if kernel else 1
+    width = radau.STAGES if program.ode else most
+    threads = min(threads, -(-request.runs // min(most, 2)))
+    lanes = min(most, -(-request.runs // threads))
     workers = []
     for _ in range(threads):
         frame = _aligned(len(program.template), width, np.float64)
@@ -54,19 +64,17 @@ def simulate(
         streams = _aligned(4, width, np.uint64)
         workers.append(Worker(job, kernel, frame, streams, lanes, logs_jumps))
 
-    # The pool lives only as long as the call, so a later fork inherits no threads.
-    with ThreadPoolExecutor(threads) as pool:
-        try:
-            futures = [pool.submit(worker.work) for worker in workers]
-            while wait(futures, _POLL_SECONDS).not_done:
-                progress(sum(worker.progress for worker in workers) / request.runs)
-                if vet and (long_run := max(worker.long_run for worker in workers)) >= 0:
-                    vet(long_run)
-                    vet = None
-        finally:
-            job.cancel()
-    for future in futures:
-        future.result()
+    def report() -> None:
+        nonlocal vet
+        progress(sum(worker.progress for worker in workers) / request.runs)
+        if vet and (long_run := max(worker.long_run for worker in workers)) >= 0:
+            vet(long_run)
+            vet = None
+
+    if threads == 1:
+        _work_here(workers[0], report)
+    else:
+        _work_in_threads(job, workers, report)
 
     runs = [run for worker in workers for run in worker.runs]
     if failed := [run for run in runs if run.failure]:
@@ -77,4 +85,29 @@ def simulate(
         jumps = jumps[np.argsort(jumps[:, 0], kind="stable")]
     steps = sum(worker.steps for worker in workers)
     corrections = sum(run.corrections for run in runs)
-    return replace(outcome, steps=steps, corrections=corrections, jumps=jumps)
+    return replace(outcome, log=Log(steps, corrections), jumps=jumps)
+
+
+def _work_here(worker: Worker, report: Callable[[], None]) -> None:
+    reported = time.monotonic()
+    while worker.work():
+        if time.monotonic() > reported + _POLL_SECONDS:
+            report()
+            reported = time.monotonic()
+
+
+def _work_in_threads(job: Job, workers: list[Worker], report: Callable[[], None]) -> None:
+    def finish(worker: Worker) -> None:
+        while worker.work():
+            pass
+
+    # The pool lives only as long as the call, so a later fork inherits no threads.
+    with ThreadPoolExecutor(len(workers)) as pool:
+        try:
+            futures = [pool.submit(finish, worker) for worker in workers]
+            while wait(futures, _POLL_SECONDS).not_done:
+                report()
+        finally:
+            job.cancel()
+    for future in futures:
+        future.result()

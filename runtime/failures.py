@@ -1,7 +1,7 @@
 """Puts the failure of a run into words."""
 
 from netc._errors import SimulationError
-from netc.runtime._core import Deterministic, Domain, Failure, Run
+from netc.runtime._core import Domain, Failure, Run
 from netc.runtime.program import Floats, Program, Request
 
 
@@ -19,14 +19,6 @@ def failure(program: Program, request: Request, run: Run) -> SimulationError:
     )
 
 
-def stuck(program: Program, request: Request, run: Deterministic) -> SimulationError:
-    return SimulationError(
-        f"the ODE solver cannot get past t = {run.time:.6g}{_where(program, request, run)}. "
-        "The solution may blow up there, or a condition on a state may flip back and forth: "
-        "smooth it, loosen rtol and atol, or raise max_steps if it was lowered."
-    )
-
-
 def _where(program: Program, request: Request, run: Run) -> str:
     is_one_ode = program.method == "ode" and request.runs == 1 and not request.first_run
     which = "" if is_one_ode else f" in run {request.first_run + run.index}"
@@ -35,6 +27,7 @@ def _where(program: Program, request: Request, run: Run) -> str:
 
 def _cause(program: Program, run: Run) -> tuple[str, str]:
     labels, value = program.labels, run.bad_value
+    state = [*labels.states, "a count"][min(run.culprit, len(labels.states))]
     match run.failure:
         case Failure.BAD_RATE:
             cause = f"the rate of {labels.rows[run.culprit]} is {value:.6g}"
@@ -44,9 +37,34 @@ def _cause(program: Program, run: Run) -> tuple[str, str]:
                     "or give each direction its own row."
                 )
             return cause, "Look for a division by zero, a negative root, or growth without bound."
+        case Failure.NOT_FINITE if program.ode:
+            return (
+                f"the drift of {state} is {value:.6g}",
+                "Its rates add up past what doubles hold.",
+            )
         case Failure.NOT_FINITE:
-            name = [*labels.states, "a count"][min(run.culprit, len(labels.states))]
-            return f"{name} explodes to {value:.6g}", "It grows without bound, or dt is too long."
+            return f"{state} explodes to {value:.6g}", "It grows without bound, or dt is too long."
+        case Failure.BLOW_UP:
+            return f"{state} blows up", (
+                "It grows without bound, or beyond what doubles hold. End the run earlier, or "
+                "limit its growth."
+            )
+        case Failure.POLE:
+            return f"the rate of {labels.rows[run.culprit]} has reached {value:.6g}", (
+                "No step is short enough to follow the solution further, so it blows up or ends "
+                "there. Look for a denominator that reaches zero, or growth without bound."
+            )
+        case Failure.CHATTERING:
+            return f"{labels.surfaces[run.culprit]} flips back and forth without end", (
+                "The state is pushed onto a threshold along which it cannot slide here. Smooth "
+                "the test."
+            )
+        case Failure.CRAWLING:
+            return f"{state} needs such short steps that the run would take {value:.2g} of them", (
+                "It changes too quickly for so long a run. Shorten the run, or raise max_steps."
+            )
+        case Failure.TOO_MANY_STEPS if program.ode:
+            return f"the run passed {value:,.0f} steps", "Shorten the run, or raise max_steps."
         case Failure.TOO_MANY_STEPS:
             return f"the run passed {value:,.0f} steps", (
                 "If no population is exploding, use tau_leap or euler_maruyama, or raise max_steps."

@@ -23,6 +23,11 @@ def interpreter() -> int:
     return int(import_module(f"netc.runtime._interpreter_{best_target()}").address)
 
 
+def stage_routines() -> int:
+    """The address of the routines of the ODE's step."""
+    return int(import_module(f"netc.runtime._interpreter_{best_target()}").stages)
+
+
 @cache
 def load(path: Path) -> int:
     """The address of a compiled kernel. Python never unloads an extension, so it stays valid."""

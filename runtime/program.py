@@ -1,14 +1,15 @@
 """What the runtime is handed: a model as tapes over a frame of slots, and a request to run it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.intp]
+Indices: TypeAlias = NDArray[np.int32]
 
 # One row for each instruction: the operation, the slot of its result, and three of its arguments.
 Tape: TypeAlias = NDArray[np.int32]
@@ -53,6 +54,62 @@ class Tables(NamedTuple):
     code: Tape
 
 
+class Sparse(NamedTuple):
+    """A matrix as compressed sparse rows."""
+
+    starts: Indices
+    columns: Indices
+    values: Floats
+
+    @classmethod
+    def of(cls, size: int, rows: NDArray[Any], columns: NDArray[Any], values: Floats) -> "Sparse":
+        order = np.argsort(rows, kind="stable")
+        starts = np.searchsorted(rows[order], np.arange(size + 1))
+        return cls(starts.astype(np.int32), columns[order].astype(np.int32), values[order])
+
+
+class Jacobian(NamedTuple):
+    """Rows and columns count in the order of elimination."""
+
+    tape: Tape  # On a frame of its own, which starts with the main frame's `inputs`.
+    template: Floats
+    inputs: Indices
+    terms: Sparse  # By entry and slot.
+    order: Indices
+    starts: Indices
+    columns: Indices
+    factor_starts: Indices
+    factor_diagonals: Indices
+    factor_columns: Indices
+    products: float  # In one factorisation.
+
+
+class SurfaceFacts(NamedTuple):
+    """The struct in `driver/ode/surfaces.pxi` explains these."""
+
+    is_floor: bool
+    is_kink: bool
+    share: int
+    state: int
+    threshold: int
+
+
+class Equations(NamedTuple):
+    """The ODE."""
+
+    tableau: Floats
+    slots: Indices  # Of the unknowns.
+    changes: Sparse  # By unknown and the slot of a flow.
+    surfaces: Sequence[SurfaceFacts]
+    jacobian: Callable[[], Jacobian]
+
+
+class Tolerances(NamedTuple):
+    relative: float
+    absolute: float
+    floor: float  # Where a state that sinks is held.
+
+
 class Labels(NamedTuple):
     """How error messages name the parts of a model."""
 
@@ -60,6 +117,7 @@ class Labels(NamedTuple):
     rows: Sequence[str] = ()
     events: Sequence[str] = ()
     targets: Sequence[Sequence[str]] = ()
+    surfaces: Sequence[str] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +138,7 @@ class Program:
     change_states: Sequence[int] = ()
     change_sizes: Sequence[float] = ()
     tables: Tables | None = None  # With these, there is no kernel.
+    ode: Equations | None = None  # Nor with these.
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,22 +156,27 @@ class Request:
     stream_period: int
     dt: float
     max_steps: int
+    tolerances: Tolerances
+
+
+@dataclass(frozen=True)
+class Log:
+    """What happened in some runs, besides their outputs. Those of an ensemble's parts add up."""
+
+    steps: int = 0
+    corrections: int = 0
+    caution: str = ""  # The first reason to doubt the outputs.
+
+    def __add__(self, other: "Log") -> "Log":
+        steps, corrections = self.steps + other.steps, self.corrections + other.corrections
+        return Log(steps, corrections, self.caution or other.caution)
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
     values: Floats  # By recorded slot, run and time.
     stop_times: Floats
-    steps: int = 0
-    corrections: int = 0
+    log: Log = field(default_factory=Log)
     jumps: Floats | None = None  # (run, time, row) for each.
-
-    @classmethod
-    def blank(cls, request: Request, stop_time: float) -> "Outcome":
-        values = np.empty((len(request.recorded), request.runs, len(request.times)))
-        return cls(values, np.full(request.runs, stop_time))
-
-    @property
-    def undone(self) -> list[int]:
-        """The runs of the ODE that are left to SciPy, which a stop time of -infinity marks."""
-        return [int(run) for run in np.flatnonzero(self.stop_times == -np.inf)]
+    resurfaced: Indices | None = None  # For each run: a state that rose from the floor, or -1.
+    peaks: Floats | None = None  # Rows of peaks, their times, and total variations, by output.

@@ -49,8 +49,6 @@ def semantic(folder):
     result = model.simulate(
         np.union1d([0], times),
         record=names,
-        rtol=1e-10,
-        atol=min(1e-12, float(about["absolute"]) * 1e-4),
     ).sel(time=times)
     ours = np.array([result[name if name in result.data_vars else f"{name}_"] for name in names]).T
     theirs = expected.iloc[:, 1:].to_numpy(float)
@@ -106,7 +104,7 @@ def biomodels(path):
     peer.integrator.relative_tolerance, peer.integrator.absolute_tolerance = 1e-11, 1e-20
     peer.integrator.maximum_num_steps, peer.integrator.maximum_time_step = 10**6, 0.1
     names = [*peer.model.getFloatingSpeciesIds(), *peer.model.getBoundarySpeciesIds()]
-    ours = netc.load(path).simulate(100, record=names, rtol=1e-11, atol=1e-20)
+    ours = netc.load(path).simulate(100, record=names)
     return agrees(ours.to_array().values.T, np.array(peer.simulate(0, 100, 101, names)))
 
 
@@ -119,7 +117,7 @@ def bionetgen(path):
     theirs = bngsim.Simulator(bngsim.Model.from_net(str(path)), codegen=False).run(
         (0, 10), 101, rtol=1e-10, atol=1e-12
     )
-    ours = model.simulate(10, rtol=1e-10, atol=1e-12).to_array().values.T
+    ours = model.simulate(10).to_array().values.T
     return agrees(ours, np.hstack([theirs.species, theirs.observables]))
 
 

@@ -1,6 +1,7 @@
 """`netc run`."""
 
 import sys
+import warnings
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from pathlib import Path
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+# What the summary of an ensemble may spend on the ODE, to see whether the outputs are too few.
+_MOST_ROWS, _MOST_STEPS = 1000, 20_000
 
 
 def output_path(name: str, *suffixes: str) -> Path:
@@ -43,6 +47,8 @@ def _step(text: str) -> float | str:
 @click.option(
     "--dt", type=_step, metavar="H", help="The longest step of the SDE or of a leap, or auto."
 )
+@click.option("--rtol", type=float, metavar="R", help="The ODE's relative tolerance (1e-8).")
+@click.option("--atol", type=float, metavar="A", help="An absolute error that the ODE may add (0).")
 @set_option
 @scenario_option
 @click.option("--noise", type=click.Choice(CHOICES["noise"]), help="Which noise to include.")
@@ -94,13 +100,28 @@ def run(
         _export.save(result, saved)
     click.echo(_heading(result), err=bool(output))
     if not output:
-        click.echo(table(_export.summary(result)))
+        _summarise(loaded, result)
     if picture:
         from netc import _plot
 
         _plot.save(result, picture)
     for path in filter(None, (saved, picture)):
         click.echo(f"wrote {path}", err=True)
+
+
+def _summarise(model: "netc.Model", result: "xr.Dataset") -> None:
+    from netc import _export, _paths
+
+    curve = result
+    if "run" in result.dims and "stop" not in result.attrs and len(model.transitions) <= _MOST_ROWS:
+        with warnings.catch_warnings(action="ignore", category=netc.AccuracyWarning):
+            twin = _paths.twin(result, model, _MOST_STEPS)
+        curve = result if twin is None else twin
+    is_ode = result.attrs["method"] == "ode"
+    click.echo(table(_export.summary(result, _paths.peaks(curve) if is_ode else {})))
+    if remark := _paths.coarseness(curve):
+        peaks = "the path's own" if is_ode else "those of the outputs"
+        click.echo(f"{remark} The peaks above are {peaks}. Raise --points to see more.")
 
 
 def _cluster(address: str | None) -> AbstractContextManager[Any]:

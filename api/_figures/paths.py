@@ -77,6 +77,11 @@ def draw(
         )
 
 
+def remark(figure: Figure, text: str) -> None:
+    lines = textwrap.fill(text, int(13 * figure.get_figwidth()))
+    figure.suptitle("\n".join(map(plain, lines.split("\n"))), fontsize=9, color="firebrick")
+
+
 def _panel(
     axes: Axes, column: Column, name: str, paths: int, bands: Sequence[float], keys: dict[str, Any]
 ) -> None:

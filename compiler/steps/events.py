@@ -16,7 +16,7 @@ def describe(event: Event) -> str:
     return f"the event on line {event.line}" if event.line else "the stop condition"
 
 
-def actions(space: Workspace, exact: Lowering) -> list[Action]:
+def actions(space: Workspace, exact: Lowering, triggers: list[Node] | None) -> list[Action]:
     """Adds the tapes "schedule" and "triggers". `exact` reads tests of time at the true time."""
     network, frame = space.network, space.frame
     if not network.events:
@@ -32,7 +32,7 @@ def actions(space: Workspace, exact: Lowering) -> list[Action]:
     delays = [value(event.delay, 0.0) for event in network.events]
     space.driver_tapes["schedule"] = frame.assign("timing", timing)
     space.driver_tapes["triggers"] = [
-        *frame.assign("is_true", conditions),
+        *frame.assign("is_true", triggers or conditions),
         *frame.assign("delay", delays),
     ]
 

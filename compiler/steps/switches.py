@@ -2,12 +2,10 @@
 
 from collections.abc import Sequence
 
-from netc.compiler.graph import CLOCK, DISCONTINUOUS, PIECE, SINGULAR, STATE, Node, below, replace
+from netc.compiler.graph import CLOCK, DISCONTINUOUS, PIECE, STATE, STEP, Node, below, replace
 from netc.compiler.intervals import Interval, bounds
 from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Slot
-
-_WAVY = ("sin", "cos", "tanh", "atan")
 
 
 def tests_under(roots: Sequence[Node], traits: int) -> list[Node]:
@@ -29,9 +27,9 @@ def find(space: Workspace, rates: Sequence[Node], conditions: Sequence[Node]) ->
     """The switches, as nodes of the time PIECE."""
     time, piece = space.control[Slot.TIME], space.control[Slot.PIECE]
     watched = tests_under([*rates, *conditions], PIECE)
-    watched = [node for node in watched if not node.traits & (STATE | CLOCK)]
+    watched = [node for node in watched if not node.traits & (STATE | CLOCK | STEP)]
     for node in below(rates, lambda node: node.traits & CLOCK):
-        if node.operation in ("abs", "min", "max") and not node.traits & STATE:
+        if node.operation in ("abs", "min", "max") and not node.traits & (STATE | STEP):
             a, b, *_ = *node.arguments, space.graph.zero
             watched.append(a < b)  # A kink, which could hide a triangular pulse.
     if space.now.jumps:
@@ -50,15 +48,3 @@ def add_tapes(space: Workspace, switches: Sequence[Node]) -> None:
     pairs = zip(switches, replace(switches, {piece: probe.high}, PIECE), strict=True)
     same = graph.all(a.call("eq", b) | (a.call("isnan") & b.call("isnan")) for a, b in pairs)
     space.driver_tapes |= {"steady": [(Slot.ANSWER, steady)], "same": [(Slot.ANSWER, same)]}
-
-
-def add_forcing(space: Workspace) -> None:
-    """The tape that shows the ODE's solver where a function of time changes quickly."""
-    time, low, high = (space.control[slot] for slot in (Slot.TIME, Slot.PROBE_LOW, Slot.PROBE_HIGH))
-    timed = below(space.now.rates, lambda node: node.traits & CLOCK)
-    curved = [node for node in timed if node.traits & SINGULAR or node.operation in _WAVY]
-    functions = [node for node in curved if not node.traits & STATE]
-    ranges = bounds(functions, {time: Interval(low, high)}, CLOCK)
-    ends = zip(ranges, replace(functions, {time: high}, CLOCK), strict=True)
-    parts = [part for interval, value in ends for part in (*interval, value)]
-    space.driver_tapes["forcing"] = space.frame.assign("forcing", parts)

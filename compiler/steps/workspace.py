@@ -18,6 +18,7 @@ from netc.compiler.graph import (
 from netc.compiler.lowering import Lowering
 from netc.compiler.network import Network
 from netc.compiler.steps.extensions import Covariance, Sensitivities
+from netc.compiler.steps.surfaces import Frozen
 from netc.compiler.tapes import Assignments, Frame
 from netc.runtime._core import Domain, Slot
 from netc.runtime.program import Shape
@@ -33,7 +34,7 @@ class Variant(NamedTuple):
     noise: str = "all"
     root: str | None = None
     logs_jumps: bool = False
-    algorithm: str | None = None  # Gillespie's "direct" or "sparse", or the ODE's "runge_kutta".
+    algorithm: str | None = None  # Gillespie's "direct" or "sparse".
     extra_outputs: tuple[str, ...] = ()  # Definitions and parameters to record.
     extension: Covariance | Sensitivities | None = None
     extended_outputs: tuple[str, ...] = ()  # Those that the extension adds to.
@@ -73,8 +74,10 @@ class Workspace:
         self.ahead = self.at(self.next, self.control[Slot.NEXT_TIME])
 
     def at(self, states: Sequence[Node], time: Node) -> Lowering:
-        piece = self.control[Slot.PIECE]
-        return Lowering(self.network, self.graph, states, time, piece, self.variant.method)
+        piece, method = self.control[Slot.PIECE], self.variant.method
+        kind = Frozen if method == "ode" else Lowering
+        is_plain = self.variant.extension is None
+        return kind(self.network, self.graph, states, time, piece, method, rounds_shares=is_plain)
 
     @cached_property
     def domains(self) -> list[Domain]:

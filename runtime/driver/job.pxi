@@ -31,6 +31,10 @@ cpdef enum Failure:
     RESTLESS_SWITCH
     UNBOUNDED_RATE
     NO_MEMORY
+    BLOW_UP
+    POLE
+    CHATTERING
+    CRAWLING
 
 
 cpdef enum Domain:
@@ -63,7 +67,7 @@ def evaluate(const int32_t[:, ::1] code, double[:, ::1] frame):
 
 @cython.final
 cdef class Job:
-    cdef object program
+    cdef object program, outcome
     cdef list kept
     cdef netc_tape constants, rates, flows, schedule, triggers, observe, steady, same, window
     cdef Block state, next, rate, flow, spread, mark, was_true, is_true, delay, timing, value
@@ -86,13 +90,14 @@ cdef class Job:
     cdef double* outputs
     cdef double* stop_times
     cdef Py_ssize_t time_count, recorded_count, runs
-    cdef double start, end, dt
+    cdef double start, end, dt, rtol, atol, floor
+    cdef size_t routines
     cdef const uint64_t* key
     cdef int64_t first_run, stream_period, max_steps, taken, cancelled
 
-    def __init__(self, program, request, outputs, stop_times):
-        self.program = program
-        self.kept = [outputs, stop_times]
+    def __init__(self, program, request, outcome, size_t routines):
+        self.program, self.outcome, self.routines, self.kept = program, outcome, routines, []
+        outputs, stop_times = outcome.values, outcome.stop_times
         self._read_tapes()
         self._read_blocks()
         self._read_events()
@@ -116,6 +121,7 @@ cdef class Job:
         self.stop_times = <double*><size_t>stop_times.ctypes.data
         self.recorded_count, self.runs, self.time_count = outputs.shape
         self.start, self.end, self.dt = request.times[0], request.times[self.time_count - 1], request.dt
+        self.rtol, self.atol, self.floor = request.tolerances
         self.key = <uint64_t*>self._keep(request.key, np.uint64)
         self.stream_period = request.stream_period
         self.first_run, self.max_steps = request.first_run, min(request.max_steps, 2**62)

@@ -4,6 +4,7 @@ cdef class Run(Switching):
     cdef readonly double barrier  # No step may cross this: the next event, switch or window's end.
     cdef uint64_t* stream
     cdef int64_t first_step
+    cdef bint needs_python
     cdef readonly int64_t corrections
 
     cdef void start(self, Py_ssize_t index) noexcept nogil:
@@ -12,6 +13,13 @@ cdef class Run(Switching):
         self.find_switch()
         self.reset_events()
         self.arrive()
+
+    cdef bint advance(self, netc_batch* batch) noexcept nogil:
+        """Where a method has no kernel: steps until a pause, or until it needs attention."""
+        return False
+
+    cdef prepare(self):
+        """Does, during a pause, what the run needs Python for."""
 
     cdef void attend(self) noexcept nogil:
         """Deals with the step after which the kernel asked for attention."""

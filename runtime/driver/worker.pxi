@@ -1,11 +1,12 @@
 # One thread's batch of lanes. A lane takes the next run as soon as its own has ended.
 
 RUN_TYPES = {
-    "gillespie": Gillespie, "euler_maruyama": EulerMaruyama, "tau_leap": TauLeap, "ode": RungeKutta
+    "gillespie": Gillespie, "euler_maruyama": EulerMaruyama, "tau_leap": TauLeap, "ode": Deterministic
 }
 
 cdef enum:
     LONG = 5_000_000  # Steps.
+    PAUSES_AT_A_TIME = 32  # Few enough for Ctrl-C, and enough that the GIL is seldom taken.
 
 
 @cython.final
@@ -17,6 +18,7 @@ cdef class Worker:
     cdef object streams
     cdef PyObject* lanes[NETC_LANES]
     cdef int lane_count, stride
+    cdef bint has_begun
     cdef int64_t pause_every, completed
     cdef Growing known_switches, log
     cdef readonly int64_t steps
@@ -38,6 +40,8 @@ cdef class Worker:
         size = program.shape.interlude_size
         work = 50 + self.batch.first.length + self.batch.second.length
         work += 20 * (size * size * size if self.batch.shape.interlude == NETC_PRINCIPAL_ROOT else size)
+        if program.ode:
+            work += 10 * job.flows.length + 100 * job.state.size
         self.pause_every = max(1, min(500_000 // work, job.max_steps))
         self.lane_count, self.stride, self.long_run = lanes, frame.shape[1], -1
         run_type = Sparse if program.tables else RUN_TYPES[program.method]
@@ -62,19 +66,22 @@ cdef class Worker:
         return np.asarray(jumps)
 
     def work(self):
-        """Simulates until no run is left, one fails, or the job is cancelled."""
+        """Simulates for some milliseconds. False once no run is left, or the job is cancelled."""
         with nogil:
             self._work()
+        (<Run>self.lanes[0]).prepare()
+        return self.batch.live != 0 and not netc_fetch(&self.job.cancelled)
 
     cdef void _work(self) noexcept nogil:
         cdef uint32_t attention
-        cdef int lane
-        for lane in range(self.lane_count):
-            self.refill(lane)
-        self.batch.pause_at = self.pause_every
+        cdef int lane, pauses = 0
+        if not self.has_begun:
+            self.has_begun, self.batch.pause_at = True, self.pause_every
+            for lane in range(self.lane_count):
+                self.refill(lane)
         while self.batch.live and not netc_fetch(&self.job.cancelled):
             if self.kernel == NULL:
-                attention = (<Sparse>self.lanes[0]).advance(&self.batch)
+                attention = (<Run>self.lanes[0]).advance(&self.batch)
             else:
                 attention = self.kernel(&self.batch)
             while attention:
@@ -85,6 +92,9 @@ cdef class Worker:
                     self.refill(lane)
             if self.batch.steps >= self.batch.pause_at:
                 self.pause()
+                pauses += 1
+                if pauses == PAUSES_AT_A_TIME or (<Run>self.lanes[0]).needs_python:
+                    return
 
     cdef bint retire(self, int lane) noexcept nogil:
         """Empties a lane. Says whether its run went well."""

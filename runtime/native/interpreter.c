@@ -1,7 +1,9 @@
-/* The kernel that reads any model's step from its tapes. setup.py builds one for each target. */
+/* The kernel that reads any model's step from its tapes, and the routines of the ODE's step.
+ * setup.py builds this for each target. */
 #include <Python.h>
 
 #include "kernel.h"
+#include "stages.h"
 
 NETC_OUTLINE void interpret(netc_tape tape, vd *frame, int groups) {
   if (groups == NETC_GROUPS)
@@ -37,10 +39,17 @@ static uint32_t advance(netc_batch *batch) {
 
 static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = SPELL(NETC_MODULE), .m_size = -1};
 
+static int add_address(PyObject *module, const char *name, size_t address) {
+  PyObject *number = PyLong_FromSize_t(address);
+  int status = PyModule_AddObjectRef(module, name, number);
+  Py_XDECREF(number);
+  return status;
+}
+
 PyMODINIT_FUNC INITIALISER(NETC_MODULE)(void) {
   PyObject *module = PyModule_Create(&definition);
-  PyObject *address = PyLong_FromSize_t((size_t)advance);
-  if (module && PyModule_AddObjectRef(module, "address", address) < 0) Py_CLEAR(module);
-  Py_XDECREF(address);
+  if (module && (add_address(module, "address", (size_t)advance) < 0 ||
+                 add_address(module, "stages", (size_t)&netc_stages) < 0))
+    Py_CLEAR(module);
   return module;
 }

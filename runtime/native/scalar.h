@@ -1,6 +1,8 @@
 /* The one-lane forms of the vector code, and the few things that Cython cannot say, for _core. */
 #define NETC_SCALAR
 #include "kernel.h"
+#include "rounding.h"
+#include "stages.h"
 
 NETC_OUTLINE void netc_evaluate(netc_tape tape, double *frame, ptrdiff_t stride) {
   netc_interpret(tape, (vd *)frame, stride, 1);

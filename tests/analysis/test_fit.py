@@ -56,7 +56,7 @@ def test_derived_gradients_agree_with_differences():
     )
     simulator, values = subject._simulator, np.array([3, 0.4, 1.5, 0])
     predictor = Predictor(
-        simulator, simulator.plan([0, 1, 3], rtol=1e-11, atol=1e-13), ["start", "half", "n", "Y"]
+        simulator, simulator.plan([0, 1, 3]), ["start", "half", "n", "Y"]
     )
     differences = [
         (predictor(values + step) - predictor(values)) / 1e-6 for step in 1e-6 * np.eye(4)

@@ -177,7 +177,7 @@ def test_the_infection_grows_exactly_when_r0_exceeds_one(beta, sigma, gamma, mu)
     found = netc.r0(SEIR, params=params)
     assume(abs(found.value - 1) > 0.01)
     start = found.state | {"I": 1e-30}
-    infected = SEIR.simulate([0, 10, 11], params=params, initial=start, atol=1e-60)["I"].values
+    infected = SEIR.simulate([0, 10, 11], params=params, initial=start)["I"].values
     assert (infected[2] > infected[1]) == (found.value > 1)
 
 

@@ -1,6 +1,7 @@
 import io
 import json
 
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -101,3 +102,45 @@ def test_help_imports_nothing_heavy():
         "import sys, netc._cli.main; print({'numpy', 'lark', 'sympy', 'rich'} & set(sys.modules))"
     )
     assert done.stdout == "set()\n"
+
+
+MEASLES = """
+states
+  S = 100000, I = 10, R = 900000
+transitions
+  infection: S -> I | 1250 * S * I / 1e6
+  I -> R | 73 * I
+  -> S | 0.02 * 1e6
+  S -> | 0.02 * S
+  I -> | 0.02 * I
+  R -> | 0.02 * R
+observe
+  share = I / 1e6
+  cases = incidence(infection)
+"""
+
+
+def test_the_peak_of_an_ode_is_that_of_its_path(cli, here):
+    (here / "measles.net").write_text(MEASLES)
+    fine = netc.load("measles.net").simulate(np.linspace(0, 0.3, 30_001))["I"]
+    status, output, _ = cli("run", "measles.net", "--until", 50)
+    rows = {line.split()[0]: line.split()[1:] for line in output.splitlines()}
+    assert status == 0
+    assert float(rows["I"][2]) == pytest.approx(fine.max(), rel=1e-5) == 1e6 * float(rows["share"][2])
+    assert float(rows["I"][3]) == pytest.approx(fine.idxmax(), abs=1e-5)
+    assert float(rows["cases"][3]) == 0.5
+    assert "101 outputs are too few to show the path of I" in output
+    assert "too few" in cli("run", "measles.net", "--until", 5, "--points", 11, "--method", "tau_leap")[1]
+    assert "too few" not in cli("run", "measles.net", "--until", 50, "--points", 5000)[1]
+
+
+def test_a_plot_says_when_its_outputs_are_too_few():
+    measles = netc.loads(MEASLES)
+    assert "too few" in netc.plot(measles.simulate(50)).get_suptitle()
+    assert not netc.plot(measles.simulate(1)).get_suptitle()
+
+
+def test_run_takes_tolerances(cli):
+    assert cli("run", "sir", "--rtol", 1e-4, "--atol", 0.5, "-o", "out.nc")[0] == 0
+    with xr.open_dataset("out.nc") as result:
+        assert (result.attrs["rtol"], result.attrs["atol"]) == (1e-4, 0.5)

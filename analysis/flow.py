@@ -1,0 +1,60 @@
+"""Follows a system's ODE as the analyses see it: frozen at t = 0, with no events."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import lru_cache
+
+import numpy as np
+
+from netc._errors import SimulationError
+from netc.analysis.system import System
+from netc.compiler.expression import TIME, substitute
+from netc.compiler.inputs import Overrides
+from netc.compiler.network import Network, Transition
+from netc.compiler.plan import Plan
+from netc.compiler.simulator import Simulator
+from netc.runtime.program import Floats
+
+_MOST_STEPS = 5000  # A cycle would never end.
+
+
+def flow(system: System, changes: Floats) -> Callable[[Floats, float], Floats | None]:
+    """From a state and a duration to the later state, or None if the solver does not get there.
+
+    `changes` stands in for the stoichiometry.
+    """
+    rows = tuple(tuple((int(i), column[i]) for i in np.flatnonzero(column)) for column in changes.T)
+    simulator, plan = _simulation(system.network, rows)
+
+    def follow(state: Floats, duration: float) -> Floats | None:
+        start = Overrides(system.point(state), {})
+        try:
+            outcome = simulator.run(replace(plan, times=np.array([0, duration]), overrides=start))
+        except SimulationError:
+            return None
+        return outcome.values[:, 0, -1]
+
+    return follow
+
+
+@lru_cache(maxsize=16)
+def _simulation(
+    network: Network, changes: tuple[tuple[tuple[int, float], ...], ...]
+) -> tuple[Simulator, Plan]:
+    def changed(row: Transition, change: tuple[tuple[int, float], ...]) -> Transition:
+        # The reactants stay, since they say when a rate of 0/0 is 0.
+        products = (*row.reactants, *((network.states[i].name, float(n)) for i, n in change))
+        return replace(row, products=products, rate=substitute(row.rate, {TIME: 0.0}))
+
+    frozen = replace(
+        network,
+        transitions=tuple(map(changed, network.transitions, changes)),
+        definitions=tuple(
+            d._replace(value=substitute(d.value, {TIME: 0.0})) for d in network.definitions
+        ),
+        events=(),
+        observables=(),
+        defaults={},
+    )
+    simulator = Simulator(frozen)
+    return simulator, simulator.plan(1, record=list(frozen.state_index), max_steps=_MOST_STEPS)

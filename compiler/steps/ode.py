@@ -1,0 +1,174 @@
+"""The tapes and tables that the ODE's solver reads. It is in `runtime/driver/ode/`."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from threading import Lock
+
+import numpy as np
+
+from netc.compiler.derivatives import propagate
+from netc.compiler.graph import CLOCK, SINGULAR, STATE, STEP, VARYING, Node, below, replace
+from netc.compiler.intervals import Interval, bounds
+from netc.compiler.steps.jacobian import derive_jacobian
+from netc.compiler.steps.surfaces import Blend, Frozen, Surface
+from netc.compiler.steps.workspace import Workspace
+from netc.runtime import radau
+from netc.runtime._core import Slot
+from netc.runtime.program import Equations, Jacobian, Sparse, SurfaceFacts
+
+_CURVED = ("exp", "sin", "cos", "tanh", "atan", "cosh")
+
+
+class System:
+    """The drift as flows times the changes that they make. Shares of surfaces follow the states."""
+
+    def __init__(self, space: Workspace) -> None:
+        assert isinstance(space.now, Frozen)
+        self.space, self.point = space, space.now
+        self.conditions = space.conditions(self.point)
+        extension = space.variant.extension
+        rates = self.point.rates
+        carried = extension.drift(self.point) if extension else []
+        self.surfaces = list(self.point.surfaces.values())
+        # What an extension carries has no meaning on a surface.
+        used = set() if extension else set(below(rates, lambda node: node.traits & STEP))
+        self.sliders = [s for s in self.surfaces if s.side in used and not s.is_kink]
+        self.flows, self.changes = _net_flows(
+            Blend(self.sliders)(rates) if self.sliders else rates, space.network.tallied_changes
+        )
+        self._add(carried, space.size - len(carried))
+        self.speeds = self._speeds()
+        self._add([s.share_drift(self.speeds[s.index]) for s in self.sliders], space.size)
+        self.unknowns = [*space.state, *(surface.share for surface in self.sliders)]
+        self._lock = Lock()
+        self._add_tapes()
+
+    def _add(self, drifts: Sequence[Node], first: int) -> None:
+        self.flows += drifts
+        self.changes += [{unknown: 1.0} for unknown in range(first, first + len(drifts))]
+
+    @property
+    def guards(self) -> list[Node]:
+        return [surface.value for surface in self.surfaces]
+
+    def _speeds(self) -> list[Node]:
+        """How fast each surface's value changes along the path."""
+        space, graph = self.space, self.space.graph
+        read = set(below(self.guards, lambda node: node.traits & STATE))
+        terms: dict[Node, list[tuple[float, Node]]] = {x: [] for x in space.state if x in read}
+        for flow, change in zip(self.flows, self.changes, strict=True) if terms else ():
+            for state, amount in change.items():
+                terms.get(space.state[state], []).append((amount, flow))
+        seeds = {state: {0: graph.combination(parts)} for state, parts in terms.items()}
+        seeds[self.point.time] = {0: graph.one}
+        return [slope.get(0, graph.zero) for slope in propagate(self.guards, seeds)]
+
+    def _add_tapes(self) -> None:
+        frame, tapes = self.space.frame, self.space.driver_tapes
+        for name in ("side", "level", "seen", "slides"):
+            frame.place(name, [getattr(surface, name) for surface in self.surfaces])
+        frame.place("gains", [gain for surface in self.surfaces for gain in surface.gains])
+        frame.place("share", [surface.share for surface in self.sliders])
+        tapes["flows"] = frame.assign("flow", self.flows)
+        tapes["guards"] = frame.assign("guard", self.guards)
+        tapes["speeds"] = frame.assign("speed", self.speeds)
+        tapes["curves"] = frame.assign("curve", self._curves())
+
+    def _curves(self) -> list[Node]:
+        """For each function that could hide a pulse: its bounds' width between two points, and its
+        values there. The block "next" holds the first point."""
+        space, time = self.space, self.point.time
+        curved = [
+            node
+            for node in below(
+                [*self.point.rates, *self.guards], lambda n: n.traits & (STATE | CLOCK)
+            )
+            if node.operation in _CURVED
+            or (node.traits & SINGULAR and not node.traits & STATE and node.operation != "select")
+        ]
+        if not curved:
+            return []
+        before = {time: space.control[Slot.NEXT_TIME]} | dict(
+            zip(space.state, space.next, strict=True)
+        )
+        spans = {x: Interval(x.call("min", y), x.call("max", y)) for x, y in before.items()}
+        ranges = bounds(curved, spans, STATE | CLOCK)
+        triples = zip(ranges, replace(curved, before, STATE | CLOCK), curved, strict=True)
+        return [part for (low, high), *values in triples for part in (high - low, *values)]
+
+    def triggers(self) -> list[Node]:
+        """The events' conditions, with tests of time at the true time."""
+        control = self.space.control
+        thawed = self.point.thawed(self.conditions)
+        return replace(
+            thawed, {control[Slot.PIECE]: control[Slot.TIME]}, control[Slot.PIECE].traits
+        )
+
+    def equations(self) -> Equations:
+        """Call this before the frame is finished."""
+        frame = self.space.frame
+        return Equations(
+            tableau=radau.packed(),
+            slots=np.array([frame.slot(unknown) for unknown in self.unknowns], np.int32),
+            changes=self._matrix._replace(
+                columns=self._matrix.columns + frame.blocks["flow"].start
+            ),
+            surfaces=[self._facts(surface) for surface in self.surfaces],
+            jacobian=self.jacobian,
+        )
+
+    @cached_property
+    def _matrix(self) -> Sparse:
+        """By unknown and flow."""
+        entries = [(i, k, n) for k, change in enumerate(self.changes) for i, n in change.items()]
+        return Sparse.of(len(self.unknowns), *np.array(entries).reshape(-1, 3).T)
+
+    def _facts(self, surface: Surface) -> SurfaceFacts:
+        space = self.space
+        share = space.size + self.sliders.index(surface) if surface in self.sliders else -1
+        state = threshold = -1
+        for one, other in (
+            (surface.operands, surface.operands[::-1]) if not surface.is_floor else ()
+        ):
+            if one.operation == "input" and one.traits & STATE and not other.traits & VARYING:
+                state, threshold = space.state.index(one), space.frame.slot(other)
+        return SurfaceFacts(surface.is_floor, surface.is_kink, share, state, threshold)
+
+    def jacobian(self) -> Jacobian:
+        with self._lock:  # Threads ask together, and the graph is not theirs to share.
+            return self._jacobian
+
+    @cached_property
+    def _jacobian(self) -> Jacobian:
+        return derive_jacobian(self.space.frame, self.flows, self.unknowns, self._matrix)
+
+    def surface_labels(self) -> list[str]:
+        network = self.space.network
+        labels = ["a condition"] * len(self.surfaces)
+        sides = {surface.side: surface.index for surface in self.surfaces}
+        for row in reversed(range(len(network.transitions))) if sides else ():
+            for node in below([self.point.rates[row]], lambda node: node.traits & STEP):
+                if node in sides:
+                    labels[sides[node]] = f"a test in the rate of {network.describe_row(row)}"
+        return labels
+
+
+def _net_flows(
+    rates: Sequence[Node], changes: Sequence[Mapping[int, float]]
+) -> tuple[list[Node], list[Mapping[int, float]]]:
+    """Rows with the same or the opposite change, as one flow.
+
+    A fast pair then cancels before it meets slower terms, and its round-off cannot disturb them.
+    """
+    flows: dict[frozenset[tuple[int, float]], Node] = {}
+    kept = []
+    for rate, change in zip(rates, changes, strict=True):
+        key = frozenset(change.items())
+        if key in flows:
+            flows[key] += rate
+        elif (opposite := frozenset([(i, -n) for i, n in key])) in flows:
+            flows[opposite] -= rate
+        elif key:
+            flows[key] = rate
+            kept.append(change)
+    return list(flows.values()), kept

@@ -1,0 +1,48 @@
+"""Finds out whether an ODE's result rests on a state that sank below what doubles can hold.
+
+The solver holds such a state at a floor. If it rises from there, the run is solved again with
+another floor. A state that was fed again comes out the same; one that grew back does not.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from netc.compiler.inputs import Overrides
+from netc.compiler.network import Network
+from netc.compiler.plan import Plan
+from netc.runtime.program import Outcome
+
+FLOOR = 1e-290
+
+_OTHER_FLOOR = 1e-287
+_VISIBLE = 1e-250
+
+
+def caution(network: Network, plan: Plan, outcome: Outcome, run: Callable[[Plan], Outcome]) -> str:
+    assert outcome.resurfaced is not None
+    runs = np.flatnonzero(outcome.resurfaced >= 0)
+    per_run = {index: values[runs] for index, values in plan.overrides.per_run.items()}
+    overrides = Overrides(plan.overrides.shared, per_run)
+    again = replace(
+        plan, runs=len(runs), overrides=overrides, floor=_OTHER_FLOOR, finds_peaks=False
+    )
+    first, second = outcome.values[:, runs], run(again).values
+    with np.errstate(all="ignore"):
+        sizes = np.abs(first)
+        # A value that changes sign has no relative accuracy near zero.
+        is_signed = (first < 0).any(axis=2, keepdims=True)
+        sizes = np.where(is_signed, sizes.max(axis=2, keepdims=True), sizes)
+        slack = max(1e-3, 100 * plan.rtol) * sizes + 10 * plan.atol + _VISIBLE
+        lost = runs[(np.abs(first - second) > slack).any(axis=(0, 2))]
+    if not len(lost):
+        return ""
+    name = [*network.state_index, "a count"][min(outcome.resurfaced[lost[0]], len(network.states))]
+    where = f" in run {plan.first_run + lost[0]}" * plan.is_ensemble
+    where += f" and {len(lost) - 1} more" * (len(lost) > 1)
+    return (
+        f"{name} sinks below {FLOOR:g}{where}, which doubles cannot follow, and then grows back. "
+        "It was held at that value, so it returns too early. A real population would have died "
+        "out: add a small rate of import, or use a stochastic method."
+    )

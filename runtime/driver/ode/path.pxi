@@ -1,0 +1,143 @@
+# The ODE's unknowns over one step: a polynomial through their start and the step's stages.
+
+@cython.final
+cdef class Path(Owner):
+    """The frame has a column for each stage. Shares of the step run from 0 to 1."""
+
+    cdef const netc_stage_routines* routines
+    cdef Tableau* tableau
+    cdef double* frame
+    cdef Py_ssize_t slot_count
+    cdef netc_tape flow_tape
+    cdef netc_sparse changes
+    cdef const int32_t* slots
+    cdef int size, state_count  # Shares of sliding surfaces follow the states.
+
+    # Time is a sum of two numbers, so that a step may be far shorter than its last digit.
+    cdef double time, time_rest, length, barrier
+    cdef netc_unknowns unknowns
+    cdef double* start
+    cdef double* moves
+    cdef double* slopes
+    cdef double* source  # Added to the drift of what has sunk to the end of the doubles' range.
+    cdef int32_t* is_held  # On a threshold, with no drift.
+    cdef int held_count
+    cdef double* absolute
+    cdef double* errors  # Estimates for the step, in each unknown's units.
+
+    cdef double* shares
+    cdef double* weights
+    cdef double* samples
+    cdef double* slot_errors
+
+    def __init__(self, Job job, size_t routines, double[:, ::1] frame):
+        cdef const double[::1] numbers = job.program.ode.tableau
+        cdef double* tableau = self.doubles(len(numbers))
+        memcpy(tableau, &numbers[0], sizeof(Tableau))
+        self.routines, self.tableau = <const netc_stage_routines*>routines, <Tableau*>tableau
+        self.frame, self.slot_count = &frame[0, 0], frame.shape[0]
+        self.flow_tape, self.changes = job.tape("flows"), self.matrix(job.program.ode.changes)
+        self.slots = self.indices(job.program.ode.slots)
+        self.size, self.state_count = self.changes.size, job.state.size
+        self.start, self.source = self.doubles(self.size), self.doubles(self.size)
+        self.absolute, self.errors = self.doubles(self.size), self.doubles(self.size)
+        self.moves, self.slopes = self.rows(self.size), self.rows(self.size)
+        self.is_held, self.samples = self.integers(self.size), self.rows(self.size)
+        self.shares, self.weights = self.rows(1), self.rows(STAGES)
+        self.slot_errors = self.doubles(self.slot_count)
+        self.unknowns = netc_unknowns(self.size, self.start, self.absolute, job.rtol, self.moves)
+
+    cdef double* rows(self, Py_ssize_t count) except NULL:
+        return self.doubles(STAGES * count)
+
+    cdef inline double* row(self, int slot) noexcept nogil:
+        return self.frame + STAGES * <Py_ssize_t>slot
+
+    cdef inline double move(self, int i) noexcept nogil:
+        return self.moves[STAGES * i + LAST]
+
+    cdef inline double allowed(self, int i) noexcept nogil:
+        return netc_allowed(&self.unknowns, i, self.move(i))
+
+    cdef inline double time_at(self, double share) noexcept nogil:
+        return fmin(self.time + (self.time_rest + share * self.length), self.barrier)
+
+    cdef inline double until(self, double time) noexcept nogil:
+        return (time - self.time) - self.time_rest
+
+    cdef inline void evaluate(self, netc_tape tape) noexcept nogil:
+        self.routines.evaluate(tape, self.frame)
+
+    cdef inline void place_times(self, const double* shares) noexcept nogil:
+        cdef int stage
+        for stage in range(STAGES):
+            self.row(TIME)[stage] = self.time_at(shares[stage])
+
+    cdef inline void place_stages(self) noexcept nogil:
+        self.place_times(self.tableau.nodes)
+        self.routines.place(&self.unknowns, self.moves, self.slots, self.frame)
+
+    cdef void place_start(self) noexcept nogil:
+        cdef int i
+        fill(self.row(TIME), self.time)
+        for i in range(self.size):
+            fill(self.row(self.slots[i]), self.start[i])
+
+    cdef inline void interpolate(self) noexcept nogil:
+        """Fills `samples` with the moves up to each of `shares`."""
+        self.routines.interpolation(
+            self.tableau.nodes, self.tableau.scales, self.shares, self.weights
+        )
+        self.routines.multiply(self.weights, self.moves, self.samples, self.size)
+
+    cdef void place_shares(self) noexcept nogil:
+        self.interpolate()
+        self.place_times(self.shares)
+        self.routines.place(&self.unknowns, self.samples, self.slots, self.frame)
+
+    cdef inline bint find_slopes(self, double* slopes) noexcept nogil:
+        """The drift at what has been placed. Says whether it is finite."""
+        cdef int i
+        self.evaluate(self.flow_tape)
+        cdef bint is_finite = self.routines.combine(&self.changes, self.frame, self.source, slopes)
+        for i in range(self.size if self.held_count else 0):
+            if self.is_held[i]:
+                fill(slopes + STAGES * i, 0)
+        return is_finite
+
+    cdef void control_points(self, double first, const double* stages, double* points) noexcept nogil:
+        """Bernstein's, for the polynomial through these values. It lies within their range."""
+        cdef int stage
+        for stage in range(STAGES):
+            self.weights[stage] = stages[stage] - first
+        self.routines.multiply(self.tableau.bernstein, self.weights, self.weights, 1)
+        points[0], points[STAGES] = first, stages[LAST]
+        for stage in range(LAST):
+            points[stage + 1] = first + self.weights[stage]
+
+    cdef void bound_errors(self, netc_tape tape, int stage, const double* errors) noexcept nogil:
+        """Fills `slot_errors` for one placed stage, from round-off and the unknowns' `errors`."""
+        cdef int i
+        self.slot_errors[<int>TIME] = DBL_EPSILON * fabs(self.row(TIME)[stage])
+        for i in range(self.size):
+            self.slot_errors[self.slots[i]] = (
+                DBL_EPSILON * fabs(self.row(self.slots[i])[stage]) + errors[i]
+            )
+        netc_evaluate_errors(tape, self.frame + stage, STAGES, self.slot_errors)
+
+    cdef void advance(self, double share) noexcept nogil:
+        """Moves the start on to a share of the step."""
+        cdef const double* moves = self.moves
+        cdef double elapsed = self.time_rest + share * self.length, time = self.time + elapsed
+        cdef double taken = time - self.time
+        cdef int i
+        if share < 1:
+            fill(self.shares, share)
+            self.interpolate()
+            moves = self.samples
+        for i in range(self.size):
+            self.start[i] += moves[STAGES * i + LAST]
+        if share * self.length >= self.until(self.barrier) or time >= self.barrier:
+            self.time, self.time_rest = self.barrier, 0
+        else:
+            self.time, self.time_rest = time, (self.time - (time - taken)) + (elapsed - taken)

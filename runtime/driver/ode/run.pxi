@@ -1,0 +1,263 @@
+# A run of the ODE: takes steps, writes the outputs that they pass, and says why if it cannot go on.
+
+cdef enum:
+    STALL = 20_000  # Attempts. Following a state down to the floor takes about a thousand.
+    FORECAST = 50  # Times STALL: enough attempts to tell how many the whole run will need.
+
+
+@cython.final
+cdef class Deterministic(Run):
+    cdef Path path
+    cdef Stepper stepper
+    cdef Surfaces surfaces
+    cdef Zero zero
+    cdef Pulses pulses
+    cdef Peaks peaks  # None unless they are wanted.
+    cdef int32_t* resurfaced
+    cdef double finest  # The step below which pulses and surfaces are not looked at more closely.
+    cdef int refinements
+    cdef int64_t attempts, undefined_at
+    cdef double stall_time, forecast_time, undefined_value
+    cdef int undefined_row
+
+    def __init__(self, Job job, frame, int lane):
+        cdef int32_t[::1] resurfaced = job.outcome.resurfaced
+        super().__init__(job, frame, lane)
+        peaks = job.outcome.peaks
+        self.path = Path(job, job.routines, frame)
+        self.surfaces = Surfaces(self.job, self.path)
+        self.stepper = Stepper(self.job, self.path, self.surfaces)
+        self.zero, self.pulses = Zero(self.job, self.path), Pulses(self.job, self.path)
+        self.peaks = None if peaks is None else Peaks(self.job, self.path, peaks)
+        self.resurfaced = &resurfaced[0]
+
+    cdef prepare(self):
+        if self.needs_python:
+            self.needs_python = False
+            try:
+                jacobian = self.job.program.ode.jacobian()
+                self.stepper.newton = Newton(jacobian, <size_t>self.path.tableau)
+            except MemoryError:
+                self.stepper.lacks_newton = True
+
+    cdef void start(self, Py_ssize_t index) noexcept nogil:
+        self.stall_time = self.forecast_time = self.path.time = self.job.start
+        self.path.time_rest = self.attempts = self.refinements = 0
+        self.undefined_at, self.finest = -STALL, 1e-10 * (self.job.end - self.job.start)
+        self.stepper.reset(self.job.end - self.job.start)
+        self.surfaces.reset()
+        self.zero.reset()
+        Run.start(self, index)
+        self.depart()
+
+    cdef bint advance(self, netc_batch* batch) noexcept nogil:
+        while not self.finished and batch.steps < batch.pause_at:
+            if not self.stepper.is_ready():
+                batch.pause_at, self.needs_python = batch.steps, True
+                break
+            batch.steps += 1
+            self.attempts += 1
+            self.step()
+            if self.finished:
+                break
+            if self.stepper.wish < (1e-13 * fabs(self.path.time) if self.stepper.is_at_pole else 1e-300):
+                self.give_up()
+            elif self.attempts % STALL == 0:
+                self.check_progress()
+        if not self.failure:
+            self.show_start()
+        self.resurfaced[self.index] = self.zero.resurfaced
+        return self.finished
+
+    cdef void step(self) noexcept nogil:
+        cdef Verdict verdict = self.stepper.attempt()
+        cdef double share = INFINITY
+        cdef bint may_refine = self.path.length > self.finest
+        if verdict == UNDEFINED:
+            self.note_undefined()
+            if self.surfaces.count and self.surfaces.find_blocking():
+                self.surfaces.cross(0)
+                self.stop_over()
+        if verdict != ACCEPTED:
+            return
+        if may_refine and self.pulses.tape.length and not self.pulses.are_resolved():
+            share = NAN
+        elif self.surfaces.count:
+            share = self.surfaces.search(may_refine)
+        if isnan(share):
+            self.refine()
+            return
+        if self.zero.respects(self.stepper.age < self.stepper.youth):
+            self.take(share)
+        else:
+            self.stepper.shorten(0.5)
+
+    cdef void refine(self) noexcept nogil:
+        """Halves the step. Bounds that stay loose however short it is must not halt the run."""
+        self.stepper.shorten(0.5)
+        self.stepper.failures = 1
+        self.refinements += 1
+        if self.refinements % 1000 == 0:
+            self.finest = fmin(2 * self.finest, 1e-5 * (self.job.end - self.job.start))
+
+    cdef void take(self, double crossing) noexcept nogil:
+        cdef double share = fmin(crossing, 1)
+        self.pass_outputs(share)
+        if self.peaks is not None:
+            self.peaks.follow(share)
+        if self.path.length > 1e4 * self.finest:
+            self.refinements = 0
+        self.surfaces.follow(share)
+        self.stepper.accept()
+        self.path.advance(share)
+        cdef bint changed = self.zero.tidy()
+        if crossing <= 1:
+            self.stepper.wish = fmin(self.stepper.wish, fmax(4 * share, 0.5) * self.path.length)
+            self.surfaces.cross(share)
+            self.stop_over()
+        elif self.path.time >= self.path.barrier:
+            self.stop_over()
+        elif changed:
+            self.restart()
+
+    cdef void pass_outputs(self, double share) noexcept nogil:
+        """Writes those before a share of the step, a vector of them at a time."""
+        cdef double end = self.path.barrier
+        cdef int count, stage, i
+        cdef double* row
+        cdef Py_ssize_t first = self.next_output
+        if share * self.path.length < self.path.until(self.path.barrier):
+            end = self.path.time_at(share)
+        while self.output_time() < end:
+            count = 0
+            while count < STAGES and self.job.times[self.next_output + count] < end:
+                self.path.shares[count] = self.path.until(self.job.times[self.next_output + count]) / self.path.length
+                count += 1
+            self.path.interpolate()
+            self.path.routines.place(&self.path.unknowns, self.path.samples, self.path.slots, self.path.frame)
+            for i in range(self.path.state_count):
+                row = self.path.row(self.path.slots[i])
+                for stage in range(count):
+                    if row[stage] < 0 and self.zero.is_only_error(i, row[stage]):
+                        row[stage] = 0
+            if not self.job.observe.length:
+                self.write_stages(count)
+                continue
+            for stage in range(count):
+                for i in range(self.path.state_count):
+                    self.path.row(self.path.slots[i])[0] = self.path.row(self.path.slots[i])[stage]
+                self.record()
+        self.hide_floor(first)
+
+    cdef inline void write_stages(self, int count) noexcept nogil:
+        cdef double* out = self.job.outputs + self.index * self.job.time_count + self.next_output
+        cdef const double* row
+        cdef int i, stage
+        for i in range(self.job.recorded_count):
+            row = self.path.row(self.job.recorded[i])
+            for stage in range(count):
+                out[stage] = row[stage]
+            out += self.job.runs * self.job.time_count
+        self.next_output += count
+
+    cdef void show_start(self) noexcept nogil:
+        """Puts the start where the rest of the driver looks for the run."""
+        cdef int i
+        self.put(TIME, self.path.time)
+        for i in range(self.path.state_count):
+            self.put(self.path.slots[i], self.path.start[i])
+
+    cdef void hide_floor(self, Py_ssize_t first) noexcept nogil:
+        """Shows what is held at the floor as 0, in the outputs from `first` on."""
+        cdef double* out = self.job.outputs + self.index * self.job.time_count
+        cdef Py_ssize_t output, _
+        for _ in range(self.job.recorded_count if self.zero.sunk_count else 0):
+            for output in range(first, self.next_output):
+                if fabs(out[output]) < RESURFACED * self.zero.floor:
+                    out[output] = 0
+            out += self.job.runs * self.job.time_count
+
+    cdef void stop_over(self) noexcept nogil:
+        """The start is at a barrier or a crossing: events and outputs are due."""
+        cdef Py_ssize_t first = self.next_output
+        if self.surfaces.restless >= 0:
+            self.show_start()
+            self.fail(CHATTERING, self.surfaces.restless, 0)
+            return
+        if self.surfaces.count:
+            self.surfaces.note()
+        self.show_start()
+        self.arrive()
+        if self.surfaces.leave_crossed() and self.job.event_count and not self.finished:
+            self.arrive()
+        self.hide_floor(first)
+        self.depart()
+
+    cdef void depart(self) noexcept nogil:
+        """Takes up what the driver has left in the first column."""
+        cdef int i
+        if self.failure:
+            return
+        for i in range(self.path.state_count):
+            if self.get(self.path.slots[i]) != self.path.start[i]:
+                self.zero.release(i)
+            self.path.start[i] = self.get(self.path.slots[i])
+        self.path.routines.spread(self.path.frame, self.path.slot_count)
+        if self.peaks is not None:
+            self.peaks.visit_start()
+        if not self.finished:
+            self.path.barrier = fmin(self.barrier, self.job.end)
+            self.surfaces.reread()
+            self.restart()
+
+    cdef void restart(self) noexcept nogil:
+        cdef double span = self.job.end - self.job.start
+        cdef double gap = self.output_time() - self.path.time
+        if not self.stepper.restart(1e-2 * fmin(gap, 1e-2 * span)):
+            self.note_undefined()
+            self.give_up()
+
+    cdef void note_undefined(self) noexcept nogil:
+        """Keeps the first rate that is not finite at what has been placed."""
+        cdef int row, stage
+        self.path.evaluate(self.job.rates)
+        for stage in range(STAGES):
+            for row in range(self.job.rate.size):
+                self.undefined_value = self.path.row(self.job.rate.start + row)[stage]
+                if not isfinite(self.undefined_value):
+                    self.undefined_at, self.undefined_row = self.attempts, row
+                    return
+        self.undefined_at = -STALL
+
+    cdef void check_progress(self) noexcept nogil:
+        cdef double time = self.path.time, needed
+        cdef double least = fmin(1e-9 * fabs(time), 1e-7 * (self.job.end - self.job.start))
+        if time - self.stall_time <= least:
+            self.give_up()
+        elif self.attempts % (FORECAST * STALL) == 0:
+            needed = FORECAST * STALL * (self.job.end - time) / (time - self.forecast_time)
+            if needed > 10.0 * self.job.max_steps:
+                self.show_start()
+                self.fail(CRAWLING, self.stepper.worst, needed)
+            self.forecast_time = time
+        self.stall_time = time
+
+    cdef void give_up(self) noexcept nogil:
+        """No step gets any further. Finds the cause."""
+        cdef int i, row, fastest = 0
+        self.show_start()
+        for i in range(self.path.state_count):
+            if fabs(self.path.start[i]) > 1e100 and self.attempts:
+                self.fail(BLOW_UP, i, self.path.start[i])
+        if self.attempts - self.undefined_at < 100:
+            self.fail(BAD_RATE, self.undefined_row, self.undefined_value)
+        for i in range(self.path.state_count):
+            if not isfinite(self.stepper.first_slopes[STAGES * i]):
+                self.fail(NOT_FINITE, i, self.stepper.first_slopes[STAGES * i])
+        self.evaluate(self.job.rates)
+        for row in range(self.job.rate.size):
+            if fabs(self.get(self.job.rate.start + row)) > fabs(self.get(self.job.rate.start + fastest)):
+                fastest = row
+        if self.job.rate.size:
+            self.fail(POLE, fastest, self.get(self.job.rate.start + fastest))
+        self.fail(STALLED, 0, 0)
