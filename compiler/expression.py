@@ -49,7 +49,9 @@ def walk(expression: Expr) -> Iterator[Expr]:
 
 def names(expression: Expr) -> list[str]:
     """The names that an expression uses directly, in order of appearance."""
-    return list(dict.fromkeys(part for part in walk(expression) if isinstance(part, str)))
+    if not isinstance(expression, Call):
+        return [expression] if isinstance(expression, str) else []
+    return list(dict.fromkeys([part for part in walk(expression) if isinstance(part, str)]))
 
 
 def factors(expression: Expr) -> list[str]:

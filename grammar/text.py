@@ -18,6 +18,7 @@ _LINE_BREAK = re.compile("\r\n|[\r\x0b\x85\u2028\u2029]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\xad\x1a]")
 # These could drive a terminal, and XML and netCDF cannot hold them.
 _CONTROL = re.compile("[\0-\x08\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+_PLAIN = bytes([*b"\t\n", *range(32, 127)])
 _STRING_OR_COMMENT = re.compile(r'"(?:\\"|[^"\n])*"|[“„”][^“”"\n]*[“”"]|#[^\n]*')
 
 # Each maps one letter to one letter, so that columns stay true.
@@ -60,6 +61,8 @@ def decode(data: bytes) -> str:
 
 def normalise(text: str) -> str:
     """One kind of line break, and composed accents. NFKC would merge φ with ϕ, so this is NFC."""
+    if text.isascii() and not text.encode().translate(None, _PLAIN):
+        return text  # As most files are, and searching a large one takes a while.
     visible = _CONTROL.sub(
         "\N{REPLACEMENT CHARACTER}", _INVISIBLE.sub("", _LINE_BREAK.sub("\n", text))
     )

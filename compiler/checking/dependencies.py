@@ -12,7 +12,8 @@ def check(network: Network, report: Report, at: int | None = None) -> None:
     """Faults go to `at` if given, and otherwise to the declarations."""
     quantities = network.quantities
     needs = {name: names(quantity.value) for name, quantity in quantities.items()}
-    order, cycles = in_dependency_order(quantities, lambda name: needs.get(name, ()))
+    derived = (name for name in quantities if needs[name])
+    order, cycles = in_dependency_order(derived, lambda name: needs.get(name, ()))
     moving = _first_cause(order, needs, [TIME, *network.state_index])
     misplaced = set()
     for parameter in network.parameters:

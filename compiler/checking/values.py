@@ -18,9 +18,7 @@ def check(network: Network, report: Report, at: int | None = None) -> None:
     numeric = Numeric(network)
     quantities = (*network.parameters, *network.states)
     values = numeric.resolve(numeric.declared)
-    broken = {
-        q.name for q, value in zip(quantities, values, strict=False) if not np.isfinite(value)
-    }
+    broken = {q.name for q, ok in zip(quantities, np.isfinite(values), strict=False) if not ok}
     for quantity, value in zip(quantities, values, strict=False):
         if quantity.name in broken and broken.isdisjoint(network.needed_by([quantity.value])):
             remedy = "look for a division by zero, a negative root or too large a power"
