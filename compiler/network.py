@@ -90,9 +90,10 @@ class Event(NamedTuple):
     condition: Expr | None = None
     delay: Expr | None = None
     options: frozenset[str] = frozenset()  # Of "at_start", "cancel" and "snapshot".
+    priority: Expr | None = None  # Of the events that are due, the highest fires next.
 
     def expressions(self) -> list[Expr]:
-        timing = (self.start, self.period, self.end, self.condition, self.delay)
+        timing = (self.start, self.period, self.end, self.condition, self.delay, self.priority)
         return [part for part in timing if part is not None] + [v for _, v in self.assignments]
 
 

@@ -136,6 +136,8 @@ class _Writer:
             f"{word} {self.formula(value)}" for word, value in words if value is not None
         )
         trigger += f" with {', '.join(sorted(event.options))}" if event.options else ""
+        if event.priority is not None:
+            trigger += f" priority {self.formula(event.priority)}"
         return f"{trigger}: {self.assignments(event.assignments) or 'stop'}"
 
     def noise(self) -> Iterator[str]:

@@ -115,9 +115,11 @@ class Builder(Transformer[Token, Any]):
     def scenario(self, name: Token, title: tree.Text | None, entries: Any) -> tuple[tree.Scenario]:
         return (tree.Scenario(self._at(name), str(name), title.text if title else "", entries),)
 
-    def event(self, triggers: list[Any], loop: Any, action: Any) -> tuple[tree.Event, ...]:
+    def event(
+        self, triggers: list[Any], priority: Syntax | None, loop: Any, action: Any
+    ) -> tuple[tree.Event, ...]:
         assignments = () if isinstance(action, Token) else action
-        return tuple(tree.Event(trigger[0].at, trigger, loop, assignments) for trigger in triggers)
+        return tuple(tree.Event(t[0].at, t, loop, assignments, priority) for t in triggers)
 
     def at(self, *times: Syntax) -> list[tree.Schedule]:
         return [tree.Schedule(time) for time in times]

@@ -26,7 +26,7 @@ _ADVICE = (
 )
 _WORD = re.compile(r"\w+|\S")
 _COMMA_IN_NUMBER = re.compile(r"(?<![\w.])[0-9]+,[0-9]+(?:,[0-9]{3})*")
-_KEYWORD = re.compile(r"(if|else|and|or|not|in|for|from|after|until)\b")
+_KEYWORD = re.compile(r"(if|else|and|or|not|in|for|from|after|until|priority)\b")
 
 
 def explain(code: str, span: Span, at: int | None, rule: str) -> Fault:

@@ -138,6 +138,7 @@ class Event(NamedTuple):
     trigger: Schedule | Condition
     loop: Loop | None
     assignments: tuple[Declaration, ...]
+    priority: Syntax | None = None
 
 
 class Disease(NamedTuple):

@@ -63,6 +63,10 @@ def _cause(program: Program, run: Run) -> tuple[str, str]:
             return f"{labels.events[run.culprit]} has a time, period or delay of {value:.6g}", (
                 "A delay cannot be negative, and a period must be above 1e-8 of the time span."
             )
+        case Failure.BAD_PRIORITY:
+            return f"the priority of {labels.events[run.culprit]} is not a number", (
+                "Look for 0/0, or a root or logarithm of a negative number."
+            )
         case Failure.BAD_ASSIGNMENT:
             position, event = divmod(run.culprit, len(labels.events))
             cause = f"{labels.events[event]} sets {labels.targets[event][position]} to {value:.10g}"

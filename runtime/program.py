@@ -37,6 +37,7 @@ class Action(NamedTuple):
     cancels: bool  # While it waits, if its condition turns false.
     snapshots: bool  # It assigns the values of the time at which it was triggered.
     sets_parameters: bool
+    has_priority: bool
 
 
 class Tables(NamedTuple):

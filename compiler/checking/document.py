@@ -119,7 +119,7 @@ def _noise(scope: Scope, table: Sequence[tree.NoiseRow]) -> tuple[Noise, ...]:
 
 def _events(scope: Scope, entries: Sequence[tree.Event]) -> tuple[Event, ...]:
     events = []
-    for at, trigger, loop, assigned in entries:
+    for at, trigger, loop, assigned, priority in entries:
         with scope:
             for bound in indices.loop(scope, loop, {}):
                 resolve = Resolver(scope, bound)
@@ -137,10 +137,11 @@ def _events(scope: Scope, entries: Sequence[tree.Event]) -> tuple[Event, ...]:
                 options = (
                     trigger.options if isinstance(trigger, tree.Condition) else frozenset[str]()
                 )
+                rank = priority and resolve(priority)
                 if assignments or not assigned:
                     line = scope.report.line(at)
                     events.append(
-                        Event(assignments, line, start, period, end, test, delay, options)
+                        Event(assignments, line, start, period, end, test, delay, options, rank)
                     )
     return tuple(events)
 

@@ -30,10 +30,13 @@ def actions(space: Workspace, exact: Lowering) -> list[Action]:
         _refuse_equalities(space, conditions)
     timing = [value(part, math.inf) for e in network.events for part in (e.start, e.period, e.end)]
     delays = [value(event.delay, 0.0) for event in network.events]
+    priorities = [value(event.priority, -math.inf) for event in network.events]
+    is_ranked = any(event.priority is not None for event in network.events)
     space.driver_tapes["schedule"] = frame.assign("timing", timing)
     space.driver_tapes["triggers"] = [
         *frame.assign("is_true", conditions),
         *frame.assign("delay", delays),
+        *frame.assign("priority", priorities if is_ranked else []),
     ]
 
     slots = frame.reserve("value", max(len(event.assignments) for event in network.events))
@@ -62,6 +65,7 @@ def actions(space: Workspace, exact: Lowering) -> list[Action]:
                 sets_parameters=any(
                     name in network.parameter_index for name, _ in event.assignments
                 ),
+                has_priority=event.priority is not None,
             )
         )
     return found

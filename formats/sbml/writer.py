@@ -4,7 +4,7 @@ from typing import Any
 
 import libsbml
 
-from netc.compiler.expression import TIME, Call, Expr, names, total, walk
+from netc.compiler.expression import TIME, Call, Expr, names, product, total, walk
 from netc.compiler.network import Event, Network, Quantity
 from netc.formats.net_writer import plain_names
 from netc.formats.sbml import mathml
@@ -121,6 +121,17 @@ class _Exporter:
                     reaction.createModifier().setSpecies(self.ids[name])
             self.math(reaction.createKineticLaw(), row.rate)
 
+    def priority(self, index: int) -> Expr:
+        """SBML leaves open the order of events without one, so they get the lowest, in turn."""
+        events = self.network.events
+        if (own := events[index].priority) is not None:
+            return own
+        stated = tuple(event.priority for event in events if event.priority is not None)
+        if not stated:
+            return float(len(events) - index)
+        # In multiples, since a very low priority would not change if 1 were taken from it.
+        return product([index + 2.0, Call("min", (-1.0, *stated))])
+
     def add_event(self, index: int, event: Event) -> None:
         assignments, condition = list(event.assignments), event.condition
         if event.start is not None:
@@ -141,8 +152,8 @@ class _Exporter:
         trigger = self.math(element.createTrigger(), condition, as_test=True)
         trigger.setInitialValue(event.start is None and "at_start" not in event.options)
         trigger.setPersistent("cancel" not in event.options)
-        if len(self.network.events) > 1:
-            self.math(element.createPriority(), float(len(self.network.events) - index))
+        if event.priority is not None or len(self.network.events) > 1:
+            self.math(element.createPriority(), self.priority(index))
         if event.delay is not None:
             self.math(element.createDelay(), event.delay)
         for name, value in assignments:

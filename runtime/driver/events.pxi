@@ -12,11 +12,14 @@ cdef class Eventful(Lane):
     cdef double burst_start
     cdef int burst
     cdef bint stopped
+    cdef uint64_t ties[4]  # The random stream that chooses among equal priorities.
+    cdef bint is_stochastic
 
     def __cinit__(self, Job job, *_):
         self.firing = <double*>allocate(2 * job.event_count * sizeof(double))
         self.entry_size = 2 + job.value.size
         self.periods = self.firing + job.event_count
+        self.is_stochastic = job.program.method != "ode"
 
     def __dealloc__(self):
         free(self.firing)
@@ -28,6 +31,8 @@ cdef class Eventful(Lane):
         cdef double first, period
         self.queue.size, self.burst, self.stopped = 0, 0, False
         self.burst_start = self.job.start
+        if self.job.priority.size:
+            self.seed_ties()
         self.evaluate(self.job.schedule)
         self.evaluate(self.job.triggers)
         for e in range(self.job.event_count):
@@ -49,6 +54,17 @@ cdef class Eventful(Lane):
             self.plan_firing(e)
             if self.firing[e] < self.job.start:
                 self.plan_firing(e)
+
+    @cython.final
+    cdef void seed_ties(self) noexcept nogil:
+        """Every run of the ODE draws the same numbers, so that it can be repeated and fitted."""
+        cdef uint64_t fixed[4]
+        cdef uint64_t run = (self.job.first_run + self.index) % self.job.stream_period
+        if self.is_stochastic:
+            netc_seed(self.ties, 1, self.job.key, ~run)  # Apart from the kernels' streams.
+        else:
+            memset(fixed, 0, sizeof(fixed))
+            netc_seed(self.ties, 1, fixed, 0)
 
     @cython.final
     cdef inline double timing(self, int e, int part) noexcept nogil:
@@ -126,14 +142,36 @@ cdef class Eventful(Lane):
         """Fires all that is due at TIME, and all that this sets off. Says whether any fired."""
         cdef double time = self.get(TIME)
         cdef bint fired = False
+        cdef Py_ssize_t place
         while not (self.finished or self.stopped):
             self.find_triggered(time)
             if not self.queue.size or self.queue.items[0] > time:
                 break
-            self.fire(<int>self.queue.items[1], time, self.queue.items + 2)
-            self.dequeue(0)
+            place = self.most_urgent(time) if self.job.priority.size else 0
+            self.fire(<int>self.queue.items[place + 1], time, self.queue.items + place + 2)
+            self.dequeue(place)
             fired = True
         return fired
+
+    @cython.final
+    cdef Py_ssize_t most_urgent(self, double time) noexcept nogil:
+        """The place of a due entry of the highest priority, or of the first if none has one."""
+        cdef Py_ssize_t place = 0, chosen = 0, equals = 0
+        cdef double priority, highest = -INFINITY
+        cdef int e
+        while place < self.queue.size and self.queue.items[place] <= time:
+            e = <int>self.queue.items[place + 1]
+            priority = self.get(self.job.priority.start + e)
+            if isnan(priority):
+                self.fail(BAD_PRIORITY, e, priority)
+            elif self.job.events[e].has_priority and priority >= highest:
+                equals = equals + 1 if priority == highest else 1
+                highest = priority
+                # The n-th takes over with a chance of 1/n, which leaves all equally likely.
+                if equals == 1 or netc_uniform(self.ties) * equals < 1:
+                    chosen = place
+            place += self.entry_size
+        return chosen
 
     @cython.final
     cdef void find_triggered(self, double time) noexcept nogil:

@@ -27,6 +27,7 @@ cpdef enum Failure:
     STALLED
     ENDLESS_EVENTS
     BAD_TIMING
+    BAD_PRIORITY
     BAD_ASSIGNMENT
     RESTLESS_SWITCH
     UNBOUNDED_RATE
@@ -49,7 +50,7 @@ cdef struct Event:
     const int32_t* targets
     const int32_t* domains
     int size
-    bint timed, at_start, cancels, snapshots, sets_parameters
+    bint timed, at_start, cancels, snapshots, sets_parameters, has_priority
 
 
 cdef netc_tape as_tape(const int32_t[:, ::1] code):
@@ -67,6 +68,7 @@ cdef class Job:
     cdef list kept
     cdef netc_tape constants, rates, flows, schedule, triggers, observe, steady, same, window
     cdef Block state, next, rate, flow, spread, mark, was_true, is_true, delay, timing, value
+    cdef Block priority
     cdef Event* events
     cdef int event_count
     cdef bint switches_are_shared, switches_use_state, thins
@@ -152,6 +154,7 @@ cdef class Job:
         self.spread, self.value = self.block("spread"), self.block("value")
         self.was_true, self.is_true = self.block("was_true"), self.block("is_true")
         self.delay, self.timing = self.block("delay"), self.block("timing")
+        self.priority = self.block("priority")
 
     cdef _read_events(self):
         self.event_count = len(self.program.events)
@@ -167,6 +170,7 @@ cdef class Job:
                 event.cancels,
                 event.snapshots,
                 event.sets_parameters,
+                event.has_priority,
             )
 
 
