@@ -7,7 +7,8 @@ from pathlib import Path
 from netc._errors import Error, UsageError, did_you_mean
 from netc._model import Model
 from netc.compiler import collector
-from netc.compiler.source import Source
+from netc.compiler.source import Files, Source
+from netc.formats.bionetgen import is_bionetgen, read_bionetgen
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Diagnostic, ModelError, Report
 from netc.grammar.text import normalise, read_text
@@ -39,7 +40,7 @@ def load(path: str | os.PathLike[str]) -> Model:
 
 
 def loads(text: str) -> Model:
-    """Reads a model from its text. `csv()` reads at or below the current folder."""
+    """Reads a model from its text. Files that it names are at or below the current folder."""
     if not isinstance(text, str):
         raise UsageError(
             f"loads takes a model's text, not {type(text).__name__}; for a file, use load"
@@ -50,18 +51,18 @@ def loads(text: str) -> Model:
 @collector.paused()
 def from_source(source: Source, folder: Path | None = None, package: Path | None = None) -> Model:
     """The content decides the format, since BioNetGen's files end in .net too."""
-    from netc.compiler.reading import prepare_parser, read_network
-    from netc.formats.bionetgen import is_bionetgen, read_bionetgen
-
-    prepare_parser()
     report = Report(source.file, normalise(source.text))
     if report.text.lstrip().startswith("<"):
         require_libsbml()
         from netc.formats.sbml.reader import read_sbml
 
-        return Model(source, read_sbml(report), package)
+        files = Files(source, folder)
+        network = read_sbml(report, files.read)
+        return Model(files.source, network, package)
     if is_bionetgen(report.text):
         return Model(source, read_bionetgen(report), package)
+    from netc.compiler.reading import read_network
+
     return Model(*read_network(source, folder), package)
 
 

@@ -2,21 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-
 from netc.compiler.expression import product
 from netc.compiler.network import Event
 from netc.formats.sbml.ids import Ids
 from netc.formats.sbml.mathml import Unsupported, quotient
 
 
-def priorities_of(model: Any) -> list[Any]:
-    """One for each event, and None where it has none."""
-    events = model.getListOfEvents()
-    return [event.getPriority().getMath() if event.isSetPriority() else None for event in events]
-
-
-def read_event(ids: Ids, event: Any, priorities: list[Any]) -> Event | None:
+def read_event(ids: Ids, event: Any) -> Event | None:
     """None for an event that can do nothing."""
     trigger = event.getTrigger()
     given = {
@@ -24,12 +16,9 @@ def read_event(ids: Ids, event: Any, priorities: list[Any]) -> Event | None:
     }
     if trigger is None or not trigger.isSetMath() or not given:
         return None
-    if len(priorities) > 1 and any(priorities) and not _is_in_file_order(priorities):
-        raise Unsupported("an event's priority, other than one that follows the file's order,")
-    delay = (
-        ids.formula(event.getDelay())
-        if event.isSetDelay() and event.getDelay().isSetMath()
-        else None
+    delay, priority = (
+        ids.formula(part) if part is not None and part.isSetMath() else None
+        for part in (event.getDelay(), event.getPriority())
     )
     assignments = {}
     for id_, value in given.items():
@@ -39,7 +28,7 @@ def read_event(ids: Ids, event: Any, priorities: list[Any]) -> Event | None:
         if (
             is_diluted
             and ids.varies(ids.species[id_].getCompartment())
-            and (delay is not None or len(priorities) > 1)
+            and (delay is not None or ids.model.getNumEvents() > 1)
             and event.getUseValuesFromTriggerTime()
             and (delay is not None or ids.species[id_].getCompartment() in ids.reset)
         ):
@@ -64,15 +53,16 @@ def read_event(ids: Ids, event: Any, priorities: list[Any]) -> Event | None:
     chosen = frozenset(name for name, is_on in options.items() if is_on)
     return Event(
         tuple(assignments.items()),
-        event.getLine(),
+        max(event.getLine(), 1),
         condition=ids.formula(trigger),
         delay=delay,
         options=chosen,
+        priority=priority,
     )
 
 
-def _is_in_file_order(priorities: list[Any]) -> bool:
-    numbers = [
-        node.getValue() if node is not None and node.isNumber() else np.nan for node in priorities
-    ]
-    return bool((np.diff(numbers) < 0).all())
+def without_needless_priorities(events: list[Event]) -> tuple[Event, ...]:
+    """A count down to 1, as netc's writer gives, only restates the file's order."""
+    if len(events) > 1 and [e.priority for e in events] == list(range(len(events), 0, -1)):
+        return tuple(event._replace(priority=None) for event in events)
+    return tuple(events)

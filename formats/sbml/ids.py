@@ -1,9 +1,11 @@
 """What each id of an SBML model stands for, and the name that it gets."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from netc.compiler.expression import TIME, Expr
 from netc.formats.sbml.mathml import Reader, Unsupported
+from netc.formats.sbml.rates import Rates
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Report
 
@@ -11,6 +13,8 @@ from netc.grammar.diagnostics import Report
 class Ids:
     def __init__(self, model: Any, report: Report) -> None:
         self.model, self.math = model, Reader(model)
+        self.rates = Rates(self.fresh)
+        self.read: set[str] = set()  # The ids that formulas use.
         reactions = list(model.getListOfReactions())
         parts = (
             part for r in reactions for part in (*r.getListOfReactants(), *r.getListOfProducts())
@@ -96,5 +100,13 @@ class Ids:
             raise Unsupported(f"the undeclared id '{id_}'")
         return self.meanings.get(id_, self.names[id_])
 
-    def formula(self, owner: Any) -> Expr:
-        return self.math(owner.getMath(), self.meaning)
+    def formula(self, owner: Any, local: Mapping[str, str] | None = None) -> Expr:
+        """`local` has the names of a law's own parameters."""
+
+        def meaning(id_: str) -> Expr:
+            if local and id_ in local:
+                return local[id_]
+            self.read.add(id_)
+            return self.meaning(id_)
+
+        return self.rates.named(self.math(owner.getMath(), meaning))

@@ -11,6 +11,8 @@ import libsbml
 from netc.compiler.expression import ELEMENTARY, TIME, Call, Expr, product, substitute, total, walk
 from netc.compiler.printing import unwrap
 
+RATE_OF = "rateOf"  # An operator only until rates.py has named it.
+
 _DEEPEST = 150
 _LARGEST = 200_000  # Parts of one formula, with its functions written out.
 
@@ -40,6 +42,7 @@ _KINDS = {
     libsbml.AST_TIMES: "times",
     libsbml.AST_DIVIDE: "divide",
     libsbml.AST_POWER: "power",
+    libsbml.AST_FUNCTION_RATE_OF: RATE_OF,
 }
 
 
@@ -129,6 +132,8 @@ class Reader:
             self._bodies[name] = self(
                 function.getBody(), lambda variable: f"<{variable}>", depth + 10
             )
+        if name == RATE_OF and len(arguments) == 1 and self._bodies[name] == _number(math.nan):
+            return _call(RATE_OF, *arguments)  # How tools write it in Level 2, which lacks it.
         values = {
             f"<{function.getArgument(i).getName()}>": value for i, value in enumerate(arguments)
         }
@@ -181,6 +186,8 @@ def _operation(name: str, parts: list[Expr]) -> Expr:
             return odd
         case "implies", [premise, conclusion]:
             return _call("or", _call("not", premise), conclusion)
+        case "rateOf", [subject]:
+            return _call(RATE_OF, subject)
         case "min" | "max", [only]:
             return only
         case "quotient", [above, below]:
@@ -194,7 +201,7 @@ def _operation(name: str, parts: list[Expr]) -> Expr:
         case _, [value] if name.removeprefix("arc") in _RECIPROCALS:
             return _call(f"a{_RECIPROCALS[name[3:]]}", quotient(1.0, value))
     if name not in _OURS:
-        raise Unsupported(f"the function '{ {'of': 'rateOf'}.get(name, name) }'")
+        raise Unsupported(f"the function '{name}'")
     return Call(_OURS[name], tuple(parts))
 
 

@@ -6,57 +6,47 @@ rate that is no propensity, becomes a `signed` row, which only the ODE runs.
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
-import libsbml
 import numpy as np
 
 from netc._errors import AccuracyWarning
 from netc.compiler.checking import dependencies, values
-from netc.compiler.expression import TIME, Call, Expr, product, total, walk
+from netc.compiler.expression import TIME, Call, Expr, product
 from netc.compiler.network import Network, Quantity, Transition
 from netc.compiler.numeric import Numeric
-from netc.compiler.terms import expand, sum_of
-from netc.formats.sbml.events import priorities_of, read_event
+from netc.formats.sbml import directions
+from netc.formats.sbml.composition import flatten
+from netc.formats.sbml.document import parse
+from netc.formats.sbml.events import read_event, without_needless_priorities
 from netc.formats.sbml.ids import Ids
 from netc.formats.sbml.mathml import Unsupported, quotient
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Report
 
-_HARMLESS_PACKAGES = ("layout", "render", "groups", "l3v2extendedmath")
 
-
-def read_sbml(report: Report) -> Network:
-    text = report.text.lstrip()
-    if text.startswith("<?xml"):  # The text is decoded already, whatever it declares.
-        text = text[text.find("?>") + 2 :]
-    document = libsbml.readSBMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
-    for error in map(document.getError, range(document.getNumErrors())):
-        if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
-            report.add(
-                Code.INVALID_IMPORT,
-                report.offset(error.getLine()),
-                error.getShortMessage() or error.getMessage(),
-            )
-    if document.getModel() is None and not report.errors:
-        report.add(Code.INVALID_IMPORT, 0, "this XML file holds no SBML model")
-    report.raise_errors()
-    return _Importer(document, report).network()
+def read_sbml(report: Report, read_file: Callable[[str], str]) -> Network:
+    """`read_file` gives the text of an external model, by its path from this one's folder."""
+    document = parse(report)
+    flatten(document, report, read_file)
+    return _Importer(document.getModel(), report).network()
 
 
 class _Importer:
-    def __init__(self, document: Any, report: Report) -> None:
-        self.document, self.model, self.report = document, document.getModel(), report
+    def __init__(self, model: Any, report: Report) -> None:
+        self.model, self.report = model, report
         self.ids = Ids(self.model, report)
         self.states: list[Quantity] = []
         self.parameters: list[Quantity] = []
         self.definitions: list[Quantity] = []
         self.observables: list[Quantity] = []
         self.rows: list[Transition] = []
+        self.reversible: set[str] = set()
+        self.unset: list[Any] = []  # What changes or is reported, but has no value to start from.
 
     @contextmanager
     def reading(self, element: Any) -> Iterator[None]:
@@ -84,10 +74,11 @@ class _Importer:
             for element in elements:
                 with self.reading(element):
                     add(element)
-        events, priorities = [], priorities_of(self.model)
+        events = []
         for element in self.model.getListOfEvents():
             with self.reading(element):
-                events.append(read_event(self.ids, element, priorities))
+                events.append(read_event(self.ids, element))
+        self.judge_unset()
         self.report.raise_errors()
         network = Network(
             self.model.getId() or PurePath(self.report.file).stem.strip("<>"),
@@ -96,12 +87,17 @@ class _Importer:
             tuple(self.parameters),
             tuple(self.definitions),
             tuple(self.rows),
-            events=tuple(filter(None, events)),
+            events=without_needless_priorities(list(filter(None, events))),
             observables=tuple(self.observables),
             aliases={id_: name for id_, name in self.ids.names.items() if id_ != name},
         )
+        with self.reading(self.model):
+            rates = tuple(self.ids.rates.definitions(network))
+            network = replace(network, definitions=(*network.definitions, *rates))
+        self.report.raise_errors()
         network = self.settle_parameters(network)
         formulas = [q.value for q in network.quantities.values()]
+        formulas += [part for event in network.events for part in event.expressions()]
         for name in network.needed_by([*formulas, *(row.rate for row in network.transitions)]):
             if name != TIME and name not in network.quantities:
                 self.report.add(
@@ -115,10 +111,22 @@ class _Importer:
         network = _without_infinite_parameters(network)
         values.check(network, self.report)
         self.report.raise_errors()
-        return network
+        return directions.split(network, self.reversible, self.ids) if self.reversible else network
+
+    def judge_unset(self) -> None:
+        """A species starts empty, as in other simulators. A parameter does if nothing reads it."""
+        changed = {state for row in self.rows for state in row.change}
+        for element in self.unset:
+            id_, kind = element.getId(), element.getElementName()
+            if kind == "parameter" and id_ in self.ids.read:
+                with self.reading(element):
+                    raise Unsupported(f"the parameter '{id_}', which has no initial value,")
+            elif id_ in self.ids.read or self.ids.varies(id_) or self.ids.names[id_] in changed:
+                message = f"the {kind} '{id_}' has no initial value, so it is taken to be 0"
+                warnings.warn(message, AccuracyWarning, stacklevel=2)
 
     def refuse_the_rest(self) -> None:
-        document, model = self.document, self.model
+        model = self.model
         found = [
             (rule, "an algebraic rule")
             for rule in model.getListOfRules()
@@ -129,15 +137,6 @@ class _Importer:
             (r, "a fast reaction")
             for r in model.getListOfReactions()
             if r.isSetFast() and r.getFast()
-        ]
-        packages = [document.getPlugin(i).getPackageName() for i in range(document.getNumPlugins())]
-        packages += [
-            document.getUnknownPackagePrefix(i) for i in range(document.getNumUnknownPackages())
-        ]
-        found += [
-            (document, f"the package '{name}'")
-            for name in packages
-            if name not in _HARMLESS_PACKAGES
         ]
         owners = (*self.ids.assigned.items(), *self.ids.rated.items(), *self.ids.started.items())
         found += [
@@ -175,7 +174,8 @@ class _Importer:
                     not is_amount,
                 )
             else:
-                raise Unsupported(f"the species '{id_}', which has no initial value,")
+                start = 0.0
+                self.unset.append(species)
             if self.ids.holds_concentration(id_):
                 self.states.append(
                     self.quantity(species, own, quotient(start, self.ids.volume(id_)))
@@ -213,9 +213,10 @@ class _Importer:
                     stacklevel=2,
                 )
         elif kind == "parameter" and not element.isSetValue():
-            if self.ids.varies(id_):
-                raise Unsupported(f"the parameter '{id_}', which has no initial value,")
-            return
+            if not self.ids.varies(id_):
+                return
+            value = 0.0
+            self.unset.append(element)
         else:
             value = element.getValue() if kind == "parameter" else element.getStoichiometry()
         if isinstance(value, float) and not math.isfinite(value):
@@ -267,14 +268,14 @@ class _Importer:
         at = self.report.offset(reaction.getLine())
         if law is None or not law.isSetMath():
             raise Unsupported(f"the reaction '{reaction.getId()}', which has no kinetic law,")
-        local: dict[str, Expr] = {}
+        local: dict[str, str] = {}
         for parameter in (
             law.getListOfLocalParameters() if reaction.getLevel() > 2 else law.getListOfParameters()
         ):
             local[parameter.getId()] = own = self.ids.fresh(f"{name}_{parameter.getId()}")
             if parameter.isSetValue():
                 self.parameters.append(self.quantity(parameter, own, parameter.getValue()))
-        rate = self.ids.math(law.getMath(), lambda id_: local.get(id_) or self.ids.meaning(id_))
+        rate = self.ids.formula(law, local)
         self.definitions.append(self.quantity(reaction, name, rate))
         sides = [
             list(self.terms(parts))
@@ -283,14 +284,9 @@ class _Importer:
         about = reaction.getName() or ""
         if all(isinstance(amount, float) and amount >= 0 for side in sides for _, amount in side):
             reactants, products = (_merged(side) for side in sides)
-            forward, backward = self.directions(rate) if reaction.getReversible() else (rate, None)
-            self.rows.append(Transition(name, reactants, products, forward, about, at))
-            if backward is not None:
-                self.rows.append(
-                    Transition(
-                        self.ids.fresh(f"{name}_reverse"), products, reactants, backward, about, at
-                    )
-                )
+            self.rows.append(Transition(name, reactants, products, rate, about, at))
+            if reaction.getReversible() or not reaction.isSetReversible():
+                self.reversible.add(name)
             return
         for index, side in enumerate(sides):  # An amount that is a formula goes into the rate.
             for state, amount in side:
@@ -330,32 +326,6 @@ class _Importer:
                 self.ids.names[species.getId()],
                 product([amount, self.ids.meaning(factor)]) if factor else amount,
             )
-
-    def directions(self, rate: Expr) -> tuple[Expr, Expr | None]:
-        """A reversible law as two propensities where its form shows them, and else as it is."""
-        formulas = {d.name: d.value for d in self.definitions}
-
-        def has_minus(expression: Expr, depth: int = 0) -> bool:
-            return depth > 20 or any(
-                (
-                    part.operator in ("neg", "log", "log10", "sin", "cos", "tan")
-                    if isinstance(part, Call)
-                    else part in formulas and has_minus(formulas[part], depth + 1)
-                    if isinstance(part, str)
-                    else part < 0
-                )
-                for part in walk(expression)
-            )
-
-        if not has_minus(rate):
-            return rate, None
-        terms = expand(rate, lambda part: not has_minus(part))
-        forward, backward = (
-            [t(abs(t.coefficient)) for t in terms if sign * t.coefficient > 0] for sign in (1, -1)
-        )
-        if forward and backward and not has_minus(total([sum_of(forward), sum_of(backward)])):
-            return sum_of(forward), sum_of(backward)
-        return Call("signed", (rate,)), None
 
 
 def _merged(side: list[tuple[str, Any]]) -> tuple[tuple[str, float], ...]:
