@@ -112,3 +112,15 @@ def test_an_external_model_that_nothing_uses_is_not_read():
 def test_broken_references(outer, inner, words):
     with pytest.raises(netc.ModelError, match=words):
         netc.loads(sbml(outer, COMP, definition(inner)))
+
+
+@pytest.mark.slow
+def test_external_models_travel_with_a_package(folder, cli):
+    assert cli("compile", str(folder / "top.xml"), "-o", str(folder.parent / "built"))[0] == 0
+    shutil.rmtree(folder)
+    for stored in folder.parent.glob("built/main/*.pickle"):
+        stored.unlink()  # So that it is read from its source, as a later release would.
+    assert (
+        python("import main; print(main.drift()[0])", cwd=folder.parent / "built").stdout
+        == "-300.0\n"
+    )

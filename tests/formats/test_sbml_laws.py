@@ -84,3 +84,10 @@ def test_rate_of(formula, rules, expected):
 def test_a_rate_that_needs_itself_is_refused():
     with pytest.raises(netc.ModelError, match="depends on itself"):
         law("rateOf(A)")
+
+
+def test_rate_of_as_level_2_tools_write_it():
+    stub = f'<functionDefinition id="rateOf">{math("lambda(x, NaN)")}</functionDefinition>'
+    rules = listed("Rules", rule("assignment", "y", "stub(A)").replace("stub", "rateOf"))
+    subject = netc.loads(sbml(listed("FunctionDefinitions", stub) + conversion(y=0) + rules))
+    assert subject.simulate(1, record=["y"])["y"][0] == -150
