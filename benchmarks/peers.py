@@ -52,14 +52,16 @@ def roadrunner(work):
 
 
 def roadrunner_sweep(work):
-    """Its runner takes a tolerance too, and returns whole paths."""
+    """Its runner takes sets of values and a tolerance, and returns paths by state, set and time."""
     system, one = _roadrunner(work, sbml(work, kept=work.sets(1)))
 
-    def run(runs, tolerance):
+    system.integrator.maximum_num_steps = 10**6
+
+    def run(sets, tolerance):
         system.integrator.relative_tolerance = tolerance
         system.integrator.absolute_tolerance = tolerance / 100
-        sets = work.sets(runs)
-        return np.array([one(**{name: sets[name][i] for name in sets}) for i in range(runs)])
+        rows = zip(*sets.values(), strict=True)
+        return np.moveaxis([one(**dict(zip(sets, row, strict=True))) for row in rows], -1, 0)
 
     return run
 

@@ -13,7 +13,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import chart
@@ -28,7 +28,7 @@ import netc
 MOST_TRIALS, FEWEST_TRIALS, SECONDS_FOR_TRIALS = 9, 3, 5
 LARGEST_Z = 4.5  # Over some hundred comparisons, agreeing simulators pass this once in 1,000.
 ACCURACY = 1e-6
-SETS = 1000
+SETS, CHECKED_SETS = {"ODE sweep": 1000, "One ODE": 64}, 64
 # These go through every rate at each jump, so a run of a larger network takes them far longer.
 MOST_ROWS = dict.fromkeys(("rebop", "libRoadRunner", "GillesPy2"), 1000)
 
@@ -44,15 +44,26 @@ def ours(work):
     return lambda runs: finals(model, model.simulate(work.times, method, runs=runs, **options))
 
 
-def our_sweep(work):
+def our_sweep(work, threads=1):
     model = netc.load(work.source)
 
-    def run(runs, tolerance):
-        options = {"rtol": tolerance, "atol": tolerance / 100, "threads": 1}
-        result = model.simulate(work.times, "ode", params=work.sets(runs), **options)
-        return np.moveaxis([result.variables[name].values for name in model.states], 0, -1)
+    def run(sets, tolerance):
+        result = model.simulate(work.times, "ode", params=sets, rtol=tolerance, threads=threads)
+        return [result.variables[name].values for name in model.states]
 
     return run
+
+
+def our_solves(work):
+    """One call for each set of values, as a script's own loop or optimiser makes them."""
+    run = our_sweep(work)
+
+    def each(sets, tolerance):
+        rows = zip(*sets.values(), strict=True)
+        paths = [run(dict(zip(sets, row, strict=True)), tolerance) for row in rows]
+        return np.swapaxes(paths, 0, 1)
+
+    return each
 
 
 def our_stiff(work):
@@ -66,9 +77,10 @@ def our_stiff(work):
 def equally_accurate(prepare, reference, work):
     """Takes the loosest tolerance that keeps every output within ACCURACY of the reference."""
     run = prepare(work)
+    sets = cache(work.sets)
     for tolerance in 10.0 ** -np.arange(4, 12, 0.5):
-        if np.abs(run(len(reference), tolerance) / reference - 1).max() < ACCURACY:
-            return lambda runs: run(runs, tolerance)[:, -1]
+        if (np.abs(run(sets(CHECKED_SETS), tolerance) - reference) <= ACCURACY * reference).all():
+            return lambda runs: np.array([path[:, -1] for path in run(sets(runs), tolerance)]).T
     raise SystemExit("No tolerance is accurate enough.")
 
 
@@ -76,10 +88,13 @@ def contenders(work):
     if work.kind == "Euler-Maruyama":
         usual = partial(loops.euler_maruyama, generator=False)
         return {"netc": ours, "Numba": loops.euler_maruyama, "Numba with np.random": usual}
-    if work.kind == "ODE sweep":
-        reference = peers.roadrunner_sweep(work)(64, 1e-12)
-        both = {"netc": our_sweep, "libRoadRunner": peers.roadrunner_sweep}
-        return {name: partial(equally_accurate, one, reference) for name, one in both.items()}
+    if work.kind in SETS:
+        reference = peers.roadrunner_sweep(work)(work.sets(CHECKED_SETS), 1e-13)
+        own = our_sweep if work.kind == "ODE sweep" else our_solves
+        field = {"netc": own, "libRoadRunner": peers.roadrunner_sweep}
+        if work.kind == "ODE sweep":
+            field["netc, two threads"] = partial(our_sweep, threads=2)
+        return {name: partial(equally_accurate, one, reference) for name, one in field.items()}
     if work.kind.startswith("Stiff"):
         default = partial(peers.bngsim_stiff, codegen=None)
         return {"netc": our_stiff, "bngsim": peers.bngsim_stiff, "bngsim, compiling": default}
@@ -116,7 +131,7 @@ def enter(prepare, work, seconds):
     runs, elapsed = 1, timed(run, 1)[1]
     setup = preparing + max(0, first - elapsed)
     if work.kind not in ("Gillespie", "Euler-Maruyama"):
-        return Entry(run, setup, SETS if work.kind == "ODE sweep" else 1)
+        return Entry(run, setup, SETS.get(work.kind, 1))
     while elapsed < seconds / 4:
         runs *= 4
         elapsed = timed(run, runs)[1]
@@ -171,12 +186,12 @@ def main():
         entries = race(work, arguments.seconds)
         own = entries["netc"]
         reference = own.finals if "ODE" in work.kind else own.run(max(own.runs, 64))
-        ratios[str(work)] = {name: e.cost / own.cost for name, e in entries.items() if e is not own}
+        ratios[str(work)] = {n: e.cost / own.cost for n, e in entries.items() if "netc" not in n}
         for name, entry in entries.items():
             shown, is_small = disagreement(work, entry.finals, reference)
             agree &= is_small
             cost = np.format_float_positional(entry.cost * 1e3, 3, fractional=False, trim="-")
-            cells = [work, name, f"{entry.setup:.1f}", cost, f"{entry.cost / own.cost:.1f}", shown]
+            cells = [work, name, f"{entry.setup:.1f}", cost, f"{entry.cost / own.cost:.{1 + (entry.cost < own.cost)}f}", shown]
             cells = [*cells[:4], "", ""] if entry is own else ["", *cells[1:]]
             print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     if arguments.chart:

@@ -9,6 +9,7 @@ import numpy as np
 import netc
 
 NETWORKS = {"multisite2": 10, "egfr_net": 10, "fceri_gamma2": 100}
+SWEPT = {"vilar": ("betaA", "gammaC")}
 
 
 @dataclass
@@ -36,11 +37,11 @@ class Workload:
         return np.linspace(0, self.until, self.points)
 
     def sets(self, count):
-        """Values for a sweep: two contact rates, each within a factor of two of the model's."""
+        """Values for a sweep: two of the rates, each within a factor of two of the model's."""
         factors = 2 ** np.random.default_rng(1).uniform(-1, 1, (count, 2))
         return {
             n: self.model.parameters[n] * f
-            for n, f in zip(("beta1", "beta2"), factors.T, strict=True)
+            for n, f in zip(SWEPT.get(self.name, ("beta1", "beta2")), factors.T, strict=True)
         }
 
     def __str__(self):
@@ -58,6 +59,9 @@ def workloads(small, large):
     yield Workload("One run", vilar, 200, 201)
     for name, until in NETWORKS.items() if large else ():
         yield Workload("Gillespie", large / f"{name}.net", until, 101)
+    yield Workload("One ODE", coinfection, 10, 101)
+    yield Workload("One ODE", vilar, 200, 201)
     yield Workload("ODE sweep", coinfection, 10, 101)
+    yield Workload("ODE sweep", vilar, 200, 201)
     if large:
         yield Workload("Stiff ODE with set-up", large / "egfr_net.net", 10, 101)

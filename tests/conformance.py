@@ -34,7 +34,7 @@ def settings(folder):
     expected = pd.read_csv(next(folder.glob("*results.csv")), skipinitialspace=True).rename(
         columns=str.strip
     )
-    return netc.load(next(folder.glob("*.xml"))), times, found | lists, expected
+    return netc.load(next(folder.glob("*-sbml-*.xml"))), times, found | lists, expected
 
 
 def semantic(folder):

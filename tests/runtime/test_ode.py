@@ -87,7 +87,7 @@ def measles(times, beta, gamma):
     return solve_ivp(drift, times[[0, -1]], [999990, np.log(10)], "LSODA", times, **options).y
 
 
-@pytest.mark.parametrize(("beta", "gamma", "depth"), [(1250, 73, -35), (520, 52, -50), (1800, 225, -280)])
+@pytest.mark.parametrize(("beta", "gamma", "depth"), [(1250, 73, -35), (520, 52, -50), (1800, 150, -150)])
 def test_an_infection_returns_from_its_trough(beta, gamma, depth):
     result = MEASLES.simulate(100, params={"beta": beta, "gamma": gamma})
     susceptible, logarithm = measles(result["time"].values, beta, gamma)

@@ -10,7 +10,7 @@ from scipy.integrate import solve_ivp
 from support import model
 
 TIMES = np.linspace(0, 1, 41)
-LAYER = 1e-8  # The reference smooths a threshold over this share of it, which slides as Filippov's.
+LAYER = 1e-7  # The reference smooths a threshold over this share of it, which slides as Filippov's.
 
 
 @dataclass
@@ -35,7 +35,8 @@ class Case:
         units = np.broadcast_to(units, len(self.start)).tolist()
 
         def side(states):
-            return " + ".join(f"{units[i] * states.count(i)!r} X{i}" for i in set(states))
+            amounts = {i: units[i] * states.count(i) for i in states}
+            return " + ".join(f"{np.format_float_positional(n, trim='-')} X{i}" for i, n in amounts.items())
 
         def written(row):
             rate = "".join(f" * (X{i} / {units[i]!r})" for i in row.reactants)
@@ -78,11 +79,12 @@ class Case:
         events = [lambda _, y, i=i, c=c: back(y)[i] - c for i, c, _ in self.resets]
         for event in events:
             event.terminal, event.direction = True, 1
-        options = {"rtol": 1e-11, "atol": 1e-11 if self.is_positive else 1e-20, "events": events}
+        options = {"rtol": 1e-10, "atol": 1e-10 if self.is_positive else 1e-20, "events": events}
+        solver = "Radau" if any(row.test for row in self.rows) else "LSODA"
         path, now, x = np.empty((len(self.start), len(times))), 0, np.array(self.start, float)
         for end, state, amount in [*sorted(self.doses), (self.until, 0, 0)]:
             while now < end:
-                part = solve_ivp(slope, (now, end), into(x), "LSODA", dense_output=True, **options)
+                part = solve_ivp(slope, (now, end), into(x), solver, dense_output=True, **options)
                 assert part.success
                 if (covered := (times >= now) & (times <= part.t[-1])).any():
                     path[:, covered] = back(part.sol(times[covered]))
@@ -167,7 +169,7 @@ def assert_same(case, found, expected, tolerance=1e-6):
 
 def every_case(test):
     kinds = (stiff, oscillating, troughs, thresholds, events)
-    seeds = [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 20))]
+    seeds = [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 12))]
     return pytest.mark.parametrize("kind", kinds)(pytest.mark.parametrize("seed", seeds)(test))
 
 

@@ -15,7 +15,6 @@ cdef class Deterministic(Run):
     cdef Peaks peaks  # None unless they are wanted.
     cdef int32_t* resurfaced
     cdef double finest  # The step below which pulses and surfaces are not looked at more closely.
-    cdef int refinements
     cdef int64_t attempts, undefined_at
     cdef double stall_time, forecast_time, undefined_value
     cdef int undefined_row
@@ -42,11 +41,12 @@ cdef class Deterministic(Run):
 
     cdef void start(self, Py_ssize_t index) noexcept nogil:
         self.stall_time = self.forecast_time = self.path.time = self.job.start
-        self.path.time_rest = self.attempts = self.refinements = 0
+        self.path.time_rest = self.attempts = 0
         self.undefined_at, self.finest = -STALL, 1e-10 * (self.job.end - self.job.start)
         self.stepper.reset(self.job.end - self.job.start)
         self.surfaces.reset()
         self.zero.reset()
+        self.pulses.reset()
         Run.start(self, index)
         self.depart()
 
@@ -73,6 +73,7 @@ cdef class Deterministic(Run):
         cdef Verdict verdict = self.stepper.attempt()
         cdef double share = INFINITY
         cdef bint may_refine = self.path.length > self.finest
+        if TRACE: printf("t %.6g h %.3g v %d err %.2g w %d x %.3g it %d c %.2g stiff %d noisy %d ref %d cur %d\n", self.path.time, self.path.length, verdict, self.stepper.error, self.stepper.worst, self.path.start[self.stepper.worst], ITS, self.stepper.contraction, self.stepper.is_stiff, self.stepper.is_noisy, 0, self.stepper.is_current)  # DEBUG
         if verdict == UNDEFINED:
             self.note_undefined()
             if self.surfaces.count and self.surfaces.find_blocking():
@@ -85,28 +86,19 @@ cdef class Deterministic(Run):
         elif self.surfaces.count:
             share = self.surfaces.search(may_refine)
         if isnan(share):
-            self.refine()
+            self.stepper.shorten(0.5)
+            self.stepper.failures = 1  # The iteration was not at fault.
             return
         if self.zero.respects(self.stepper.age < self.stepper.youth):
             self.take(share)
         else:
             self.stepper.shorten(0.5)
 
-    cdef void refine(self) noexcept nogil:
-        """Halves the step. Bounds that stay loose however short it is must not halt the run."""
-        self.stepper.shorten(0.5)
-        self.stepper.failures = 1
-        self.refinements += 1
-        if self.refinements % 1000 == 0:
-            self.finest = fmin(2 * self.finest, 1e-5 * (self.job.end - self.job.start))
-
     cdef void take(self, double crossing) noexcept nogil:
         cdef double share = fmin(crossing, 1)
         self.pass_outputs(share)
         if self.peaks is not None:
             self.peaks.follow(share)
-        if self.path.length > 1e4 * self.finest:
-            self.refinements = 0
         self.surfaces.follow(share)
         self.stepper.accept()
         self.path.advance(share)

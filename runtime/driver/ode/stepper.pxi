@@ -3,6 +3,9 @@
 # Picard's iteration needs no Jacobian, and serves until the model proves stiff. Newton's takes over
 # then, and hands back when it no longer pays. Both give the same polynomial.
 
+from libc.stdio cimport printf  # DEBUG
+import os  # DEBUG
+cdef int ITS, TRACE = 'TRACE' in os.environ  # DEBUG
 cdef enum Verdict:
     ACCEPTED
     INACCURATE
@@ -17,7 +20,7 @@ cdef double NOISE_MARGIN = 30  # How much the error estimate can magnify round-o
 cdef double LONGEST_GROWTH = 5
 
 cdef enum:
-    MOST_ITERATIONS = 16
+    MOST_ITERATIONS = 24
     DEEP = 8  # Iterations after which a state that is still 0 lies too deep to matter yet.
     SMALL = 3000  # The cost of a model whose Jacobian is derived in no time.
 
@@ -36,7 +39,7 @@ cdef class Stepper(Owner):
     cdef double* earlier  # The moves of the previous step,
     cdef double earlier_length  # and its length: 0 after a restart.
     cdef double* first_slopes
-    cdef double* noise  # What round-off adds to each unknown's allowed error.
+    cdef double* noise  # The round-off in each unknown's move, where it is not negligible.
     cdef bint is_noisy, is_at_pole
     cdef double error, contraction, factored_length
     cdef int steps, failures, strain, calm, patience
@@ -134,7 +137,8 @@ cdef class Stepper(Owner):
         cdef const netc_factors* factors = &self.newton.factors if self.is_stiff else NULL
         cdef double norm = 0, before, ratio, worst_ratio = 0
         cdef double wild = 0.01 / self.path.unknowns.relative  # A correction as large as the value.
-        cdef int iteration, setbacks = 0, empty = self.path.size + 1, was_empty
+        cdef int iteration, setbacks = 0
+        cdef bint is_young = self.age + self.path.length <= self.youth
         cdef Verdict verdict = DIVERGED
         self.contraction = 0
         self.path.place_times(self.path.tableau.nodes)
@@ -160,15 +164,15 @@ cdef class Stepper(Owner):
             ):
                 verdict = ACCEPTED
                 break
-            if norm >= wild:
-                # Each iteration reaches the next link of a chain of empty states. That is progress.
-                was_empty, empty = empty, self.count_empty(iteration == DEEP)
-                if empty < was_empty:
-                    setbacks = -1
-            if iteration > 1 and ratio > 0.8:
+            if norm >= wild and is_young:
+                # Each iteration reaches one more link of the chains of states that start empty.
+                if iteration == DEEP:
+                    self.exempt_deep()
+            elif iteration > 1 and ratio > (0.8 if iteration < 12 else 0.4):
                 setbacks += 1
                 if setbacks >= 3:
                     break
+        (&ITS)[0] = iteration  # DEBUG
         if iteration >= DEEP:
             self.restore_deep()
         return verdict
@@ -202,20 +206,17 @@ cdef class Stepper(Owner):
         """Whether it pays to keep factors for several steps."""
         return self.newton.factor_cost > 4 * (self.newton.solve_cost + self.cost)
 
-    cdef int count_empty(self, bint exempts) noexcept nogil:
-        cdef int i, count = 0
+    cdef void exempt_deep(self) noexcept nogil:
+        cdef int i
         for i in range(self.path.state_count):
             if self.path.start[i] == 0 and self.path.move(i) == 0:
-                count += 1
-                if exempts and self.age + self.path.length <= self.youth:
-                    self.path.absolute[i] = INFINITY
-        return count
+                self.path.absolute[i] = INFINITY
 
     cdef void restore_deep(self) noexcept nogil:
         cdef int i
         for i in range(self.path.state_count):
             if self.path.absolute[i] == INFINITY:
-                self.path.absolute[i] = fmax(self.atol, LEAST_ERROR) + self.noise[i]
+                self.path.absolute[i] = fmax(self.atol, LEAST_ERROR) + NOISE_MARGIN * self.noise[i]
 
     cdef double estimate(self) noexcept nogil:
         """The largest error along the step, as a share of what is allowed.
@@ -281,12 +282,13 @@ cdef class Stepper(Owner):
         No step could give such a state its relative accuracy, nor the states that follow it.
         """
         cdef const netc_sparse* changes = &self.path.changes
-        cdef double error, memory
+        cdef double error, memory, move
         cdef int i, k, _
         cdef bint spreads = True
         self.forget_noise()
         self.is_noisy = self.is_at_pole = False
         self.path.place_start()
+        self.path.find_slopes(self.path.slopes)
         for _ in range(20):
             if not spreads:
                 break
@@ -301,12 +303,13 @@ cdef class Stepper(Owner):
                 memory = self.path.length
                 if self.is_stiff:
                     memory /= 1 + self.path.length * self.newton.own_rates[i]
-                error *= NOISE_MARGIN * memory
+                error *= memory
+                move = memory * self.path.slopes[STAGES * i]
                 if not error < INFINITY:
                     self.is_at_pole = True
-                elif error > 0.1 * netc_allowed(&self.path.unknowns, i, 0):
+                elif NOISE_MARGIN * error > 0.1 * netc_allowed(&self.path.unknowns, i, move):
                     self.noise[i], spreads, self.is_noisy = error, True, True
-                    self.path.absolute[i] = self.path.absolute[i] + error
+                    self.path.absolute[i] = self.path.absolute[i] + NOISE_MARGIN * error
 
 
 # A polynomial's error between its knots is its next divided difference times the product of the

@@ -295,11 +295,7 @@ cdef class Surfaces(Owner):
         self.note()
         for j in range(self.count):
             surface = &self.each[j]
-            if surface.root > share and not (
-                surface.root < INFINITY
-                and not surface.slides
-                and fabs(surface.first - surface.limit) <= 1e-3 * surface.band
-            ):
+            if surface.root > share and not self.is_met_too(j):
                 surface.root = INFINITY
             elif not surface.direction:
                 surface.root = INFINITY
@@ -328,6 +324,15 @@ cdef class Surfaces(Owner):
             if self.each[j].root < INFINITY:
                 self.decide(j, speeds[2 * j], speeds[2 * j + 1])
         self.reread()
+
+    cdef bint is_met_too(self, int j) noexcept nogil:
+        """Whether a later crossing may be this one, as with `I < 500` and `I / N > 0.05`."""
+        cdef Surface* surface = &self.each[j]
+        if surface.root == INFINITY:
+            return False
+        if surface.slides:  # If it is let go too soon, it just starts to slide again.
+            return fabs(self.path.start[surface.share] - surface.limit) < 0.01
+        return fabs(surface.first - surface.limit) <= 1e-3 * surface.band
 
     cdef void decide(self, int j, double arriving, double leaving) noexcept nogil:
         """The speeds are positive in the direction of the crossing."""
