@@ -281,9 +281,8 @@ class Model:
             atol=atol,
             max_steps=max_steps,
             engine=engine,
+            finds_peaks=True,
         )
-        if not settled.is_ensemble:
-            settled = replace(settled, finds_peaks=True)
         with reporter(progress, settled.variant.method) as report:
             outcome = _running.run(task, settled, executor, report)
         result = results.dataset(task.simulator.network, settled, outcome)

@@ -191,7 +191,14 @@ def main():
             shown, is_small = disagreement(work, entry.finals, reference)
             agree &= is_small
             cost = np.format_float_positional(entry.cost * 1e3, 3, fractional=False, trim="-")
-            cells = [work, name, f"{entry.setup:.1f}", cost, f"{entry.cost / own.cost:.{1 + (entry.cost < own.cost)}f}", shown]
+            cells = [
+                work,
+                name,
+                f"{entry.setup:.1f}",
+                cost,
+                f"{entry.cost / own.cost:.{1 + (entry.cost < own.cost)}f}",
+                shown,
+            ]
             cells = [*cells[:4], "", ""] if entry is own else ["", *cells[1:]]
             print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     if arguments.chart:

@@ -145,7 +145,7 @@ def _add_outputs(space: Workspace, exact: Lowering) -> dict[str, int]:
 def _labels(network: Network, surfaces: list[str]) -> Labels:
     return Labels(
         states=list(network.state_index),
-        rows=[network.describe_row(row) for row in range(len(network.transitions))],
+        row=network.describe_row,
         events=[events.describe(event) for event in network.events],
         targets=[[name for name, _ in event.assignments] for event in network.events],
         surfaces=surfaces,

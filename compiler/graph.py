@@ -208,7 +208,9 @@ def below(roots: Iterable[Node], enter: Callable[[Node], object] = bool) -> list
             seen.add(node)
             if enter(node):
                 pending.append((node, True))
-                pending += [(argument, False) for argument in reversed(node.arguments)]
+                for argument in node.arguments[::-1]:
+                    if argument not in seen:
+                        pending.append((argument, False))
     return order
 
 

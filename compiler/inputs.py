@@ -1,5 +1,6 @@
 """Checks what a caller gives for times, parameters and initial values."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -36,7 +37,7 @@ def output_times(times: Any, points: int) -> Floats:
         grid: Floats = np.arange(points) * values / (points - 1)  # Rounder than linspace's.
         grid[-1] = values
         return grid
-    if values.ndim != 1 or not values.size or (np.diff(values) <= 0).any():
+    if values.ndim != 1 or not values.size or (values[1:] <= values[:-1]).any():
         raise UsageError("times must be a positive end time, or an increasing array of times")
     return values
 
@@ -121,7 +122,13 @@ def places(network: Network, kind: str, name: object) -> list[int]:
     return [index[member] + len(network.parameters) * (kind == "state") for member in members]
 
 
-def _spread(network: Network, kind: str, name: str, value: Any) -> list[tuple[int, Floats]]:
+def _spread(network: Network, kind: str, name: str, value: Any) -> list[tuple[int, Any]]:
+    if (
+        isinstance(value, float)
+        and math.isfinite(value)
+        and len(at := places(network, kind, name)) == 1
+    ):
+        return [(at[0], np.float64(value))]
     indices, shape = places(network, kind, name), network.shape(spelled(name))
     array = numbers(f"'{name}'", _by_label(network, spelled(name), value))
     if array.shape == shape:

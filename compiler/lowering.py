@@ -129,12 +129,12 @@ class Lowering:
         return graph.apply(name, *arguments)
 
     def _product(self, parts: tuple[Expr, ...]) -> Node:
-        value = self.graph.one
+        one = value = self.graph.one
         for factor in parts:
             if isinstance(factor, Call) and factor.operator == "inv":
                 value = value / self(factor.arguments[0])
             else:
-                value = value * self(factor)
+                value = self(factor) if value is one else value * self(factor)
         return value
 
     def _sum(self, terms: tuple[Expr, ...]) -> Node:
@@ -157,9 +157,10 @@ class Lowering:
         return rates if self.piece is None else streamline(rates)
 
     def _rate(self, row: Transition) -> Node:
-        index = self.network.state_index
-        multipliers = [self(name) for name in factors(row.rate) if name in index]
-        return self.guarded(row, self(row.rate), multipliers)
+        index, rate = self.network.state_index, self(row.rate)
+        if self.method == "ode" and not rate.traits & SINGULAR:
+            return rate
+        return self.guarded(row, rate, [self(name) for name in factors(row.rate) if name in index])
 
     def guarded(
         self, row: Transition, rate: Node, multipliers: Sequence[Node], present: Node | None = None

@@ -200,8 +200,16 @@ class Network:
 
     def elements(self, name: str) -> list[str]:
         """The elements of a stratified name, last index fastest. Any other name is its own."""
+        if name not in self.dimensions:
+            return [name]
         strata = (self.strata[stratum] for stratum in self.dimensions.get(name, ()))
         return [element(name, labels) for labels in product(*strata)]
+
+    @cached_property
+    def outputs(self) -> tuple[str, ...]:
+        """What a simulation records unless it is told otherwise."""
+        every = (*self.states, *self.observables)
+        return tuple(dict.fromkeys(family(quantity.name) for quantity in every))
 
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(len(self.strata[stratum]) for stratum in self.dimensions.get(name, ()))

@@ -4,6 +4,8 @@ import json
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -68,6 +70,7 @@ def make_plan(
     params: inputs.Values | None = None,
     initial: inputs.Values | None = None,
     record: Sequence[str] | None = None,
+    finds_peaks: bool = False,
     **options: Any,
 ) -> Plan:
     network = numeric.network
@@ -95,11 +98,12 @@ def make_plan(
             f"runs is {runs}, but the arrays have {overrides.runs} values, one per run"
         )
     seed, dt = option("seed"), option("dt")
+    is_ensemble = method != "ode" or (runs or 1) > 1 or bool(overrides.runs)
     return Plan(
         variant=variant(network, method, option("noise"), option("root"), option("engine")),
         times=grid,
         runs=runs or overrides.runs or 1,
-        is_ensemble=method != "ode" or (runs or 1) > 1 or bool(overrides.runs),
+        is_ensemble=is_ensemble,
         seed=secrets.randbits(63) if seed is None else seed,
         dt=dt if method in ("euler_maruyama", "tau_leap") else None,
         rtol=option("rtol"),
@@ -109,6 +113,7 @@ def make_plan(
         threads=option("threads"),
         overrides=overrides,
         record=_recorded(network, record),
+        finds_peaks=finds_peaks and not is_ensemble,
     )
 
 
@@ -142,8 +147,7 @@ def variant(
 
 def _recorded(network: Network, record: Sequence[str] | None) -> tuple[str, ...]:
     if record is None:
-        outputs = (*network.states, *network.observables)
-        return tuple(dict.fromkeys(family(quantity.name) for quantity in outputs))
+        return network.outputs
     names = []
     for name in [record] if isinstance(record, str) else record:
         spelled = (
@@ -157,6 +161,12 @@ def _recorded(network: Network, record: Sequence[str] | None) -> tuple[str, ...]
     return tuple(dict.fromkeys(names))
 
 
+@lru_cache(maxsize=4096)
+def _json_entry(name: str, value: float) -> str:
+    """Most values are the same from call to call, and printing them costs as much as a solve."""
+    return f"{json.dumps(name, ensure_ascii=False)}: {json.dumps(value + 0.0)}"
+
+
 def attributes(numeric: Numeric, plan: Plan) -> dict[str, Any]:
     """What it takes to repeat a run, in the types that netCDF can hold."""
     network, (method, noise, root, *_) = numeric.network, plan.variant
@@ -168,18 +178,16 @@ def attributes(numeric: Numeric, plan: Plan) -> dict[str, Any]:
     found |= {name: value for name, value in (("dt", plan.dt), ("root", root)) if value}
     names = [*network.parameter_index, *network.state_index]
     shared = plan.overrides.shared
-    values = numeric.resolve(plan.overrides.points(slice(0, 256)))
-    is_shared = (values == values[:, :1]).all(axis=1)
+    points = numeric.resolve(plan.overrides.points(slice(0, 256)))[:-1]
+    is_shared = (points == points[:, :1]).all(axis=1)
     is_shared[list(plan.overrides.per_run)] = False
-    is_given = ~np.isnan(shared) & (shared != numeric.declared)
+    is_given = is_shared & ~np.isnan(shared[:-1]) & (shared != numeric.declared)[:-1]
     count = len(network.parameters)
-
-    def table(indices: range, chosen: Any) -> str:
-        return json.dumps(
-            {names[i]: values[i, 0] for i in indices if chosen[i]}, ensure_ascii=False
-        )
-
-    found["parameters"] = table(range(count), is_shared)
-    found["initial"] = table(range(count, len(names)), is_shared)
-    found["overrides"] = table(range(len(names)), is_given & is_shared)
+    entries = list(map(_json_entry, names, points[:, 0].tolist()))
+    for key, chosen in (
+        ("parameters", compress(entries[:count], is_shared[:count].tolist())),
+        ("initial", compress(entries[count:], is_shared[count:].tolist())),
+        ("overrides", compress(entries, is_given.tolist())),
+    ):
+        found[key] = f"{{{', '.join(chosen)}}}"
     return found

@@ -4,11 +4,13 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netc._errors import AccuracyWarning, SimulationError
 from netc.compiler import engines, inputs, limits, underflow
@@ -71,7 +73,8 @@ class Simulator:
         """The plan for `simulate`'s arguments, with the step and the root chosen if need be."""
         plan = make_plan(self.numeric, times, **arguments)
         extra = [name for name in self.outputs(plan) if name not in self._plain_outputs]
-        plan = replace(plan, variant=plan.variant._replace(extra_outputs=tuple(extra)))
+        if extra:
+            plan = replace(plan, variant=plan.variant._replace(extra_outputs=tuple(extra)))
         if plan.variant.method == "euler_maruyama":
             if plan.dt is None:
                 calm = self._keep("calm", lambda: Simulator(replace(self.network, noise=())))
@@ -84,7 +87,7 @@ class Simulator:
         return {quantity.name for quantity in (*self.network.states, *self.network.observables)}
 
     def outputs(self, plan: Plan) -> list[str]:
-        return [element for name in plan.record for element in self.network.elements(name)]
+        return self._keep(plan.record, lambda: [*chain(*map(self.network.elements, plan.record))])
 
     def kernel(self, plan: Plan) -> int:
         assembly = self.assembly(plan.variant)
@@ -105,7 +108,7 @@ class Simulator:
         )
         if plan.floor is None and outcome.resurfaced is not None and outcome.resurfaced.max() >= 0:
             caution = underflow.caution(self.network, plan, outcome, self.run)
-            return replace(outcome, log=replace(outcome.log, caution=caution))
+            outcome.log = replace(outcome.log, caution=caution)
         return outcome
 
     def _vet(self, plan: Plan, run: int) -> None:
@@ -141,8 +144,8 @@ class Simulator:
         limits.refuse_oversized(len(recorded), plan)
         count, size = len(network.parameters), len(network.states)
         starts = self._starts(plan, program)
-        is_varying = (starts != starts[:, :1]).any(axis=1)
-        state_slots = np.array(program.blocks["state"], np.intp)
+        is_varying = (starts != starts[:, :1]).any(axis=1) if overrides.per_run else slice(0)
+        state_slots = np.arange(program.blocks["state"].start, program.blocks["state"].stop)
         beyond = np.zeros(len(state_slots) - size)
         if plan.carried is not None:
             beyond[len(network.tallies) :] = plan.carried
@@ -160,7 +163,7 @@ class Simulator:
             ),
             varying_values=np.array([*varying.values(), *starts[is_varying]]).T,
             switches_are_shared=program.switch_parameters.isdisjoint(moving),
-            key=np.random.SeedSequence(plan.seed).generate_state(4, np.uint64).astype(np.uint64),
+            key=_key(0 if program.ode else plan.seed),
             first_run=plan.first_run,
             stream_period=plan.stream_period,
             dt=plan.dt or np.inf,
@@ -177,10 +180,15 @@ class Simulator:
         parts = (
             overrides.points(slice(s, s + width)) for s in range(0, overrides.runs or 1, width)
         )
-        starts = np.hstack([inputs.resolved(self.numeric, part)[count:-1] for part in parts])
+        starts = np.concatenate([inputs.resolved(self.numeric, p)[count:-1] for p in parts], axis=1)
         if program.method == "ode":
             return starts
         return _admitted(starts, program.domains, program.labels.states, program.method)
+
+
+@lru_cache(maxsize=1)
+def _key(seed: int) -> NDArray[np.uint64]:
+    return np.random.SeedSequence(seed).generate_state(4, np.uint64).astype(np.uint64)
 
 
 def _admitted(starts: Floats, domains: Sequence[int], names: Sequence[str], method: str) -> Floats:

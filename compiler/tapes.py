@@ -143,6 +143,8 @@ class Function:
         values = np.asarray(inputs, float)
         if values.ndim == 1:
             return self._columns(values[:, None])[:, 0]
+        if values.shape[1] <= _COLUMNS_AT_ONCE:
+            return self._columns(values)
         starts = range(0, values.shape[1], _COLUMNS_AT_ONCE)
         return np.hstack([self._columns(values[:, s : s + _COLUMNS_AT_ONCE]) for s in starts])
 

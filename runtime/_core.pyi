@@ -1,8 +1,5 @@
 from enum import IntEnum
 
-import numpy as np
-from numpy.typing import NDArray
-
 from netc.runtime.program import Floats, Indices, Outcome, Program, Request, Tape
 
 OPERATIONS: tuple[str, ...]
@@ -77,13 +74,5 @@ class Worker:
     progress: float
     long_run: int
     jumps: Floats
-    def __init__(
-        self,
-        job: Job,
-        kernel: int,
-        frame: Floats,
-        streams: NDArray[np.uint64],
-        lanes: int,
-        logs_jumps: bool,
-    ) -> None: ...
+    def __init__(self, job: Job, kernel: int, width: int, lanes: int, logs_jumps: bool) -> None: ...
     def work(self) -> bool: ...

@@ -4,11 +4,8 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from netc.runtime import kernels, radau
 from netc.runtime._core import LANES, Job, Worker
@@ -17,20 +14,12 @@ from netc.runtime.program import Log, Outcome, Program, Request
 
 Progress = Callable[[float], object]
 
-_CACHE_LINE = 64
 _POLL_SECONDS = 0.1
 
 
 def core_count() -> int:
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
-
-
-def _aligned(slots: int, width: int, dtype: type) -> NDArray[Any]:
-    """A frame whose vectors do not straddle cache lines."""
-    raw: NDArray[Any] = np.zeros(slots * width + _CACHE_LINE // 8, dtype)
-    start = -raw.ctypes.data % _CACHE_LINE // 8
-    return raw[start : start + slots * width].reshape(slots, width)
 
 
 def simulate(
@@ -57,12 +46,7 @@ def simulate(
     width = radau.STAGES if program.ode else most
     threads = min(threads, -(-request.runs // min(most, 2)))
     lanes = min(most, -(-request.runs // threads))
-    workers = []
-    for _ in range(threads):
-        frame = _aligned(len(program.template), width, np.float64)
-        frame[:] = program.template[:, None]
-        streams = _aligned(4, width, np.uint64)
-        workers.append(Worker(job, kernel, frame, streams, lanes, logs_jumps))
+    workers = [Worker(job, kernel, width, lanes, logs_jumps) for _ in range(threads)]
 
     def report() -> None:
         nonlocal vet
@@ -79,13 +63,13 @@ def simulate(
     runs = [run for worker in workers for run in worker.runs]
     if failed := [run for run in runs if run.failure]:
         raise failure(program, request, min(failed, key=lambda run: run.index))
-    jumps = None
     if logs_jumps:
         jumps = np.concatenate([worker.jumps for worker in workers])
-        jumps = jumps[np.argsort(jumps[:, 0], kind="stable")]
+        outcome.jumps = jumps[np.argsort(jumps[:, 0], kind="stable")]
     steps = sum(worker.steps for worker in workers)
     corrections = sum(run.corrections for run in runs)
-    return replace(outcome, log=Log(steps, corrections), jumps=jumps)
+    outcome.log = Log(steps, corrections)
+    return outcome
 
 
 def _work_here(worker: Worker, report: Callable[[], None]) -> None:

@@ -30,7 +30,7 @@ def _cause(program: Program, run: Run) -> tuple[str, str]:
     state = [*labels.states, "a count"][min(run.culprit, len(labels.states))]
     match run.failure:
         case Failure.BAD_RATE:
-            cause = f"the rate of {labels.rows[run.culprit]} is {value:.6g}"
+            cause = f"the rate of {labels.row(run.culprit)} is {value:.6g}"
             if -float("inf") < value < 0:
                 return cause, (
                     "A stochastic rate cannot be negative: write max(0, ...), "
@@ -50,7 +50,7 @@ def _cause(program: Program, run: Run) -> tuple[str, str]:
                 "limit its growth."
             )
         case Failure.POLE:
-            return f"the rate of {labels.rows[run.culprit]} has reached {value:.6g}", (
+            return f"the rate of {labels.row(run.culprit)} has reached {value:.6g}", (
                 "No step is short enough to follow the solution further, so it blows up or ends "
                 "there. Look for a denominator that reaches zero, or growth without bound."
             )

@@ -5,6 +5,7 @@ from functools import cache
 from importlib import import_module
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
+from types import ModuleType
 
 from netc._errors import BuildError
 from netc.runtime._core import TARGETS
@@ -18,14 +19,19 @@ def best_target() -> str:
     return target
 
 
+@cache
+def _native(target: str) -> ModuleType:
+    return import_module(f"netc.runtime._interpreter_{target}")
+
+
 def interpreter() -> int:
     """The address of the kernel that needs no compiler."""
-    return int(import_module(f"netc.runtime._interpreter_{best_target()}").address)
+    return int(_native(best_target()).address)
 
 
 def stage_routines() -> int:
     """The address of the routines of the ODE's step."""
-    return int(import_module(f"netc.runtime._interpreter_{best_target()}").stages)
+    return int(_native(best_target()).stages)
 
 
 @cache

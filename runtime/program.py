@@ -114,8 +114,8 @@ class Tolerances(NamedTuple):
 class Labels(NamedTuple):
     """How error messages name the parts of a model."""
 
+    row: Callable[[int], str]
     states: Sequence[str] = ()
-    rows: Sequence[str] = ()
     events: Sequence[str] = ()
     targets: Sequence[Sequence[str]] = ()
     surfaces: Sequence[str] = ()
@@ -173,7 +173,7 @@ class Log:
         return Log(steps, corrections, self.caution or other.caution)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Outcome:
     values: Floats  # By recorded slot, run and time.
     stop_times: Floats

@@ -2,13 +2,18 @@
 
 FOLDER has semantic/ and stochastic/ with their index.tsv, from the SBML Test Suite, and biomodels/
 and bionetgen/, which need libRoadRunner and bngsim as references. It exits with 1 if any case is
-wrong, or if fewer than 99% of the required ones pass.
+wrong, or if fewer than 99% of the required ones pass. The suite `curated`, which reads
+biomodels_curated.tar.xz, takes minutes and runs only when it is named.
 """
 
+import re
 import sys
+import tarfile
+import tempfile
 import traceback
 import warnings
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +22,7 @@ import pandas as pd
 import netc
 
 RUNS = 10_000
+REFERENCE_TOLERANCES = (1e-11, 1e-22), (1e-10, 1e-16), (1e-8, 1e-12)  # The tightest that works.
 
 
 def settings(folder):
@@ -97,15 +103,40 @@ def agrees(ours, theirs):
     ).all()
 
 
-def biomodels(path):
+def against_roadrunner(path):
+    """The species' amounts by netc and by libRoadRunner, by time and species."""
     import roadrunner
 
-    peer = roadrunner.RoadRunner(str(path))
-    peer.integrator.relative_tolerance, peer.integrator.absolute_tolerance = 1e-11, 1e-20
+    roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
+    model = netc.load(path)
+    # libRoadRunner steps over a trigger `time == x`. With >= it turns true at the same time.
+    text = re.sub(r"<eq/>(\s*<csymbol[^>]*/time)", r"<geq/>\1", path.read_text(encoding="utf-8"))
+    peer = roadrunner.RoadRunner(text)
     peer.integrator.maximum_num_steps, peer.integrator.maximum_time_step = 10**6, 0.1
     names = [*peer.model.getFloatingSpeciesIds(), *peer.model.getBoundarySpeciesIds()]
-    ours = netc.load(path).simulate(100, record=names)
-    return agrees(ours.to_array().values.T, np.array(peer.simulate(0, 100, 101, names)))
+    names = list(dict.fromkeys([*names, *peer.getRateRuleIds()]))
+    ours = model.simulate(100, record=names)
+    columns = [ours[name if name in ours.data_vars else f"{name}_"] for name in names]
+    for tolerances in REFERENCE_TOLERANCES:
+        peer.resetAll()
+        peer.integrator.relative_tolerance, peer.integrator.absolute_tolerance = tolerances
+        with suppress(RuntimeError):
+            theirs = np.array(peer.simulate(0, 100, 101, ["time", *names]))[:, 1:]
+            return np.reshape(columns, (-1, 101)).T, theirs
+    raise RuntimeError("it fails at every tolerance")
+
+
+def biomodels(path):
+    return agrees(*against_roadrunner(path))
+
+
+def curated(path):
+    """To a share of each species' peak, since some of these models are nearly chaotic."""
+    try:
+        ours, theirs = against_roadrunner(path)
+    except RuntimeError as error:
+        raise netc.Error(f"libRoadRunner gives no reference: {error}") from None
+    return np.isclose(ours, theirs, 0, 1e-4 * np.nan_to_num(abs(theirs).max(axis=0)), True).all()
 
 
 def bionetgen(path):
@@ -142,6 +173,11 @@ def main(folder, *suites):
         for suite, pattern in (("biomodels", "*.xml"), ("bionetgen", "*.net"))
         for path in sorted((folder / suite).glob(pattern))
     ]
+    if "curated" in suites:
+        unpacked = tempfile.TemporaryDirectory()
+        with tarfile.open(folder / "biomodels_curated.tar.xz") as archive:
+            archive.extractall(unpacked.name, filter="data")
+        cases += [("curated", "may-refuse", p) for p in sorted(Path(unpacked.name).rglob("*.xml"))]
     counts, reasons = {}, Counter()
     for suite, scope, path in cases:
         if suite in suites or not suites:

@@ -13,7 +13,7 @@ from netc.compiler.derivatives import gradients
 from netc.compiler.graph import Node, below
 from netc.compiler.tapes import Frame
 from netc.runtime._core import filled
-from netc.runtime.program import Indices, Integers, Jacobian, Sparse
+from netc.runtime.program import Integers, Jacobian, Sparse
 
 
 @collector.paused()
@@ -66,5 +66,5 @@ def _elimination_ranks(size: int, rows: Integers, columns: Integers) -> Integers
     )
     matrix = csc_array(pattern + 1e30 * eye_array(size))
     options = {"SymmetricMode": True}
-    ranks: Indices = spilu(matrix, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
+    ranks = spilu(matrix, permc_spec="MMD_AT_PLUS_A", options=options).perm_c
     return ranks.astype(np.intp)

@@ -57,11 +57,23 @@ cdef struct Event:
     bint timed, at_start, cancels, snapshots, sets_parameters, has_priority
 
 
-cdef netc_tape as_tape(const int32_t[:, ::1] code):
-    return netc_tape(<const netc_instruction*>&code[0, 0], code.shape[0])
+cdef void* address_of(array, Py_ssize_t item_size) except? NULL:
+    """Of a contiguous array that the caller keeps. A memoryview would take ten times as long."""
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
+    cdef void* address = view.buf
+    cdef bint fits = view.itemsize == item_size
+    PyBuffer_Release(&view)
+    if not fits:
+        raise TypeError("an array has the wrong type")
+    return address
 
 
-def evaluate(const int32_t[:, ::1] code, double[:, ::1] frame):
+cdef netc_tape as_tape(code):
+    return netc_tape(<const netc_instruction*>address_of(code, sizeof(int32_t)), len(code))
+
+
+def evaluate(code, double[:, ::1] frame):
     """Runs a tape on each column of a frame."""
     netc_evaluate_many(as_tape(code), &frame[0, 0], frame.shape[1])
 
@@ -119,8 +131,8 @@ cdef class Job:
 
         self.times = <double*>self._keep(request.times, float)
         self.recorded = <int32_t*>self._keep(request.recorded, np.int32)
-        self.outputs = <double*><size_t>outputs.ctypes.data
-        self.stop_times = <double*><size_t>stop_times.ctypes.data
+        self.outputs = <double*>address_of(outputs, sizeof(double))
+        self.stop_times = <double*>address_of(stop_times, sizeof(double))
         self.recorded_count, self.runs, self.time_count = outputs.shape
         self.start, self.end, self.dt = request.times[0], request.times[self.time_count - 1], request.dt
         self.rtol, self.atol, self.floor = request.tolerances
@@ -137,7 +149,7 @@ cdef class Job:
     cdef void* _keep(self, values, dtype) except? NULL:
         array = np.ascontiguousarray(values, dtype)
         self.kept.append(array)
-        return <void*><size_t>array.ctypes.data
+        return address_of(array, array.itemsize)
 
     cdef netc_tape tape(self, name):
         code = self.program.tapes.get(name)

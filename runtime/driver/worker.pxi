@@ -9,6 +9,13 @@ cdef enum:
     PAUSES_AT_A_TIME = 32  # Few enough for Ctrl-C, and enough that the GIL is seldom taken.
 
 
+cdef aligned(Py_ssize_t slots, int width):
+    """A frame whose vectors do not straddle cache lines."""
+    raw = np.zeros(slots * width + 16)
+    cdef Py_ssize_t start = 8 - <size_t>address_of(raw, sizeof(double)) % 64 // 8
+    return raw[start : start + slots * width].reshape(slots, width)
+
+
 @cython.final
 cdef class Worker:
     cdef Job job
@@ -27,12 +34,14 @@ cdef class Worker:
     cdef double seen_time[NETC_LANES]  # Each lane's time at the pause when it last moved,
     cdef int64_t seen_step[NETC_LANES]  # and the batch's step then.
 
-    def __init__(self, Job job, size_t kernel, frame, streams, int lanes, bint logs_jumps):
+    def __init__(self, Job job, size_t kernel, int width, int lanes, bint logs_jumps):
         cdef Run run
         program = job.program
+        frame, streams = aligned(len(program.template), width), aligned(4, width)
+        frame.T[:] = program.template
         self.job, self.kernel, self.streams = job, <netc_kernel>kernel, streams
-        self.batch.frame = <double*><size_t>frame.ctypes.data
-        self.batch.streams = <uint64_t*><size_t>streams.ctypes.data
+        self.batch.frame = <double*>address_of(frame, sizeof(double))
+        self.batch.streams = <uint64_t*>address_of(streams, sizeof(uint64_t))
         self.batch.shape = program.shape._asdict()
         self.batch.first, self.batch.second = job.tape("first"), job.tape("second")
         self.batch.attention_slot, self.batch.ziggurats = ATTENTION, &netc_tables
@@ -43,7 +52,7 @@ cdef class Worker:
         if program.ode:
             work += 10 * job.flows.length + 100 * job.state.size
         self.pause_every = max(1, min(500_000 // work, job.max_steps))
-        self.lane_count, self.stride, self.long_run = lanes, frame.shape[1], -1
+        self.lane_count, self.stride, self.long_run = lanes, width, -1
         run_type = Sparse if program.tables else RUN_TYPES[program.method]
         self.runs = [run_type(job, frame, lane) for lane in range(lanes)]
         for lane, run in enumerate(self.runs):

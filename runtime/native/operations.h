@@ -58,16 +58,26 @@ NETC_INLINE void netc_interpret(netc_tape tape, vd *frame, ptrdiff_t stride, ptr
     vd *result = frame + at->result * stride;
     const vd *first = frame + at->a * stride, *second = frame + at->b * stride;
     const vd *third = frame + at->c * stride;
-    switch (at->operation) {
-#define NETC_CASE(name, value) \
-  case NETC_OP_##name: \
-    for (ptrdiff_t i = 0; i < count; i++) { \
-      __attribute__((unused)) vd a = first[i], b = second[i], c = third[i]; \
-      result[i] = value; \
-    } \
-    break;
-      NETC_OPERATIONS(NETC_CASE)
-    }
+#define NETC_COMPUTE(value) \
+  _Pragma("GCC unroll 2") for (ptrdiff_t i = 0; i < count; i++) { \
+    __attribute__((unused)) vd a = first[i], b = second[i], c = third[i]; \
+    result[i] = value; \
+  }
+#define NETC_CASE(name, value) case NETC_OP_##name: NETC_COMPUTE(value) break;
+    /* Processors foresee plain branches far better than a table's, so the commonest come first.
+     * The empty asm keeps the compiler from making a table of them again. */
+#define NETC_COMMON(name, value) \
+  if (operation == NETC_OP_##name) { \
+    NETC_COMPUTE(value) \
+    continue; \
+  } \
+  __asm__("" : "+r"(operation));
+    int operation = at->operation;
+    NETC_COMMON(mul, a * b)
+    NETC_COMMON(add_product, a + b * c)
+    NETC_COMMON(add, a + b)
+    NETC_COMMON(sub, a - b)
+    switch (operation) { NETC_OPERATIONS(NETC_CASE) }
   }
 }
 

@@ -55,9 +55,7 @@ def test_derived_gradients_agree_with_differences():
         observe="c = half * incidence(a) + count(b)",
     )
     simulator, values = subject._simulator, np.array([3, 0.4, 1.5, 0])
-    predictor = Predictor(
-        simulator, simulator.plan([0, 1, 3]), ["start", "half", "n", "Y"]
-    )
+    predictor = Predictor(simulator, simulator.plan([0, 1, 3]), ["start", "half", "n", "Y"])
     differences = [
         (predictor(values + step) - predictor(values)) / 1e-6 for step in 1e-6 * np.eye(4)
     ]

@@ -282,11 +282,7 @@ def test_hajri(scenario, numbers, winner, loser):
 
 
 def test_hajris_fourth_figure_excludes_strain_1():
-    path = (
-        netc.load("hajri2023")
-        .simulate([0, 400, 500], "ode", scenario="fig4")["I_1"]
-        .values
-    )
+    path = netc.load("hajri2023").simulate([0, 400, 500], "ode", scenario="fig4")["I_1"].values
     assert np.log(path[2] / path[1]) / 100 == pytest.approx(-0.0367, abs=1e-4)
 
 

@@ -81,13 +81,18 @@ def measles(times, beta, gamma):
     """S and the logarithm of I, by SciPy."""
 
     def drift(_, y):
-        return [0.02 * (1e6 - y[0]) - beta * y[0] * np.exp(y[1]) / 1e6, beta * y[0] / 1e6 - gamma - 0.02]
+        return [
+            0.02 * (1e6 - y[0]) - beta * y[0] * np.exp(y[1]) / 1e6,
+            beta * y[0] / 1e6 - gamma - 0.02,
+        ]
 
     options = {"rtol": 1e-12, "atol": 1e-12, "max_step": 0.02}
     return solve_ivp(drift, times[[0, -1]], [999990, np.log(10)], "LSODA", times, **options).y
 
 
-@pytest.mark.parametrize(("beta", "gamma", "depth"), [(1250, 73, -35), (520, 52, -50), (1800, 150, -150)])
+@pytest.mark.parametrize(
+    ("beta", "gamma", "depth"), [(1250, 73, -35), (520, 52, -50), (1800, 150, -150)]
+)
 def test_an_infection_returns_from_its_trough(beta, gamma, depth):
     result = MEASLES.simulate(100, params={"beta": beta, "gamma": gamma})
     susceptible, logarithm = measles(result["time"].values, beta, gamma)
@@ -132,7 +137,9 @@ def test_a_long_chain_that_starts_empty():
 
 
 def test_a_strain_that_is_absent_stays_absent():
-    rows = "S -> I1 | 2e-4*S*I1; S -> I2 | 1e-3*S*I2; I1 -> R | 0.1*I1; I2 -> R | 0.1*I2; R -> S | R"
+    rows = (
+        "S -> I1 | 2e-4*S*I1; S -> I2 | 1e-3*S*I2; I1 -> R | 0.1*I1; I2 -> R | 0.1*I2; R -> S | R"
+    )
     result = model("I2 = 0, S = 990, I1 = 10, R = 0", rows).simulate(3650)
     assert not result["I2"].any()
     assert last(result, "I1") == pytest.approx(500 / 1.1, rel=1e-9)
@@ -148,7 +155,7 @@ def test_a_state_is_not_driven_through_zero(rate):
 
 def test_a_state_whose_rates_take_it_below_zero_goes_there():
     result = model("x = 0, v = 0, A = 1", "-> x | v; -> v | -2; A -> | 1").simulate(3)
-    np.testing.assert_allclose(result["x"], -result["time"] ** 2, rtol=1e-9)
+    np.testing.assert_allclose(result["x"], -(result["time"] ** 2), rtol=1e-9)
     assert last(result, "A") == pytest.approx(-2)
 
 

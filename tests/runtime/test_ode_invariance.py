@@ -36,7 +36,9 @@ class Case:
 
         def side(states):
             amounts = {i: units[i] * states.count(i) for i in states}
-            return " + ".join(f"{np.format_float_positional(n, trim='-')} X{i}" for i, n in amounts.items())
+            return " + ".join(
+                f"{np.format_float_positional(n, trim='-')} X{i}" for i, n in amounts.items()
+            )
 
         def written(row):
             rate = "".join(f" * (X{i} / {units[i]!r})" for i in row.reactants)

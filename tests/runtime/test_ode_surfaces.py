@@ -30,7 +30,9 @@ GRIDS = pytest.mark.parametrize("points", [2, 101])
 )
 def test_a_window_in_a_state_is_not_stepped_over(rate, expected, points):
     subject = model("A = 100, X = 0", f"A -> | 0.01 * A; -> X | {rate}")
-    assert last(subject.simulate(np.linspace(0, 300, points)), "X") == pytest.approx(expected, rel=1e-6)
+    assert last(subject.simulate(np.linspace(0, 300, points)), "X") == pytest.approx(
+        expected, rel=1e-6
+    )
 
 
 @GRIDS
@@ -51,7 +53,9 @@ def test_a_threshold_that_is_only_approached_is_never_passed():
     assert last(subject.simulate(1e4), "n") == 0
 
 
-@pytest.mark.parametrize(("test", "expected"), [("A > 0", 0), ("A >= 0", 5), ("A == 0", 5), ("A", 0)])
+@pytest.mark.parametrize(
+    ("test", "expected"), [("A > 0", 0), ("A >= 0", 5), ("A == 0", 5), ("A", 0)]
+)
 def test_a_state_that_rests_on_its_threshold(test, expected):
     subject = model("A = 0, X = 0", f"A -> | A; -> X | 1 if {test} else 0")
     assert last(subject.simulate(5), "X") == pytest.approx(expected)
@@ -97,7 +101,9 @@ def test_sliding_along_a_threshold_that_moves():
     np.testing.assert_allclose(result["X"], 2 + np.sin(result["time"]) / 2, rtol=1e-7)
 
 
-@pytest.mark.parametrize(("start", "inflow", "doses"), [(1000, 1, 1150), (1000, 0, 1000), (0, 1, 150)])
+@pytest.mark.parametrize(
+    ("start", "inflow", "doses"), [(1000, 1, 1150), (1000, 0, 1000), (0, 1, 150)]
+)
 def test_a_campaign_runs_out_of_people(start, inflow, doses):
     subject = model(f"S = {start}, V = 0", f"S -> V | 10 if S > 0 else 0; -> S | {inflow}")
     result = subject.simulate(np.arange(151))
@@ -121,14 +127,18 @@ def test_a_threshold_that_acts_through_a_latent_stage():
         infection = (0.22 - 0.18 * np.tanh((y[2] - 500) / 1e-2)) * y[0] * y[2] / 1e4
         return [-infection, infection - 0.3 * y[1], 0.3 * y[1] - 0.1 * y[2]]
 
-    smooth = solve_ivp(drift, (0, 300), [9990, 0, 10], "LSODA", result["time"], rtol=1e-9, atol=1e-9)
+    smooth = solve_ivp(
+        drift, (0, 300), [9990, 0, 10], "LSODA", result["time"], rtol=1e-9, atol=1e-9
+    )
     np.testing.assert_allclose(result.to_array(), smooth.y, rtol=1e-3)
     assert result["I"][2] == pytest.approx(500, rel=1e-6)
 
 
 def test_events_see_a_sliding_state_on_its_threshold():
     events = "when X > 1: above = above + 1; when X >= 1: on = on + 1; every 1: ticks = ticks + 1"
-    subject = model("X = 0, above = 0, on = 0, ticks = 0", "-> X | 0.3 if X < 1 else -1", events=events)
+    subject = model(
+        "X = 0, above = 0, on = 0, ticks = 0", "-> X | 0.3 if X < 1 else -1", events=events
+    )
     assert subject.simulate(10).to_array()[:, -1].values.tolist() == [1, 0, 1, 10]
 
 

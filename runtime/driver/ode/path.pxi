@@ -31,9 +31,8 @@ cdef class Path(Owner):
     cdef double* slot_errors
 
     def __init__(self, Job job, size_t routines, double[:, ::1] frame):
-        cdef const double[::1] numbers = job.program.ode.tableau
-        cdef double* tableau = self.doubles(len(numbers))
-        memcpy(tableau, &numbers[0], sizeof(Tableau))
+        cdef double* tableau = self.doubles(sizeof(Tableau) // sizeof(double))
+        memcpy(tableau, address_of(job.program.ode.tableau, sizeof(double)), sizeof(Tableau))
         self.routines, self.tableau = <const netc_stage_routines*>routines, <Tableau*>tableau
         self.frame, self.slot_count = &frame[0, 0], frame.shape[0]
         self.flow_tape, self.changes = job.tape("flows"), self.matrix(job.program.ode.changes)
@@ -56,6 +55,9 @@ cdef class Path(Owner):
     cdef inline double move(self, int i) noexcept nogil:
         return self.moves[STAGES * i + LAST]
 
+    cdef inline double end(self, int i) noexcept nogil:
+        return self.start[i] + self.move(i)
+
     cdef inline double allowed(self, int i) noexcept nogil:
         return netc_allowed(&self.unknowns, i, self.move(i))
 
@@ -73,15 +75,31 @@ cdef class Path(Owner):
         for stage in range(STAGES):
             self.row(TIME)[stage] = self.time_at(shares[stage])
 
+    cdef inline void place(self, const double* moves) noexcept nogil:
+        self.routines.place(&self.unknowns, moves, self.slots, self.frame)
+
     cdef inline void place_stages(self) noexcept nogil:
         self.place_times(self.tableau.nodes)
-        self.routines.place(&self.unknowns, self.moves, self.slots, self.frame)
+        self.place(self.moves)
 
     cdef void place_start(self) noexcept nogil:
         cdef int i
         fill(self.row(TIME), self.time)
         for i in range(self.size):
             fill(self.row(self.slots[i]), self.start[i])
+
+    cdef void extrapolate(self, const double* earlier, double ratio, int degree) noexcept nogil:
+        """Guesses the moves from those of the previous step, given the lengths' ratio."""
+        cdef int stage
+        for stage in range(STAGES):
+            self.shares[stage] = ratio * self.tableau.nodes[stage]
+        self.routines.extrapolation(self.tableau.taylor, degree, self.shares, self.weights)
+        self.routines.multiply(self.weights, earlier, self.moves, self.size)
+
+    cdef inline double iterate(self, const netc_factors* factors) noexcept nogil:
+        return self.routines.iterate(
+            &self.unknowns, self.tableau.integral, self.length, self.slopes, factors
+        )
 
     cdef inline void interpolate(self) noexcept nogil:
         """Fills `samples` with the moves up to each of `shares`."""
@@ -93,7 +111,7 @@ cdef class Path(Owner):
     cdef void place_shares(self) noexcept nogil:
         self.interpolate()
         self.place_times(self.shares)
-        self.routines.place(&self.unknowns, self.samples, self.slots, self.frame)
+        self.place(self.samples)
 
     cdef inline bint find_slopes(self, double* slopes) noexcept nogil:
         """The drift at what has been placed. Says whether it is finite."""
@@ -105,7 +123,9 @@ cdef class Path(Owner):
                 fill(slopes + STAGES * i, 0)
         return is_finite
 
-    cdef void control_points(self, double first, const double* stages, double* points) noexcept nogil:
+    cdef void control_points(
+        self, double first, const double* stages, double* points
+    ) noexcept nogil:
         """Bernstein's, for the polynomial through these values. It lies within their range."""
         cdef int stage
         for stage in range(STAGES):

@@ -41,6 +41,7 @@ cdef class Peaks(Owner):
 
     cdef void follow(self, double share) noexcept nogil:
         cdef const double* values
+        cdef double time
         cdef double points[9]
         cdef int i, stage
         for stage in range(STAGES):
@@ -51,12 +52,14 @@ cdef class Peaks(Owner):
             self.path.place_stages()
         self.path.evaluate(self.tape)
         for i in range(self.count):
-            memcpy(self.stage_values + STAGES * i, self.path.row(self.recorded[i]), STAGES * sizeof(double))
+            values = self.path.row(self.recorded[i])
+            memcpy(self.stage_values + STAGES * i, values, STAGES * sizeof(double))
         for i in range(self.count):
             values = self.stage_values + STAGES * i
             self.path.control_points(self.latest[i], values, points)
             for stage in range(STAGES):
-                self.visit(i, values[stage], self.path.time_at(share * self.path.tableau.nodes[stage]))
+                time = self.path.time_at(share * self.path.tableau.nodes[stage])
+                self.visit(i, values[stage], time)
             self.best, self.best_share = self.peaks[i] + 1e-12 * fabs(self.peaks[i]), -1
             self.climb(points, 0, 1)
             if self.best_share >= 0:

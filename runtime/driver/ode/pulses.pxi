@@ -28,9 +28,9 @@ cdef class Pulses(Owner):
         cdef bint are_resolved = True
         cdef int i, stage
         self.path.place_stages()
-        self.shift(self.path.row(TIME), self.path.row(NEXT_TIME), self.path.time)
+        self.shift(TIME, NEXT_TIME, self.path.time)
         for i in range(self.before.size):
-            self.shift(self.path.row(self.path.slots[i]), self.path.row(self.before.start + i), self.path.start[i])
+            self.shift(self.path.slots[i], self.before.start + i, self.path.start[i])
         self.path.evaluate(self.tape)
         for i in range(self.block.size // 3):
             # The width of the bounds, then the values before and after each gap.
@@ -49,6 +49,6 @@ cdef class Pulses(Owner):
                 are_resolved &= self.alarms[i] == MOST_ALARMS
         return are_resolved
 
-    cdef inline void shift(self, const double* stages, double* before, double first) noexcept nogil:
-        before[0] = first
-        memcpy(before + 1, stages, LAST * sizeof(double))
+    cdef inline void shift(self, int slot, int before, double first) noexcept nogil:
+        self.path.row(before)[0] = first
+        memcpy(self.path.row(before) + 1, self.path.row(slot), LAST * sizeof(double))

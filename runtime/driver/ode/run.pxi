@@ -60,7 +60,7 @@ cdef class Deterministic(Run):
             self.step()
             if self.finished:
                 break
-            if self.stepper.wish < (1e-13 * fabs(self.path.time) if self.stepper.is_at_pole else 1e-300):
+            if self.stepper.is_stuck():
                 self.give_up()
             elif self.attempts % STALL == 0:
                 self.check_progress()
@@ -73,7 +73,6 @@ cdef class Deterministic(Run):
         cdef Verdict verdict = self.stepper.attempt()
         cdef double share = INFINITY
         cdef bint may_refine = self.path.length > self.finest
-        if TRACE: printf("t %.6g h %.3g v %d err %.2g w %d x %.3g it %d c %.2g stiff %d noisy %d ref %d cur %d\n", self.path.time, self.path.length, verdict, self.stepper.error, self.stepper.worst, self.path.start[self.stepper.worst], ITS, self.stepper.contraction, self.stepper.is_stiff, self.stepper.is_noisy, 0, self.stepper.is_current)  # DEBUG
         if verdict == UNDEFINED:
             self.note_undefined()
             if self.surfaces.count and self.surfaces.find_blocking():
@@ -114,7 +113,7 @@ cdef class Deterministic(Run):
 
     cdef void pass_outputs(self, double share) noexcept nogil:
         """Writes those before a share of the step, a vector of them at a time."""
-        cdef double end = self.path.barrier
+        cdef double end = self.path.barrier, time
         cdef int count, stage, i
         cdef double* row
         cdef Py_ssize_t first = self.next_output
@@ -123,10 +122,11 @@ cdef class Deterministic(Run):
         while self.output_time() < end:
             count = 0
             while count < STAGES and self.job.times[self.next_output + count] < end:
-                self.path.shares[count] = self.path.until(self.job.times[self.next_output + count]) / self.path.length
+                time = self.job.times[self.next_output + count]
+                self.path.shares[count] = self.path.until(time) / self.path.length
                 count += 1
             self.path.interpolate()
-            self.path.routines.place(&self.path.unknowns, self.path.samples, self.path.slots, self.path.frame)
+            self.path.place(self.path.samples)
             for i in range(self.path.state_count):
                 row = self.path.row(self.path.slots[i])
                 for stage in range(count):
@@ -237,6 +237,7 @@ cdef class Deterministic(Run):
     cdef void give_up(self) noexcept nogil:
         """No step gets any further. Finds the cause."""
         cdef int i, row, fastest = 0
+        cdef double largest = 0
         self.show_start()
         for i in range(self.path.state_count):
             if fabs(self.path.start[i]) > 1e100 and self.attempts:
@@ -248,8 +249,8 @@ cdef class Deterministic(Run):
                 self.fail(NOT_FINITE, i, self.stepper.first_slopes[STAGES * i])
         self.evaluate(self.job.rates)
         for row in range(self.job.rate.size):
-            if fabs(self.get(self.job.rate.start + row)) > fabs(self.get(self.job.rate.start + fastest)):
-                fastest = row
-        if self.job.rate.size:
-            self.fail(POLE, fastest, self.get(self.job.rate.start + fastest))
+            if fabs(self.get(self.job.rate.start + row)) > fabs(largest):
+                fastest, largest = row, self.get(self.job.rate.start + row)
+        if largest:
+            self.fail(POLE, fastest, largest)
         self.fail(STALLED, 0, 0)

@@ -3,9 +3,6 @@
 # Picard's iteration needs no Jacobian, and serves until the model proves stiff. Newton's takes over
 # then, and hands back when it no longer pays. Both give the same polynomial.
 
-from libc.stdio cimport printf  # DEBUG
-import os  # DEBUG
-cdef int ITS, TRACE = 'TRACE' in os.environ  # DEBUG
 cdef enum Verdict:
     ACCEPTED
     INACCURATE
@@ -76,8 +73,9 @@ cdef class Stepper(Owner):
         """Chooses the iteration. False if that needs the Jacobian to be derived first."""
         cdef double remaining = self.path.until(self.end) / self.wish
         cdef bint must = self.surfaces.sliding_count > 0 or self.strain > 1000 * self.patience
+        # Deriving a large Jacobian takes as long as hundreds of steps.
         cdef bint should = self.strain >= self.patience and (
-            remaining > (20 if self.cost < SMALL else 600)
+            remaining > 20 if self.cost < SMALL else remaining > 600 and self.strain >= 30
         )
         if self.is_stiff or self.lacks_newton or not (must or should):
             return True
@@ -114,6 +112,9 @@ cdef class Stepper(Owner):
                 self.is_stiff, self.strain = False, 0  # The Jacobian may be what misleads.
         return verdict
 
+    cdef inline bint is_stuck(self) noexcept nogil:
+        return self.wish < 1e-300 or (self.is_at_pole and self.wish < 1e-13 * fabs(self.path.time))
+
     cdef void shorten(self, double factor) noexcept nogil:
         self.wish, self.factored_length = factor * self.path.length, 0
         self.failures += 1
@@ -121,17 +122,11 @@ cdef class Stepper(Owner):
     cdef void predict(self) noexcept nogil:
         """Carries the previous polynomial on. The further it goes, the fewer terms are safe."""
         cdef double ratio
-        cdef int stage
         if self.earlier_length == 0 or self.failures >= 2:
             memset(self.path.moves, 0, STAGES * self.path.size * sizeof(double))
-            return
-        ratio = self.path.length / self.earlier_length
-        for stage in range(STAGES):
-            self.path.shares[stage] = ratio * self.path.tableau.nodes[stage]
-        self.path.routines.extrapolation(
-            self.path.tableau.taylor, 8 if ratio < 1.5 else 5 if ratio < 3 else 3, self.path.shares, self.path.weights
-        )
-        self.path.routines.multiply(self.path.weights, self.earlier, self.path.moves, self.path.size)
+        else:
+            ratio = self.path.length / self.earlier_length
+            self.path.extrapolate(self.earlier, ratio, 8 if ratio < 1.5 else 5 if ratio < 3 else 3)
 
     cdef Verdict solve(self) noexcept nogil:
         cdef const netc_factors* factors = &self.newton.factors if self.is_stiff else NULL
@@ -149,9 +144,7 @@ cdef class Stepper(Owner):
             if self.is_stiff and iteration == 1:
                 self.factorise()
             before = norm
-            norm = self.path.routines.iterate(
-                &self.path.unknowns, self.path.tableau.integral, self.path.length, self.path.slopes, factors
-            )
+            norm = self.path.iterate(factors)
             if not norm < INFINITY:
                 break
             ratio = norm / before if iteration > 1 and before > 0 else 1
@@ -172,7 +165,6 @@ cdef class Stepper(Owner):
                 setbacks += 1
                 if setbacks >= 3:
                     break
-        (&ITS)[0] = iteration  # DEBUG
         if iteration >= DEEP:
             self.restore_deep()
         return verdict
@@ -181,7 +173,7 @@ cdef class Stepper(Owner):
         """The drift at the stages. An iterate may overshoot into where a root is not defined."""
         cdef int i, stage
         cdef double* row
-        self.path.routines.place(&self.path.unknowns, self.path.moves, self.path.slots, self.path.frame)
+        self.path.place(self.path.moves)
         if self.path.find_slopes(self.path.slopes):
             return True
         for i in range(self.path.state_count):
@@ -226,7 +218,7 @@ cdef class Stepper(Owner):
         """
         cdef const double* nodes = self.path.tableau.nodes
         cdef double back = (nodes[LAST - 1] - 1) * self.earlier_length / self.path.length
-        cdef double total, share, end, young = self.youth / (self.age + self.path.length)
+        cdef double total, share, young = self.youth / (self.age + self.path.length)
         cdef double weights[8]
         cdef double product = 1
         cdef int i, stage
@@ -236,7 +228,8 @@ cdef class Stepper(Owner):
         self.error = 0
         for i in range(self.path.size):
             if back:
-                total = (self.earlier[STAGES * i + LAST] - self.earlier[STAGES * i + LAST - 1]) / back
+                total = self.earlier[STAGES * i + LAST] - self.earlier[STAGES * i + LAST - 1]
+                total /= back
             else:
                 total = -self.path.length * self.first_slopes[STAGES * i]
             total /= product
@@ -244,36 +237,45 @@ cdef class Stepper(Owner):
                 total += weights[stage] * self.path.moves[STAGES * i + stage]
             self.path.errors[i] = LARGEST_NODE_PRODUCT * fabs(total)
             share = self.path.errors[i] / self.path.allowed(i)
-            end = self.path.start[i] + self.path.move(i)
-            if young > 1 and fabs(self.path.moves[STAGES * i + MIDDLE]) < 0.5 * fabs(self.path.move(i)) and (
-                fabs(self.path.start[i]) < 0.5 * fabs(end)
-            ):
-                # It rises from nothing as a power of time, and what follows will swamp this error.
-                share /= young * young
+            if young > 1 and self.is_being_born(i):
+                share /= young * young  # What follows will swamp this error.
             if not share <= self.error:
                 self.error, self.worst = share if share < INFINITY else 1e300, i
         return self.error
 
+    cdef inline bint is_being_born(self, int i) noexcept nogil:
+        """Whether a state rises from nothing, as a high power of time."""
+        return (
+            fabs(self.path.moves[STAGES * i + MIDDLE]) < 0.5 * fabs(self.path.move(i))
+            and fabs(self.path.start[i]) < 0.5 * fabs(self.path.end(i))
+        )
+
     cdef void accept(self) noexcept nogil:
         cdef double growth = 0.85 * pow(fmax(self.error, 1e-10), -1.0 / (STAGES + 1))
-        cdef bint is_strained = growth * self.contraction > SLOW
+        cdef bint is_strained = growth * self.contraction > SLOW, is_calm
         if is_strained:
             growth = fmax(0.5, SLOW / self.contraction)
         growth = fmin(growth, 1 if self.failures else LONGEST_GROWTH)
         if not self.is_stiff:
-            self.strain = self.strain + 1 if is_strained else max(self.strain - (not self.failures), 0)
+            if is_strained:
+                self.strain += 1
+            elif self.strain and not self.failures:
+                self.strain -= 1
         else:
             if self.is_dear():
                 if self.contraction > 0.4 * SLOW and not self.is_current:
                     self.factored_length = 0
                 elif 1 <= growth <= 1.6:
                     growth = 1
-            self.calm = (self.calm + 1) * (self.path.length * self.newton.fastest < 2 * self.dearness())
+            is_calm = self.path.length * self.newton.fastest < 2 * self.dearness()
+            self.calm = self.calm + 1 if is_calm else 0
             if self.calm > 10 * self.patience and not self.surfaces.sliding_count:
                 self.is_stiff, self.strain, self.patience = False, 0, min(2 * self.patience, 10_000)
         # A step that was cut short at a barrier says little about the next.
-        self.wish = fmax(growth * self.path.length, self.wish if self.path.length < self.wish / 2 else 0)
-        self.age, self.earlier_length, self.failures = self.age + self.path.length, self.path.length, 0
+        if self.path.length >= self.wish / 2 or growth * self.path.length > self.wish:
+            self.wish = growth * self.path.length
+        self.age += self.path.length
+        self.earlier_length, self.failures = self.path.length, 0
         memcpy(self.earlier, self.path.moves, STAGES * self.path.size * sizeof(double))
 
     cdef void find_noise(self) noexcept nogil:

@@ -1,9 +1,9 @@
 # Surfaces: where a test, a floor or a kink of the states changes its value.
 #
 # A step sees each as frozen on its present side, so the drift is smooth. The step is then searched
-# for the first crossing. A state that is pushed onto a surface from both sides slides along it, with
-# a share of each side's rates (Filippov 1988, doi:10.1007/978-94-015-7793-9). That share is one
-# more unknown, which relaxes very quickly to the value that keeps the state on the surface.
+# for the first crossing. A state that is pushed onto a surface from both sides slides along it,
+# with a share of each side's rates (Filippov 1988, doi:10.1007/978-94-015-7793-9). That share is
+# one more unknown, which relaxes very quickly to the value that keeps the state on the surface.
 
 cdef double JUST_CROSSED = 0.5  # As a side: past the surface for `<`, and still on it for `==`.
 cdef double SHARE_SLACK = 1e-9
@@ -81,7 +81,7 @@ cdef class Surfaces(Owner):
                 fill(self.path.row(self.side.start + j), 0 if thaws else self.each[j].side)
 
     cdef void note(self) noexcept nogil:
-        """Keeps the values at the start, by which `reread` and the triggers know what has jumped."""
+        """Keeps the values at the start, to tell later which of them have jumped."""
         cdef int j
         self.path.place_start()
         self.path.evaluate(self.guard_tape)
@@ -144,28 +144,29 @@ cdef class Surfaces(Owner):
         return 4 * error if error < INFINITY else 0
 
     cdef double search(self, bint may_refine) noexcept nogil:
-        """The share of the step at the first crossing, infinity if none, or NaN if it is too long."""
+        """The first crossing's share of the step: infinity if none, NaN if the step is too long."""
         cdef double first = INFINITY
         cdef int j
         self.has_bands = False
         self.path.place_stages()
         self.path.evaluate(self.guard_tape)
-        memcpy(self.stage_values, self.path.row(self.guard.start), STAGES * self.count * sizeof(double))
+        cdef size_t size = STAGES * self.count * sizeof(double)
+        memcpy(self.stage_values, self.path.row(self.guard.start), size)
         for j in range(self.count):
             self.each[j].root = INFINITY
-            if not self.search_one(j, first) and may_refine:
+            if not self.search_one(j) and may_refine:
                 return NAN
             first = fmin(first, self.each[j].root)
         return first
 
-    cdef bint search_one(self, int j, double before) noexcept nogil:
+    cdef bint search_one(self, int j) noexcept nogil:
         """Sets the surface's root. Says whether the stages show its value well enough."""
         cdef Surface* surface = &self.each[j]
         cdef const double* values = self.stage_values + STAGES * j
         cdef double period = 1 if surface.is_floor else INFINITY
         cdef double low = surface.level - (period if surface.side < 0 else 0)
         cdef double high = surface.level + (period if surface.side > 0 else 0)
-        cdef double first = surface.first, least, most, top = 0
+        cdef double first = surface.first, least, most, band, top = 0
         cdef double points[9]
         cdef double shares[8]
         cdef double bracket[3]
@@ -193,8 +194,8 @@ cdef class Surfaces(Owner):
         if low <= least and most <= high:
             return True
         self.find_bands()
-        period = 0 if surface.slides else surface.band
-        if first_exit(points, low - period, high + period, 0, 1, bracket):
+        band = 0 if surface.slides else surface.band
+        if first_exit(points, low - band, high + band, 0, 1, bracket):
             surface.direction = bracket[2]
             surface.limit = high if surface.direction > 0 else low
             surface.root = self.locate(j, bracket[0], bracket[1])
@@ -319,7 +320,8 @@ cdef class Surfaces(Owner):
             self.reread()
             self.path.evaluate(self.speed_tape)
             for j in range(self.count):
-                speeds[2 * j + turn] = self.each[j].direction * self.path.row(self.speed.start + j)[0]
+                speeds[2 * j + turn] = self.path.row(self.speed.start + j)[0]
+                speeds[2 * j + turn] *= self.each[j].direction
         for j in range(self.count):
             if self.each[j].root < INFINITY:
                 self.decide(j, speeds[2 * j], speeds[2 * j + 1])

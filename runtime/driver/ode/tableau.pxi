@@ -86,16 +86,16 @@ cdef class Owner:
         return <int32_t*>self.doubles(count // 2 + 1)
 
     @cython.final
-    cdef const int32_t* indices(self, const int32_t[::1] array):
+    cdef const int32_t* indices(self, array) except? NULL:
         self.arrays.append(array)
-        return &array[0]
+        return <const int32_t*>address_of(array, sizeof(int32_t))
 
     @cython.final
     cdef netc_sparse matrix(self, rows):
-        cdef const double[::1] values = rows.values
-        self.arrays.append(values)
+        cdef const double* values = <const double*>address_of(rows.values, sizeof(double))
+        self.arrays.append(rows)
         return netc_sparse(
-            len(rows.starts) - 1, self.indices(rows.starts), self.indices(rows.columns), &values[0]
+            len(rows.starts) - 1, self.indices(rows.starts), self.indices(rows.columns), values
         )
 
 

@@ -40,7 +40,7 @@ cdef class Zero(Owner):
         while self.acquit():
             pass
         for i in range(self.path.state_count):
-            if self.is_suspect[i] and self.path.start[i] + self.path.move(i) < -self.path.allowed(i):
+            if self.is_suspect[i] and self.path.end(i) < -self.path.allowed(i):
                 if not (is_young and self.path.start[i] == 0):
                     return False
         return True
@@ -76,7 +76,7 @@ cdef class Zero(Owner):
         more steps, and can still grow back, though too soon: `resurfaced` reports that.
         """
         cdef bint changed = False
-        cdef double value, slope
+        cdef double value, slope, lift
         cdef int i
         for i in range(self.path.state_count):
             value = self.path.start[i]
@@ -91,7 +91,8 @@ cdef class Zero(Owner):
                 slope = self.path.slopes[STAGES * i + LAST]
                 if sign_of(slope) == -sign_of(value) == sign_of(self.path.move(i)):
                     self.sunk_count += self.path.source[i] == 0
-                    self.path.source[i] = (self.path.source[i] - slope) * fmin(self.floor / fabs(value), 1e4)
+                    lift = fmin(self.floor / fabs(value), 1e4)
+                    self.path.source[i] = (self.path.source[i] - slope) * lift
                     changed = True
         return changed
 
