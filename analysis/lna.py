@@ -1,12 +1,13 @@
 """The linear noise approximation: a normal law around the ODE's path."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from netc._errors import AnalysisError
+from netc._errors import AccuracyWarning, AnalysisError
 from netc.compiler.network import family
 from netc.compiler.options import checked
 from netc.compiler.simulator import Simulator, warn_of
@@ -37,6 +38,14 @@ def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Da
     variant = plan.variant._replace(extension=Covariance(checked("noise", noise)))
     outcome = simulator.run(replace(plan, variant=variant))
     warn_of(outcome.log)
+    if outcome.jumped_at < plan.times[-1]:
+        warnings.warn(
+            f"A rate jumps at a threshold of the states at t = {outcome.jumped_at:.6g}, which the "
+            "linear noise approximation cannot follow: the covariance is wrong from then on. "
+            "Smooth the test, or simulate an ensemble.",
+            AccuracyWarning,
+            stacklevel=3,
+        )
     values = outcome.values[:, 0].T
     covariance = np.empty((len(plan.times), len(states), len(states)))
     rows, columns = np.triu_indices(len(states))

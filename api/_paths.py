@@ -75,10 +75,15 @@ def peaks(result: xr.Dataset) -> dict[str, Peak]:
 def coarseness(result: xr.Dataset, shown: list[str] | None = None) -> str | None:
     """A sentence, if the outputs miss much of what the path does."""
     found, missed = peaks(result), []
+    states = found.keys() & result.encoding["model"].states if found else set()
     for name, (values, *_) in series(result if shown is None else result[shown]) if found else ():
         if name in found and np.isfinite(values).all():
             height, _, travel = found[name]
             least = 1e-6 * np.abs(values).max()
+            if (
+                name not in states
+            ):  # An observable may be a difference of states, and only round-off.
+                least += 1e-12 * max((abs(found[s].value) for s in states), default=0)
             if height - values.max() > _UNSEEN_HEIGHT * (height - values.min()) + least or (
                 travel - np.abs(np.diff(values)).sum() > _UNSEEN_TRAVEL * travel + least
             ):

@@ -106,7 +106,7 @@ class Simulator:
             finds_peaks=plan.finds_peaks,
             vet=partial(self._vet, plan) if program.method == "gillespie" else None,
         )
-        if plan.floor is None and outcome.resurfaced is not None and outcome.resurfaced.max() >= 0:
+        if plan.floor is None and outcome.sunk is not None and outcome.sunk.max() >= 0:
             caution = underflow.caution(self.network, plan, outcome, self.run)
             outcome.log = replace(outcome.log, caution=caution)
         return outcome
@@ -169,7 +169,10 @@ class Simulator:
             dt=plan.dt or np.inf,
             max_steps=plan.max_steps,
             tolerances=Tolerances(
-                max(plan.rtol, _LEAST_RTOL), plan.atol, plan.floor or underflow.FLOOR
+                max(plan.rtol, _LEAST_RTOL),
+                plan.atol,
+                plan.floor or underflow.FLOOR,
+                bool(plan.floor),
             ),
         )
 

@@ -1,7 +1,7 @@
 """Finds out whether an ODE's result rests on a state that sank below what doubles can hold.
 
-The solver holds such a state at a floor. If it rises from there, the run is solved again with
-another floor. A state that was fed again comes out the same; one that grew back does not.
+The solver holds such a state at a floor. The run is then solved again with another floor. That
+changes nothing if the state stays down or is fed again, but does if it grows back or is divided by.
 """
 
 from collections.abc import Callable
@@ -21,8 +21,8 @@ _VISIBLE = 1e-250
 
 
 def caution(network: Network, plan: Plan, outcome: Outcome, run: Callable[[Plan], Outcome]) -> str:
-    assert outcome.resurfaced is not None
-    runs = np.flatnonzero(outcome.resurfaced >= 0)
+    assert outcome.sunk is not None
+    runs = np.flatnonzero(outcome.sunk >= 0)
     per_run = {index: values[runs] for index, values in plan.overrides.per_run.items()}
     overrides = Overrides(plan.overrides.shared, per_run)
     again = replace(
@@ -38,11 +38,11 @@ def caution(network: Network, plan: Plan, outcome: Outcome, run: Callable[[Plan]
         lost = runs[(np.abs(first - second) > slack).any(axis=(0, 2))]
     if not len(lost):
         return ""
-    name = [*network.state_index, "a count"][min(outcome.resurfaced[lost[0]], len(network.states))]
+    name = [*network.state_index, "a count"][min(outcome.sunk[lost[0]], len(network.states))]
     where = f" in run {plan.first_run + lost[0]}" * plan.is_ensemble
     where += f" and {len(lost) - 1} more" * (len(lost) > 1)
     return (
-        f"{name} sinks below {FLOOR:g}{where}, which doubles cannot follow, and then grows back. "
-        "It was held at that value, so it returns too early. A real population would have died "
-        "out: add a small rate of import, or use a stochastic method."
+        f"{name} sinks below {FLOOR:g}{where}, which doubles cannot follow. It was held at that "
+        "value, and the result depends on it: it grows back too early, or enters a ratio or a "
+        "logarithm. Add a small rate of import, end the run sooner, or use a stochastic method."
     )

@@ -68,6 +68,9 @@ class Run:
     state: Floats
     def __init__(self, job: Job, frame: Floats, lane: int) -> None: ...
 
+class Deterministic(Run):
+    jumped_at: float
+
 class Worker:
     runs: list[Run]
     steps: int

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 import numpy as np
 
 from netc.runtime import kernels, radau
-from netc.runtime._core import LANES, Job, Worker
+from netc.runtime._core import LANES, Deterministic, Job, Worker
 from netc.runtime.failures import failure
 from netc.runtime.program import Log, Outcome, Program, Request
 
@@ -38,7 +38,7 @@ def simulate(
     outcome = Outcome(
         np.empty((outputs, request.runs, len(request.times))),
         np.full(request.runs, np.nan),
-        resurfaced=np.full(request.runs, -1, np.int32) if program.ode else None,
+        sunk=np.full(request.runs, -1, np.int32) if program.ode else None,
         peaks=np.empty((3, outputs)) if finds_peaks else None,
     )
     job = Job(program, request, outcome, kernels.stage_routines() if program.ode else 0)
@@ -66,6 +66,8 @@ def simulate(
     if logs_jumps:
         jumps = np.concatenate([worker.jumps for worker in workers])
         outcome.jumps = jumps[np.argsort(jumps[:, 0], kind="stable")]
+    if isinstance(runs[0], Deterministic):
+        outcome.jumped_at = runs[0].jumped_at
     steps = sum(worker.steps for worker in workers)
     corrections = sum(run.corrections for run in runs)
     outcome.log = Log(steps, corrections)

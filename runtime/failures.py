@@ -27,7 +27,8 @@ def _where(program: Program, request: Request, run: Run) -> str:
 
 def _cause(program: Program, run: Run) -> tuple[str, str]:
     labels, value = program.labels, run.bad_value
-    state = [*labels.states, "a count"][min(run.culprit, len(labels.states))]
+    beside = "a quantity that follows the states" if program.ode else "a count"
+    state = [*labels.states, beside][min(run.culprit, len(labels.states))]
     match run.failure:
         case Failure.BAD_RATE:
             cause = f"the rate of {labels.row(run.culprit)} is {value:.6g}"
@@ -40,7 +41,7 @@ def _cause(program: Program, run: Run) -> tuple[str, str]:
         case Failure.NOT_FINITE if program.ode:
             return (
                 f"the drift of {state} is {value:.6g}",
-                "Its rates add up past what doubles hold.",
+                "Look for rates that add up past what doubles hold, or one with an infinite slope.",
             )
         case Failure.NOT_FINITE:
             return f"{state} explodes to {value:.6g}", "It grows without bound, or dt is too long."
@@ -56,8 +57,13 @@ def _cause(program: Program, run: Run) -> tuple[str, str]:
             )
         case Failure.CHATTERING:
             return f"{labels.surfaces[run.culprit]} flips back and forth without end", (
-                "The state is pushed onto a threshold along which it cannot slide here. Smooth "
-                "the test."
+                "The state is pushed onto a threshold along which it cannot slide here, or "
+                "events pile up there. Smooth the test, or add a rule for coming to rest."
+            )
+        case Failure.CRAWLING if any(1e-200 < abs(x) < 1e-140 for x in run.state):
+            return "the solver makes no headway", (
+                "States are so small that their products are lost to underflow. End the run "
+                "sooner, or give an atol."
             )
         case Failure.CRAWLING:
             return f"{state} needs such short steps that the run would take {value:.2g} of them", (

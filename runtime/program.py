@@ -103,12 +103,14 @@ class Equations(NamedTuple):
     changes: Sparse  # By unknown and the slot of a flow.
     surfaces: Sequence[SurfaceFacts]
     jacobian: Callable[[], Jacobian]
+    watched_states: int  # Those whose drift is watched for jumps.
 
 
 class Tolerances(NamedTuple):
     relative: float
     absolute: float
     floor: float  # Where a state that sinks is held.
+    is_check: bool  # Of whether a result depends on that.
 
 
 class Labels(NamedTuple):
@@ -179,5 +181,6 @@ class Outcome:
     stop_times: Floats
     log: Log = field(default_factory=Log)
     jumps: Floats | None = None  # (run, time, row) for each.
-    resurfaced: Indices | None = None  # For each run: a state that rose from the floor, or -1.
+    sunk: Indices | None = None  # For each run of the ODE: a state that reached the floor, or -1.
+    jumped_at: float = np.inf  # When a watched state's drift first jumped at a threshold.
     peaks: Floats | None = None  # Rows of peaks, their times, and total variations, by output.

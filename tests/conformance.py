@@ -103,14 +103,18 @@ def agrees(ours, theirs):
     ).all()
 
 
-def against_roadrunner(path):
-    """The species' amounts by netc and by libRoadRunner, by time and species."""
+def against_roadrunner(path, helps=False):
+    """The species' amounts by netc and by libRoadRunner, by time and species.
+
+    libRoadRunner may step over a trigger `time == x`. `helps` writes >= for it.
+    """
     import roadrunner
 
     roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
     model = netc.load(path)
-    # libRoadRunner steps over a trigger `time == x`. With >= it turns true at the same time.
-    text = re.sub(r"<eq/>(\s*<csymbol[^>]*/time)", r"<geq/>\1", path.read_text(encoding="utf-8"))
+    text = path.read_text(encoding="utf-8")
+    if helps:
+        text = re.sub(r"<eq/>(\s*<csymbol[^>]*/time)", r"<geq/>\1", text)
     peer = roadrunner.RoadRunner(text)
     peer.integrator.maximum_num_steps, peer.integrator.maximum_time_step = 10**6, 0.1
     names = [*peer.model.getFloatingSpeciesIds(), *peer.model.getBoundarySpeciesIds()]
@@ -132,11 +136,15 @@ def biomodels(path):
 
 def curated(path):
     """To a share of each species' peak, since some of these models are nearly chaotic."""
-    try:
-        ours, theirs = against_roadrunner(path)
-    except RuntimeError as error:
-        raise netc.Error(f"libRoadRunner gives no reference: {error}") from None
-    return np.isclose(ours, theirs, 0, 1e-4 * np.nan_to_num(abs(theirs).max(axis=0)), True).all()
+    for helps in (False, True):
+        try:
+            ours, theirs = against_roadrunner(path, helps)
+        except RuntimeError as error:
+            raise netc.Error(f"libRoadRunner gives no reference: {error}") from None
+        if np.isclose(ours, theirs, 0, 1e-4 * np.nan_to_num(abs(theirs).max(axis=0)), True).all():
+            return True
+        print(f"differs: {path.name}" + ", even with >= for time == x" * helps)
+    return False
 
 
 def bionetgen(path):

@@ -9,6 +9,7 @@ import numpy as np
 from netc.compiler.derivatives import propagate
 from netc.compiler.graph import CLOCK, SINGULAR, STATE, STEP, VARYING, Node, below, replace
 from netc.compiler.intervals import Interval, bounds
+from netc.compiler.lowering import Lowering
 from netc.compiler.steps.jacobian import derive_jacobian
 from netc.compiler.steps.surfaces import Blend, Frozen, Surface
 from netc.compiler.steps.workspace import Workspace
@@ -78,14 +79,13 @@ class System:
         """For each function that could hide a pulse: its bounds' width between two points, and its
         values there. The block "next" holds the first point."""
         space, time = self.space, self.point.time
-        curved = [
-            node
-            for node in below(
-                [*self.point.rates, *self.guards], lambda n: n.traits & (STATE | CLOCK)
-            )
-            if node.operation in _CURVED
-            or (node.traits & SINGULAR and not node.traits & STATE and node.operation != "select")
-        ]
+        network = space.network
+        exact = Lowering(network, space.graph, space.state, time)
+        shown = [exact(o.name) for o in network.observables if not network.is_incidence(o.name)]
+        moving = below(
+            [*self.point.rates, *self.guards, *shown], lambda n: n.traits & (STATE | CLOCK)
+        )
+        curved = list(filter(_may_hide_a_pulse, moving))
         if not curved:
             return []
         before = {time: space.control[Slot.NEXT_TIME]} | dict(
@@ -115,6 +115,7 @@ class System:
             ),
             surfaces=[self._facts(surface) for surface in self.surfaces],
             jacobian=self.jacobian,
+            watched_states=len(self.space.network.states) if self.space.variant.extension else 0,
         )
 
     @cached_property
@@ -151,6 +152,20 @@ class System:
                 if node in sides:
                     labels[sides[node]] = f"a test in the rate of {network.describe_row(row)}"
         return labels
+
+
+def _may_hide_a_pulse(node: Node) -> bool:
+    if node.operation in _CURVED:
+        return True
+    if not node.traits & STATE:
+        return bool(node.traits & SINGULAR) and node.operation != "select"
+    if node.operation != "div" or not node.arguments[1].traits & STATE:
+        return False
+    # A denominator with a narrow dip, as in 1 / (1 + (x - c)^2).
+    inside = below(node.arguments[1:], lambda part: part.traits & STATE and part.arguments)
+    squares = (part for part in inside if part.operation == "pow" or len({*part.arguments}) == 1)
+    bases = below([part.arguments[0] for part in squares], lambda part: part.traits & STATE)
+    return any(part.operation in ("add", "sub") for part in bases)
 
 
 def _net_flows(

@@ -55,6 +55,8 @@ def _moves(node: Node) -> bool:
 @dataclass(eq=False)
 class Frozen(Lowering):
     surfaces: dict[object, Surface] = field(default_factory=dict, init=False)
+    _extremes: dict[Node, tuple[str, tuple[Node, ...]]] = field(default_factory=dict, init=False)
+    _sides: dict[Node, dict[Node, Node]] = field(default_factory=dict, init=False)
 
     def _surface(self, *operands: Node) -> tuple[Surface, Node]:
         """The surface on which two nodes are equal, or one is whole, and the first one's side."""
@@ -69,8 +71,12 @@ class Frozen(Lowering):
     def _stepwise(self, node: Node) -> Node:
         if node.operation not in DISCONTINUOUS or not _moves(node):
             return super()._stepwise(node)
+        if plainer := self._against_own_extreme(node):
+            return plainer
         surface, side = self._surface(*node.arguments)
         surface.is_kink = False
+        if not surface.is_floor:
+            side = self._in_order(node.arguments[0], node.arguments[1], side)
         match node.operation:
             case "floor":
                 return surface.level - (side < 0.0)
@@ -82,9 +88,34 @@ class Frozen(Lowering):
                 return ~(side.call("abs") < 1.0)
         return side.call(node.operation, 0.0)
 
+    def _in_order(self, a: Node, b: Node, side: Node) -> Node:
+        """Where a > c > b, a > b. Three thresholds that meet must not mix in sides that cannot be."""
+        known = self._sides.setdefault(a, {})
+        if b not in known:
+            for c in [c for c in known if c in self._sides.get(b, ())]:
+                side = (known[c] * self._sides[c][b] > 0.0).select(known[c], side)
+            known[b], self._sides.setdefault(b, {})[a] = side, -side
+        return known[b]
+
+    def _against_own_extreme(self, test: Node) -> Node | None:
+        """`a >= max(a, b)` as `a >= b`. As it stands, it holds on no surface but a whole region."""
+        for own, extreme in (test.arguments, test.arguments[::-1]) if test.arguments[1:] else ():
+            name, parts = self._extremes.get(extreme, ("", ()))
+            if own in parts and own is not extreme:
+                tests = [own >= p if name == "max" else own <= p for p in parts if p is not own]
+                reaches = self.graph.all(map(self._stepwise, tests))
+                is_smaller = (own is test.arguments[0]) == (name == "max")
+                if test.operation == "eq" or (test.operation == "le" and not is_smaller):
+                    return reaches
+                if test.operation == "ne" or (test.operation == "lt" and is_smaller):
+                    return ~reaches
+        return None
+
     def _function(self, name: str, *arguments: Node) -> Node:
         if name in ("min", "max"):
-            return reduce(lambda a, b: self._kink(a.call(name, b), a, b), arguments)
+            extreme = reduce(lambda a, b: self._kink(a.call(name, b), a, b), arguments)
+            self._extremes[extreme] = name, arguments
+            return extreme
         if name == "abs":
             return self._kink(arguments[0].call(name), arguments[0], self.graph.zero)
         return super()._function(name, *arguments)

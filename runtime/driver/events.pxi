@@ -11,6 +11,7 @@ cdef class Eventful(Lane):
     cdef double* periods  # and after how many periods.
     cdef double burst_start
     cdef int burst
+    cdef int64_t firings
     cdef bint stopped
     cdef uint64_t ties[4]  # The random stream that chooses among equal priorities.
     cdef bint is_stochastic
@@ -201,6 +202,7 @@ cdef class Eventful(Lane):
         if time - self.burst_start > 1e-7 * (time - self.job.start) + 1e-12 * fabs(time):
             self.burst_start, self.burst = time, 0
         self.burst += 1
+        self.firings += 1
         if self.burst > LONGEST_BURST + 10 * self.job.event_count:
             self.fail(ENDLESS_EVENTS, e, 0)
             return

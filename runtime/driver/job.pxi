@@ -106,6 +106,7 @@ cdef class Job:
     cdef Py_ssize_t time_count, recorded_count, runs
     cdef double start, end, dt, rtol, atol, floor
     cdef size_t routines
+    cdef bint is_check
     cdef const uint64_t* key
     cdef int64_t first_run, stream_period, max_steps, taken, cancelled
 
@@ -135,7 +136,7 @@ cdef class Job:
         self.stop_times = <double*>address_of(stop_times, sizeof(double))
         self.recorded_count, self.runs, self.time_count = outputs.shape
         self.start, self.end, self.dt = request.times[0], request.times[self.time_count - 1], request.dt
-        self.rtol, self.atol, self.floor = request.tolerances
+        self.rtol, self.atol, self.floor, self.is_check = request.tolerances
         self.key = <uint64_t*>self._keep(request.key, np.uint64)
         self.stream_period = request.stream_period
         self.first_run, self.max_steps = request.first_run, min(request.max_steps, 2**62)

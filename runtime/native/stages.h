@@ -36,7 +36,8 @@ typedef struct {
   void (*evaluate)(netc_tape, double *frame);
   void (*spread)(double *frame, ptrdiff_t slots);
   void (*place)(const netc_unknowns *, const double *moves, const int32_t *slots, double *frame);
-  int (*combine)(const netc_sparse *, const double *frame, const double *source, double *sums);
+  int (*combine)(const netc_sparse *, const double *frame, const double *source, double *sums,
+                 int exactly);
   void (*multiply)(const double *matrix, const double *rows, double *products, int count);
   void (*interpolation)(const double *nodes, const double *scales, const double *at, double *matrix);
   void (*extrapolation)(const double *taylor, int degree, const double *at, double *matrix);
@@ -82,16 +83,26 @@ static void stages_place(const netc_unknowns *u, const double *moves, const int3
   }
 }
 
-/* Says whether all the sums are finite. */
+/* Says whether all the sums are finite. `exactly` carries each addition's round-off along. */
 static int stages_combine(const netc_sparse *matrix, const double *frame, const double *source,
-                          double *sums) {
+                          double *sums, int exactly) {
   netc_sparse m = *matrix;
   vd poison = v_all(0);
   for (int i = 0; i < m.size; i++) {
     vd sum[PARTS];
     EACH_PART sum[p] = v_all(source[i]);
-    for (int k = m.starts[i], end = m.starts[i + 1]; k < end; k++)
-      EACH_PART sum[p] += m.values[k] * ROW(frame, m.columns[k])[p];
+    int k = m.starts[i], end = m.starts[i + 1];
+    if (exactly && end - k > 2) {
+      vd lost[PARTS];
+      EACH_PART lost[p] = v_all(0);
+      for (; k < end; k++) EACH_PART {
+        vd term = m.values[k] * ROW(frame, m.columns[k])[p], total = sum[p] + term;
+        vd taken = total - sum[p];
+        lost[p] += (sum[p] - (total - taken)) + (term - taken), sum[p] = total;
+      }
+      EACH_PART sum[p] += lost[p];
+    }
+    for (; k < end; k++) EACH_PART sum[p] += m.values[k] * ROW(frame, m.columns[k])[p];
     vd flaw = v_all(0);
     EACH_PART ROW(sums, i)[p] = sum[p], flaw += sum[p] - sum[p];
     poison += flaw;

@@ -91,7 +91,7 @@ def measles(times, beta, gamma):
 
 
 @pytest.mark.parametrize(
-    ("beta", "gamma", "depth"), [(1250, 73, -35), (520, 52, -50), (1800, 150, -150)]
+    ("beta", "gamma", "depth"), [(1250, 73, -35), (520, 52, -50), (1800, 200, -230)]
 )
 def test_an_infection_returns_from_its_trough(beta, gamma, depth):
     result = MEASLES.simulate(100, params={"beta": beta, "gamma": gamma})
@@ -221,3 +221,22 @@ def test_every_vector_width_gives_the_same_bits(monkeypatch):
         monkeypatch.setenv("NETC_TARGET", target)
         results.append(netc.load("vilar").simulate(100))
     assert all(result.equals(results[0]) for result in results)
+
+
+def test_a_ratio_of_states_too_small_for_doubles_is_reported():
+    subject = model("x = 1, y = 1", "x -> | x; y -> | 2 * y", observe="f = y / (x + y)")
+    assert last(subject.simulate(300), "f") == pytest.approx(np.exp(-300), rel=1e-6)
+    with pytest.warns(netc.AccuracyWarning, match="y sinks below"):
+        subject.simulate([0, 800])
+
+
+def test_a_rational_pulse_in_a_state_is_not_stepped_over():
+    subject = model("c = 0, x = 1", "-> c | 1; -> x | 1 / (1 + (c - 500)^8)")
+    assert last(subject.simulate(600), "x") == pytest.approx(1 + np.pi / 4 / np.sin(np.pi / 8))
+
+
+def test_fast_flows_do_not_leak_from_a_total():
+    """Problem E5 of Enright, Hull and Lindberg (1975), doi:10.1007/BF01932994. b - c - d stays 0."""
+    rows = "a -> b + c | 7.89e-10*a; a + c -> d | 1.1e7*a*c; b + c -> | 1.13e9*b*c; d -> c | 1130*d"
+    end = model("a = 1.76e-3, b = 0, c = 0, d = 0", rows).simulate(1e11).isel(time=-1)
+    np.testing.assert_allclose([end["b"], end["c"] + end["d"]], 1.019e-20, rtol=2e-3)

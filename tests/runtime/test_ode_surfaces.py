@@ -146,3 +146,65 @@ def test_the_linear_noise_approximation_refuses_to_slide():
     subject = model("X = 0", "-> X | 2; X -> | 5 * (X > 10)")
     with pytest.raises(netc.SimulationError, match=r"test in the rate of row 2 .* back and forth"):
         netc.lna(subject, 20)
+
+
+def test_the_linear_noise_approximation_warns_of_a_jump_but_not_of_a_kink():
+    with pytest.warns(netc.AccuracyWarning, match="jumps at a threshold of the states at t = 10,"):
+        netc.lna(model("X = 0", "-> X | 10 if X < 100 else 1"), 20)
+    netc.lna(model("X = 0", "-> X | 10 if X < 100 else X / 10"), 20)
+
+
+@pytest.mark.parametrize(
+    "tests",
+    [
+        ("a >= b and a >= c", "b > a and b >= c", "c > a and c > b"),
+        ("a >= max(a, b, c)", "b == max(a, b, c)", "not c < max(a, b, c)"),
+    ],
+)
+def test_serving_the_longest_queue(tests):
+    rows = ";".join(
+        f"-> {x} | 1; {x} -> | 2 * ({test})" for x, test in zip("abc", tests, strict=True)
+    )
+    np.testing.assert_allclose(
+        model("a = 3, b = 2, c = 1", rows).simulate(30).to_array()[:, -1], 12
+    )
+
+
+@pytest.mark.parametrize("start", [1e5, 1e10])
+def test_a_cycle_around_a_threshold_outlasts_a_large_transient(start):
+    rows = "-> E | 200 if I < 500 else 0; E -> F | 0.4 * E; F -> I | 0.4 * F; I -> | 0.1 * I"
+    late, usual = (
+        model(f"E = 0, F = 0, I = {first}", rows).simulate([0, *np.linspace(900, 999, 5000)])["I"][
+            1:
+        ]
+        for first in (start, 0)
+    )
+    assert np.ptp(late.values) == pytest.approx(np.ptp(usual.values), rel=1e-3)
+    assert np.ptp(late.values) > 100
+
+
+@pytest.mark.parametrize("contact", ["h <= 0", "h < 0", "h == 0"])
+@pytest.mark.parametrize("kept", [0.5, 0.001])
+def test_a_ball_bounces_until_its_bounces_pile_up(contact, kept):
+    ball = model("h = 0.5, v = 0", "-> h | v; -> v | -1", events=f"when {contact}: v = -{kept} * v")
+    top = ball.simulate([0, 1 + 2 * kept + kept**2])
+    assert last(top, "h") == pytest.approx(kept**4 / 2, rel=1e-6)
+    with pytest.raises(
+        netc.SimulationError, match=rf"without end.* t = {1 + 2 * kept / (1 - kept):.6g},"
+    ):
+        ball.simulate(5)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_root_that_a_test_guards(sign):
+    subject = model(
+        f"x = {-sign}", f"-> x | {sign} * (1 + (sqrt({-sign} * x) if {sign} * x < 0 else 0))"
+    )
+    assert last(subject.simulate(3 - 2 * np.log(2)), "x") == pytest.approx(sign, rel=1e-7)
+
+
+def test_two_tanks_come_to_rest_in_a_finite_time():
+    rows = "a -> b | sqrt(a - b) if a > b else 0; b -> a | sqrt(b - a) if b > a else 0"
+    result = model("a = 2, b = 0", rows).simulate(5, max_steps=10_000)
+    exact = 1 + np.maximum(2**0.5 - result["time"], 0) ** 2 / 2
+    np.testing.assert_allclose(result["a"], exact, rtol=1e-6)

@@ -22,6 +22,7 @@ cdef class Path(Owner):
     cdef double* source  # Added to the drift of what has sunk to the end of the doubles' range.
     cdef int32_t* is_held  # On a threshold, with no drift.
     cdef int held_count
+    cdef bint sums_exactly  # Fast flows cancel, and their round-off would leak out of a total.
     cdef double* absolute
     cdef double* errors  # Estimates for the step, in each unknown's units.
 
@@ -117,7 +118,9 @@ cdef class Path(Owner):
         """The drift at what has been placed. Says whether it is finite."""
         cdef int i
         self.evaluate(self.flow_tape)
-        cdef bint is_finite = self.routines.combine(&self.changes, self.frame, self.source, slopes)
+        cdef bint is_finite = self.routines.combine(
+            &self.changes, self.frame, self.source, slopes, self.sums_exactly
+        )
         for i in range(self.size if self.held_count else 0):
             if self.is_held[i]:
                 fill(slopes + STAGES * i, 0)

@@ -13,14 +13,14 @@ cdef class Deterministic(Run):
     cdef Zero zero
     cdef Pulses pulses
     cdef Peaks peaks  # None unless they are wanted.
-    cdef int32_t* resurfaced
+    cdef int32_t* sunk
+    cdef readonly double jumped_at
     cdef double finest  # The step below which pulses and surfaces are not looked at more closely.
     cdef int64_t attempts, undefined_at
     cdef double stall_time, forecast_time, undefined_value
     cdef int undefined_row
 
     def __init__(self, Job job, frame, int lane):
-        cdef int32_t[::1] resurfaced = job.outcome.resurfaced
         super().__init__(job, frame, lane)
         peaks = job.outcome.peaks
         self.path = Path(job, job.routines, frame)
@@ -28,7 +28,7 @@ cdef class Deterministic(Run):
         self.stepper = Stepper(self.job, self.path, self.surfaces)
         self.zero, self.pulses = Zero(self.job, self.path), Pulses(self.job, self.path)
         self.peaks = None if peaks is None else Peaks(self.job, self.path, peaks)
-        self.resurfaced = &resurfaced[0]
+        self.sunk = <int32_t*>address_of(job.outcome.sunk, sizeof(int32_t))
 
     cdef prepare(self):
         if self.needs_python:
@@ -66,7 +66,8 @@ cdef class Deterministic(Run):
                 self.check_progress()
         if not self.failure:
             self.show_start()
-        self.resurfaced[self.index] = self.zero.resurfaced
+        self.sunk[self.index] = self.zero.culprit
+        self.jumped_at = self.surfaces.jumped_at
         return self.finished
 
     cdef void step(self) noexcept nogil:
@@ -172,6 +173,7 @@ cdef class Deterministic(Run):
     cdef void stop_over(self) noexcept nogil:
         """The start is at a barrier or a crossing: events and outputs are due."""
         cdef Py_ssize_t first = self.next_output
+        cdef int64_t firings = self.firings
         if self.surfaces.restless >= 0:
             self.show_start()
             self.fail(CHATTERING, self.surfaces.restless, 0)
@@ -184,6 +186,10 @@ cdef class Deterministic(Run):
             self.arrive()
         self.hide_floor(first)
         self.depart()
+        while self.firings > firings and not self.finished and self.surfaces.turn_back():
+            firings = self.firings
+            self.arrive()
+            self.depart()
 
     cdef void depart(self) noexcept nogil:
         """Takes up what the driver has left in the first column."""

@@ -50,7 +50,7 @@ cdef class Stepper(Owner):
 
     cdef void reset(self, double span) noexcept nogil:
         self.wish, self.patience = span / 32, 2
-        self.is_stiff = self.is_noisy = self.is_at_pole = False
+        self.is_stiff = self.is_noisy = self.is_at_pole = self.path.sums_exactly = False
         self.steps = self.failures = self.strain = self.calm = self.worst = 0
         self.forget_noise()
 
@@ -59,7 +59,12 @@ cdef class Stepper(Owner):
         self.earlier_length = self.age = self.factored_length = 0
         self.youth = youth
         self.path.place_start()
-        return self.path.find_slopes(self.first_slopes)
+        if self.path.find_slopes(self.first_slopes):
+            return True
+        self.surfaces.thaw()
+        cdef bint is_finite = self.path.find_slopes(self.first_slopes)
+        self.surfaces.freeze()
+        return is_finite
 
     cdef void forget_noise(self) noexcept nogil:
         cdef int i
@@ -97,6 +102,7 @@ cdef class Stepper(Owner):
             room if room <= 1.05 * self.wish else room / 2 if room < 1.5 * self.wish else self.wish
         )
         self.steps += 1
+        self.path.sums_exactly = self.is_stiff
         if self.is_noisy or self.is_at_pole or self.failures >= 2 or self.steps % 64 == 0:
             self.find_noise()
         self.predict()
@@ -143,6 +149,7 @@ cdef class Stepper(Owner):
                 break
             if self.is_stiff and iteration == 1:
                 self.factorise()
+            self.surfaces.freeze()
             before = norm
             norm = self.path.iterate(factors)
             if not norm < INFINITY:
@@ -165,6 +172,7 @@ cdef class Stepper(Owner):
                 setbacks += 1
                 if setbacks >= 3:
                     break
+        self.surfaces.freeze()
         if iteration >= DEEP:
             self.restore_deep()
         return verdict
@@ -181,10 +189,8 @@ cdef class Stepper(Owner):
             if self.path.start[i] >= 0 and row[LAST] >= -self.path.absolute[i]:
                 for stage in range(STAGES):
                     row[stage] = fmax(0, row[stage])
-        self.surfaces.thaw_kinks(True)
-        cdef bint is_finite = self.path.find_slopes(self.path.slopes)
-        self.surfaces.thaw_kinks(False)
-        return is_finite
+        self.surfaces.thaw()
+        return self.path.find_slopes(self.path.slopes)
 
     cdef void factorise(self) noexcept nogil:
         cdef double ratio = self.path.length / self.factored_length if self.factored_length else 0

@@ -11,6 +11,7 @@ cdef double SHARE_SLACK = 1e-9
 cdef enum:
     CHATTER = 6  # Crossings in a row that stay within the tolerance.
     ENDLESS_CHATTER = 2000
+    ENDLESS_PILE = 50  # Crossings in a row with no time between them.
 
 
 cdef struct Surface:
@@ -21,9 +22,11 @@ cdef struct Surface:
     bint slides, holds, was_on
     double first  # Its value at the step's start.
     double band  # How far past the surface the step's error can put it.
-    double reach, swing  # Its largest distance from the surface: ever, and since the last crossing.
+    double swing, last_swing  # Its largest distance from the surface, between two crossings.
+    double widest  # The largest of the swings from which it has narrowed gradually.
+    bint has_crossed, turns_back
     double crossed_at, settles_at
-    int chatter
+    int chatter, piled
     double root, limit, direction  # Of the crossing found in this step.
 
 
@@ -34,8 +37,10 @@ cdef class Surfaces(Owner):
     cdef int count, sliding_count
     cdef netc_tape guard_tape, speed_tape
     cdef Block guard, speed, side, level, seen, slides, gains
-    cdef double span
-    cdef bint has_bands
+    cdef double begin, span
+    cdef int watches_jumps  # In the drift of this many states.
+    cdef double jumped_at
+    cdef bint has_bands, is_thawed
     cdef int restless  # One that chatters and cannot slide, or -1.
     cdef double* stage_values
     cdef double* margins
@@ -43,6 +48,7 @@ cdef class Surfaces(Owner):
     def __init__(self, Job job, Path path):
         described = job.program.ode.surfaces
         self.path, self.count, self.span = path, len(described), job.end - job.start
+        self.begin, self.watches_jumps = job.start, job.program.ode.watched_states
         self.each = <Surface*>self.doubles(self.count * (sizeof(Surface) // sizeof(double) + 1))
         for j, surface in enumerate(described):
             self.each[j].is_floor, self.each[j].is_kink = surface.is_floor, surface.is_kink
@@ -56,16 +62,23 @@ cdef class Surfaces(Owner):
 
     cdef void reset(self) noexcept nogil:
         cdef int j
+        self.jumped_at = INFINITY
         self.sliding_count, self.restless, self.path.held_count = 0, -1, 0
         memset(self.path.is_held, 0, self.path.size * sizeof(int32_t))
         for j in range(self.count):
             self.each[j].slides = self.each[j].holds = False
-            self.each[j].reach = self.each[j].swing = self.each[j].level = self.each[j].chatter = 0
-            self.each[j].crossed_at = -INFINITY
+            self.each[j].level = 0
+            self.forget(j)
             self.put_on(j, NAN)
             fill(self.path.row(self.seen.start + j), NAN)
             if self.each[j].share >= 0:
                 self.path.start[self.each[j].share] = 0.5
+
+    cdef void forget(self, int j) noexcept nogil:
+        cdef Surface* surface = &self.each[j]
+        surface.swing = surface.last_swing = surface.widest = surface.chatter = surface.piled = 0
+        surface.has_crossed = surface.turns_back = False
+        surface.crossed_at = -INFINITY
 
     cdef void put_on(self, int j, double side) noexcept nogil:
         self.each[j].side = side
@@ -73,12 +86,24 @@ cdef class Surfaces(Owner):
         fill(self.path.row(self.level.start + j), self.each[j].level)
         fill(self.path.row(self.slides.start + j), self.each[j].slides)
 
-    cdef void thaw_kinks(self, bint thaws) noexcept nogil:
-        """On its surface, a kink takes its true value."""
-        cdef int j
+    cdef void thaw(self) noexcept nogil:
+        """Gives each placed stage its true side, for a rate that is undefined beyond its surface."""
+        cdef double distance
+        cdef int j, stage
+        self.is_thawed = True
         for j in range(self.count):
-            if self.each[j].is_kink:
-                fill(self.path.row(self.side.start + j), 0 if thaws else self.each[j].side)
+            if self.each[j].slides:
+                continue
+            self.path.evaluate(self.guard_tape)  # It may depend on the sides before it.
+            for stage in range(STAGES):
+                distance = self.path.row(self.guard.start + j)[stage] - self.each[j].level
+                self.path.row(self.side.start + j)[stage] = sign_of(distance)
+
+    cdef void freeze(self) noexcept nogil:
+        cdef int j
+        for j in range(self.count if self.is_thawed else 0):
+            fill(self.path.row(self.side.start + j), self.each[j].side)
+        self.is_thawed = False
 
     cdef void note(self) noexcept nogil:
         """Keeps the values at the start, to tell later which of them have jumped."""
@@ -104,6 +129,7 @@ cdef class Surfaces(Owner):
                 seen = self.path.row(self.seen.start + j)[0]
                 if value != seen and not (isnan(value) and isnan(seen)):
                     self.release(j)
+                    self.forget(j)
                     surface.first, changed = value, True
                     surface.level = rint(value) if surface.is_floor else 0
                     self.put_on(j, sign_of(value - surface.level))
@@ -117,6 +143,20 @@ cdef class Surfaces(Owner):
             if fabs(self.each[j].side) == JUST_CROSSED:
                 self.put_on(j, sign_of(self.each[j].side))
                 found = True
+        return found
+
+    cdef bint turn_back(self) noexcept nogil:
+        """Returns to their old side those that an event has reversed, as at a bounce."""
+        cdef Surface* surface
+        cdef bint found = False
+        cdef int j
+        self.path.place_start()
+        self.path.evaluate(self.speed_tape)
+        for j in range(self.count):
+            surface = &self.each[j]
+            if surface.has_crossed and surface.side * self.path.row(self.speed.start + j)[0] < 0:
+                surface.turns_back = found = True
+                self.put_on(j, -surface.side)
         return found
 
     cdef void release(self, int j) noexcept nogil:
@@ -156,6 +196,8 @@ cdef class Surfaces(Owner):
             self.each[j].root = INFINITY
             if not self.search_one(j) and may_refine:
                 return NAN
+            if self.each[j].turns_back and self.each[j].root < 1e-3 and self.path.length > 1e-290:
+                return NAN  # So long a step cannot show so short a flight.
             first = fmin(first, self.each[j].root)
         return first
 
@@ -233,7 +275,7 @@ cdef class Surfaces(Owner):
                 break
             self.path.place_shares()
             self.path.evaluate(self.guard_tape)
-            for stage in range(STAGES):
+            for stage in range(1 if surface.turns_back and low == 0 else 0, STAGES):
                 if (
                     surface.direction * (values[stage] - surface.limit) >= 0
                     if surface.direction
@@ -259,7 +301,7 @@ cdef class Surfaces(Owner):
                     surface.swing = fmax(surface.swing, distance)
             if fabs(surface.first) < INFINITY:
                 surface.swing = fmax(surface.swing, fabs(surface.first - surface.level))
-            surface.reach = fmax(surface.reach, surface.swing)
+            surface.has_crossed = surface.turns_back = False
             surface.first = self.stage_values[STAGES * j + LAST]
 
     cdef bint find_blocking(self) noexcept nogil:
@@ -282,7 +324,7 @@ cdef class Surfaces(Owner):
             surface.limit = rint(surface.first) if surface.is_floor else 0
             if (
                 not surface.slides
-                and fabs(surface.first - surface.limit) <= surface.band
+                and fabs(surface.first - surface.limit) <= surface.band + 1e-14 * self.span * fabs(speed)
                 and (speed * surface.side < 0 if surface.side else fabs(speed) > 0)
             ):
                 surface.root, surface.direction, found = 0, sign_of(speed), True
@@ -318,6 +360,8 @@ cdef class Surfaces(Owner):
                 if self.each[j].root < INFINITY:
                     self.put_on(j, (2 * turn - 1) * self.each[j].direction)
             self.reread()
+            if self.watches_jumps:
+                self.compare_drift(turn)
             self.path.evaluate(self.speed_tape)
             for j in range(self.count):
                 speeds[2 * j + turn] = self.path.row(self.speed.start + j)[0]
@@ -326,6 +370,17 @@ cdef class Surfaces(Owner):
             if self.each[j].root < INFINITY:
                 self.decide(j, speeds[2 * j], speeds[2 * j + 1])
         self.reread()
+
+    cdef void compare_drift(self, int turn) noexcept nogil:
+        """Notes the first time at which the states' drift jumps."""
+        cdef double slope
+        cdef int i
+        self.path.find_slopes(self.path.samples)
+        for i in range(self.watches_jumps):
+            slope = self.path.samples[STAGES * i]
+            if turn and self.path.time > self.begin and fabs(slope - self.margins[i]) > 1e-6 * fabs(slope):
+                self.jumped_at = fmin(self.jumped_at, self.path.time)
+            self.margins[i] = slope
 
     cdef bint is_met_too(self, int j) noexcept nogil:
         """Whether a later crossing may be this one, as with `I < 500` and `I / N > 0.05`."""
@@ -340,13 +395,18 @@ cdef class Surfaces(Owner):
         """The speeds are positive in the direction of the crossing."""
         cdef Surface* surface = &self.each[j]
         cdef double period = self.path.time - surface.crossed_at
-        cdef double least = 100 * self.path.unknowns.relative * surface.reach + surface.band
-        cdef double width
-        surface.chatter = surface.chatter + 1 if surface.swing <= least else 0
-        surface.crossed_at, surface.swing, surface.settles_at = self.path.time, 0, -INFINITY
+        cdef double swing = surface.swing, least, width
+        if period == INFINITY or swing < 0.01 * surface.last_swing:
+            surface.widest = 0 if period == INFINITY else swing
+        surface.widest = fmax(surface.widest, swing if period < INFINITY else 0)
+        least = 100 * self.path.unknowns.relative * surface.widest + 1000 * surface.band
+        surface.chatter = surface.chatter + 1 if swing <= least else 0
+        surface.piled = surface.piled + 1 if period <= 1e-13 * fabs(self.path.time) else 0
+        surface.crossed_at, surface.settles_at = self.path.time, -INFINITY
+        surface.swing, surface.last_swing = 0, swing
         if surface.share >= 0 and leaving < 0 < arriving:
             width = 1e-12 * (arriving - leaving) * self.span
-            width = fmin(width, 1e-10 * surface.reach) if surface.reach > width else width
+            width = fmin(width, 1e-10 * swing) if swing > width else width
             self.slide(j, 0, 1 / width, 0)
             self.path.start[surface.share] = (
                 arriving if surface.direction > 0 else -leaving
@@ -355,7 +415,7 @@ cdef class Surfaces(Owner):
                 surface.holds = True
                 self.path.is_held[surface.state] = self.path.is_held[surface.state] + 1
                 self.path.held_count += 1
-        elif surface.share >= 0 and surface.chatter >= CHATTER and least > 0:
+        elif surface.share >= 0 and max(surface.chatter, surface.piled) >= CHATTER and least > 0:
             # The sides steer only its acceleration, and it circles the surface ever faster. The
             # share then damps what is left of that, and may leave its range while it does.
             period, width = fmax(period, 1e-9 * self.span), 1e-3 * least
@@ -365,7 +425,8 @@ cdef class Surfaces(Owner):
             self.put_on(j, 0)  # Nothing takes it further.
         else:
             self.put_on(j, JUST_CROSSED * surface.direction)
-            if surface.chatter > ENDLESS_CHATTER and (leaving < 0 or period == 0):
+            surface.has_crossed = True
+            if (surface.chatter > ENDLESS_CHATTER and leaving < 0) or surface.piled > ENDLESS_PILE:
                 self.restless = j
 
     cdef void slide(self, int j, double by_value, double by_speed, double decay) noexcept nogil:

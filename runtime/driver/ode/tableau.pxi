@@ -29,7 +29,9 @@ cdef extern from "scalar.h" nogil:
         void (*evaluate)(netc_tape, double* frame) noexcept nogil
         void (*spread)(double* frame, Py_ssize_t slots) noexcept nogil
         void (*place)(const netc_unknowns*, const double*, const int32_t*, double*) noexcept nogil
-        int (*combine)(const netc_sparse*, const double*, const double*, double*) noexcept nogil
+        int (*combine)(
+            const netc_sparse*, const double*, const double*, double*, int exactly
+        ) noexcept nogil
         void (*multiply)(const double* matrix, const double*, double*, int count) noexcept nogil
         void (*interpolation)(const double*, const double*, const double*, double*) noexcept nogil
         void (*extrapolation)(const double*, int degree, const double*, double*) noexcept nogil

@@ -12,16 +12,18 @@ cdef class Zero(Owner):
     cdef int32_t* is_suspect
     cdef double* slopes
     cdef int sunk_count
-    cdef int resurfaced  # The first state to rise from the floor again, or -1.
+    cdef bint is_uneven, has_resurfaced
+    cdef int culprit  # The first state to rise from the floor again, or else to reach it, or -1.
 
     def __init__(self, Job job, Path path):
         self.path, self.floor = path, job.floor
+        self.is_uneven = job.is_check
         self.may_cross, self.is_suspect = self.integers(path.size), self.integers(path.size)
         self.slopes = path.rows(path.size)
 
     cdef void reset(self) noexcept nogil:
         memset(self.path.source, 0, self.path.size * sizeof(double))
-        self.sunk_count, self.resurfaced = 0, -1
+        self.sunk_count, self.culprit, self.has_resurfaced = 0, -1, False
 
     cdef bint respects(self, bint is_young) noexcept nogil:
         """False if the step takes a state clearly below zero, though at zero its drift is not."""
@@ -73,7 +75,7 @@ cdef class Zero(Owner):
         """Looks at the new start. Says whether it changed a state or its drift.
 
         A state that falls below the floor gets just the source that holds it there. So it costs no
-        more steps, and can still grow back, though too soon: `resurfaced` reports that.
+        more steps, and can still grow back, though too soon: `culprit` reports that.
         """
         cdef bint changed = False
         cdef double value, slope, lift
@@ -85,13 +87,16 @@ cdef class Zero(Owner):
             elif self.path.source[i] and fabs(value) > RESURFACED * self.floor:
                 self.release(i)
                 changed = True
-                if self.resurfaced < 0:
-                    self.resurfaced = i
+                if not self.has_resurfaced:
+                    self.culprit, self.has_resurfaced = i, True
             elif 0 < fabs(value) < 0.01 * self.floor:
                 slope = self.path.slopes[STAGES * i + LAST]
                 if sign_of(slope) == -sign_of(value) == sign_of(self.path.move(i)):
                     self.sunk_count += self.path.source[i] == 0
+                    self.culprit = i if self.culprit < 0 else self.culprit
                     lift = fmin(self.floor / fabs(value), 1e4)
+                    if self.is_uneven:  # So that ratios of sunken states differ too.
+                        lift *= 1 + 0.618 * i % 1
                     self.path.source[i] = (self.path.source[i] - slope) * lift
                     changed = True
         return changed
