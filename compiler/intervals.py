@@ -124,13 +124,22 @@ def _product(operation: str, a: Interval, b: Interval) -> Interval:
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
-    # For a positive base, x^y is monotonic in each argument. A negative one needs a whole power.
-    y = exponent.low
+    """For a positive base, x^y is monotonic in each argument. A negative one needs a whole power.
+
+    If the power varies, a negative base gives either sign.
+    """
+    y, is_fixed = exponent.low, exponent.low is exponent.high
     is_whole = y.call("eq", exponent.high) & y.call("eq", y.call("floor"))
     ends = [is_whole.select(x, x.call("max", 0.0)) for x in base]
     nearest_zero = ends[0].call("max", 0.0).call("min", ends[1])
     corners = _hull(*(x.call("pow", y) for x in (*ends, nearest_zero) for y in exponent))
-    return _unbounded_if((ends[0] < 0.0) & (ends[1] >= 0.0) & (y < 0.0), corners)
+    if not (is_fixed or base.low.nonnegative):
+        most = _hull(*(x.call("pow", y) for x in _abs(base) for y in exponent)).high
+        flips = (base.low < 0.0) & ~is_whole
+        corners = Interval(flips.select(-most, corners.low), flips.select(most, corners.high))
+    has_pole = (ends[0] < 0.0) & (ends[1] >= 0.0) & (y < 0.0)
+    # C gives minus infinity a value at every power.
+    return _unbounded_if(has_pole | base.low.call("eq", -_INF), corners)
 
 
 def _function(name: str, x: Interval) -> Interval:
