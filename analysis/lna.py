@@ -8,9 +8,11 @@ import numpy as np
 import xarray as xr
 
 from netc._errors import AccuracyWarning, AnalysisError
+from netc.compiler import doubts, starts
+from netc.compiler.inputs import Overrides
 from netc.compiler.network import family
 from netc.compiler.options import checked
-from netc.compiler.simulator import Simulator, warn_of
+from netc.compiler.simulator import Simulator
 from netc.compiler.steps.extensions import Covariance
 
 _LARGEST = 80  # States. The unknowns grow as their square.
@@ -35,9 +37,17 @@ def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Da
     )
     if plan.is_ensemble:
         raise AnalysisError("lna takes one value for each name, not one per run")
-    variant = plan.variant._replace(extension=Covariance(checked("noise", noise)))
+    if checked("noise", noise) != "environmental":
+        simulator.warn_of_units(plan, "lna")
+    if plan.size:
+        first = starts.resolved(simulator.numeric, plan.overrides)
+        first[network.moved] = starts.counted(network, first, plan.size)[network.moved] / plan.size
+        point = plan.overrides.shared.copy()
+        point[len(network.parameters) : -1] = first[:, 0]
+        plan = replace(plan, overrides=Overrides(point, {}))
+    variant = plan.variant._replace(extension=Covariance(noise, plan.size or 1.0))
     outcome = simulator.run(replace(plan, variant=variant))
-    warn_of(outcome.log)
+    doubts.warn(network, plan, outcome.log)
     if outcome.jumped_at < plan.times[-1]:
         warnings.warn(
             f"A rate jumps at a threshold of the states at t = {outcome.jumped_at:.6g}, which the "

@@ -14,6 +14,7 @@ from netc.analysis import lyapunov, thresholds
 from netc.analysis import sensitivity as _sensitivity
 from netc.analysis.system import System
 from netc.compiler.inputs import Values
+from netc.compiler.options import checked
 from netc.compiler.simulator import Simulator
 
 if TYPE_CHECKING:
@@ -68,8 +69,14 @@ def extinction(
     *,
     params: Values | None = None,
     scenario: str | None = None,
+    size: float | None = None,
 ) -> _extinction.Extinction:
-    """For each infected state, the probability that one case there leads to no outbreak."""
+    """For each infected state, the probability that one case there leads to no outbreak.
+
+    A case is one individual. While cases are rare, the answer is the same at any `size`.
+    """
+    if size is not None:
+        checked("size", size)
     return _extinction.extinction(_system(model, params, scenario), disease)
 
 
@@ -88,8 +95,11 @@ def lna(
     initial: Values | None = None,
     scenario: str | None = None,
     noise: str = "all",
+    size: float | None = None,
 ) -> xr.Dataset:
     """The `mean` and `covariance` of the states over time, by the linear noise approximation."""
     from netc.analysis import lna
 
-    return lna.lna(simulator_of(model, scenario), times, noise, params=params, initial=initial)
+    return lna.lna(
+        simulator_of(model, scenario), times, noise, params=params, initial=initial, size=size
+    )

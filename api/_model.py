@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from netc import _running
+from netc import _resume, _running
 from netc._errors import UsageError
 from netc._progress import ProgressOption, reporter
 from netc.compiler import inputs
@@ -20,7 +20,7 @@ from netc.compiler.network import Network, Transition, family
 from netc.compiler.options import checked
 from netc.compiler.simulator import Simulator
 from netc.compiler.source import Source
-from netc.runtime.program import Floats
+from netc.runtime.program import Floats, Records
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -230,6 +230,8 @@ class Model:
         stop: str | None = None,
         max_steps: int | None = None,
         engine: str | None = None,
+        size: float | None = None,
+        resume: xr.Dataset | None = None,
     ) -> xr.Dataset:
         """Simulates the model. What is not given comes from the model's `defaults`.
 
@@ -257,6 +259,10 @@ class Model:
             max_steps: The jumps or steps after which a run is an error, by default 10^9.
             engine: "auto", "compiled", "interpreted", which needs no C compiler, or "sparse",
                 Gillespie's engine for large networks.
+            size: The individuals or molecules in one unit of a state, for a model in shares,
+                concentrations or moles. Results stay in the model's units.
+            resume: An earlier result to go on from, with its method, runs and settings. `times`
+                starts at its end. `params` and `scenario` change values from then on.
 
         Returns:
             One variable for each name, with the dimensions run, time and its strata. A single
@@ -264,30 +270,43 @@ class Model:
         """
         from netc.compiler import results
 
-        task = self._task(scenario, stop)
-        settled = task.simulator.plan(
-            times,
-            method=method,
-            runs=runs,
-            seed=seed,
-            dt=dt,
-            noise=noise,
-            root=root,
-            params=params,
-            initial=initial,
-            record=record,
-            threads=threads,
-            rtol=rtol,
-            atol=atol,
-            max_steps=max_steps,
-            engine=engine,
-            finds_peaks=True,
-        )
+        options: dict[str, Any] = {
+            "method": method,
+            "runs": runs,
+            "seed": seed,
+            "dt": dt,
+            "noise": noise,
+            "root": root,
+            "params": params,
+            "initial": initial,
+            "record": record,
+            "threads": threads,
+            "rtol": rtol,
+            "atol": atol,
+            "max_steps": max_steps,
+            "engine": engine,
+            "size": size,
+            "finds_peaks": True,
+        }
+        sequel = None if resume is None else _resume.Sequel(self, resume)
+        if sequel is None:
+            task = self._task(scenario, stop)
+            settled = task.simulator.plan(times, **options)
+        else:
+            task, settled = sequel.plan(times, scenario, stop=stop, **options)
+            stop = stop or sequel.result.attrs.get("stop")
+        if _resume.needs_records(task.simulator.network, settled, task.simulator.outputs(settled)):
+            settled = replace(settled, keeps_records=True)
         with reporter(progress, settled.variant.method) as report:
             outcome = _running.run(task, settled, executor, report)
         result = results.dataset(task.simulator.network, settled, outcome)
         result.attrs = _running.describe(task, settled, outcome.log)
         result.attrs |= {"stop": stop} if stop else {}
+        result = result if sequel is None else sequel.label(result, settled)
+        if outcome.records is not None and outcome.queues is not None:
+            labels = result["run"].values if settled.is_ensemble else np.zeros(1, int)
+            records = Records(outcome.records, outcome.queues)
+            result.encoding["ends"] = _resume.Ends(settled.times[-1], labels, records)
         result.encoding["model"] = self  # For the ODE's curve in a plot. Files leave it out.
         if outcome.peaks is not None:
             span = settled.times[0], settled.times[-1]
@@ -333,6 +352,7 @@ class Model:
         scenario: str | None = None,
         noise: str | None = None,
         stop: str | None = None,
+        size: float | None = None,
     ) -> pd.DataFrame:
         """Every jump of the Gillespie runs that `simulate` gives for the same arguments.
 
@@ -343,7 +363,8 @@ class Model:
 
         simulator = self._task(scenario, stop).simulator
         given = {"runs": runs, "seed": seed, "params": params, "initial": initial, "noise": noise}
-        settled = simulator.plan(times, method="gillespie", record=(), **given)
+        settled = simulator.plan(times, method="gillespie", record=(), size=size, **given)
+        simulator.warn_of_units(settled, "gillespie")
         logged = simulator.run(replace(settled, variant=settled.variant._replace(logs_jumps=True)))
         assert logged.jumps is not None
         run, time, row = logged.jumps.T
@@ -358,11 +379,11 @@ class Model:
     def _task(self, scenario: str | None, stop: str | None) -> _running.Task:
         if stop is None:
             return _running.Task(self, scenario, None)
-        from netc.compiler.reading import read_expression
+        from netc.compiler.reading import read_condition
 
         if not isinstance(stop, str):
             raise UsageError(f"stop is a condition as text, such as 'I == 0', not {stop!r}")
-        return _running.Task(self, scenario, read_expression(self._network, stop, "stop"))
+        return _running.Task(self, scenario, read_condition(self._network, stop))
 
 
 def _restore(file: str, text: str, tables: dict[str, str], package: str | None) -> Model:

@@ -129,10 +129,16 @@ def _kernel_sources(model: Model) -> list[str]:
         )
         root = network.defaults.get("root")
         with suppress(SimulationError):
-            variant = plan.variant(network, method, str(noise), str(root) if root else None)
-            assembly = model._simulator.assembly(variant)
-            if engines.is_worth_compiling(assembly):
-                sources.append(assembly.kernel_source)
+            variant = plan.variant(
+                network,
+                method,
+                str(noise),
+                str(root) if root else None,
+                size=network.defaults.get("size"),
+            )
+            leaps = [variant._replace(algorithm="leap")] if method == "tau_leap" else []
+            assemblies = map(model._simulator.assembly, [variant, *leaps])
+            sources += [one.kernel_source for one in assemblies if engines.is_worth_compiling(one)]
     return sources
 
 

@@ -33,7 +33,13 @@ def twin(
     varies = any(
         c.dims == ("run",) and name not in ("run", "stop_time") for name, c in result.coords.items()
     )
-    if model is None or "run" not in result.dims or varies or "overrides" not in about:
+    if (
+        model is None
+        or "run" not in result.dims
+        or varies
+        or "overrides" not in about
+        or "part" in about
+    ):
         return None
     given = json.loads(about["overrides"])
     states = {name: given.pop(name) for name in list(given) if family(name) in model.initial}

@@ -22,7 +22,9 @@ from netc._model import Model
 from netc._version import VERSION
 from netc.analysis.display import Formula, figure
 from netc.analysis.system import System
+from netc.compiler import sizing, starts
 from netc.compiler.checking.values import ranges
+from netc.compiler.inputs import Overrides
 from netc.compiler.network import family
 from netc.formats import derivation, document
 from netc.formats.document import Block, Cell, Equations, Heading, Math, Picture, Table
@@ -207,6 +209,13 @@ class Report:
         usual = self.network.defaults.get("method", "ode")
         suited = [*[str(usual)] * (usual != "ode"), "tau_leap", "euler_maruyama", "ode"]
         remarks = []
+        numeric, defaults = self.model._simulator.numeric, self.network.defaults
+        first = starts.resolved(numeric, Overrides(numeric.declared, {}))
+        is_settled = self.options.get("size") or self.options["method"] or "size" in defaults
+        reason = sizing.are_not_counts(self.network, first)
+        if reason and not is_settled and defaults.get("noise") != "environmental":
+            remark = f"{reason}, and only the ODE is shown. For the noise, {sizing.REMEDY}."
+            return self._simulate(until, "ode", None), [remark]
         if "dt" in self.network.defaults and usual == "ode" and not self.options["method"]:
             # A default step asks for the SDE, unless counts are too small for it.
             with (
@@ -230,7 +239,14 @@ class Report:
     def _simulate(self, until: float, method: str, dt: str | None) -> xr.Dataset:
         runs, seed = None if method == "ode" else self.options["runs"], self.options["seed"]
         return self.model.simulate(
-            until, method, runs=runs, seed=seed, dt=dt, max_steps=_MOST_STEPS, engine="interpreted"
+            until,
+            method,
+            runs=runs,
+            seed=seed,
+            dt=dt,
+            size=self.options.get("size"),
+            max_steps=_MOST_STEPS,
+            engine="interpreted",
         )
 
     def _simulations(self) -> list[Block]:

@@ -12,10 +12,11 @@ import numpy as np
 
 from netc._errors import SimulationError, UsageError
 from netc._version import VERSION
+from netc.compiler import doubts
 from netc.compiler.expression import Expr
 from netc.compiler.limits import refuse_oversized
 from netc.compiler.plan import Plan, attributes
-from netc.compiler.simulator import Simulator, warn_of, warn_of_bias
+from netc.compiler.simulator import Simulator
 from netc.runtime.ensemble import Progress
 from netc.runtime.program import Log, Outcome
 from netc.runtime.summary import SAMPLE, Summary
@@ -102,14 +103,16 @@ def run(task: Task, plan: Plan, executor: Any, progress: Progress) -> Outcome:
     values, stop_times = np.empty((outputs, plan.runs, len(plan.times))), np.empty(plan.runs)
     size = min(-(-plan.runs // _PARTS), _VALUES_IN_A_PART // (outputs * len(plan.times) + 1))
     size = max(size, 1 if plan.variant.method == "ode" else 32)
-    start, log = 0, Log()
+    start, log, ends = 0, Log(), []
     for part in _in_parts(task.whole, plan, size, executor, progress):
         values[:, start : start + size], stop_times[start : start + size] = (
             part.values,
             part.stop_times,
         )
         start, log = start + size, log + part.log
-    return Outcome(values, stop_times, log, peaks=part.peaks)
+        ends += [(part.records, part.queues)] if plan.keeps_records else []
+    records, queues = map(np.concatenate, zip(*ends, strict=True)) if ends else (None, None)
+    return Outcome(values, stop_times, log, peaks=part.peaks, records=records, queues=queues)
 
 
 def summarize(
@@ -147,8 +150,11 @@ class _Exact:
 
 def describe(task: Task, plan: Plan, log: Log) -> dict[str, Any]:
     """A result's attributes. This also gives the warnings that its log calls for."""
-    warn_of(log)
     model, simulator = task.model, task.simulator
+    has_counts = plan.variant.method != "ode" and plan.variant.noise != "environmental"
+    if has_counts and not plan.resumed and simulator.warn_of_units(plan, plan.variant.method):
+        log = replace(log, scarce=0, fickle=0)  # It has the same cause.
+    doubts.warn(simulator.network, plan, log)
     about: dict[str, Any] = {
         "model": model.name,
         "model_hash": model._identity[1],
@@ -161,10 +167,10 @@ def describe(task: Task, plan: Plan, log: Log) -> dict[str, Any]:
         about["algorithm"] = simulator.assembly(plan.variant).space.variant.algorithm
     if plan.variant.method != "euler_maruyama":
         return about
-    warn_of_bias(log.steps, log.corrections)
     step = simulator.assembly(plan.variant).step
     return (
         about
         | ({"root": step.root} if step and step.root else {})
+        | ({"shortest_dt": log.shortest} if log.shortest < np.inf else {})
         | {"steps": log.steps, "corrected_steps": log.corrections}
     )

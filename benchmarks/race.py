@@ -37,9 +37,8 @@ def finals(model, result):
     return np.array([result.variables[name].values[..., -1] for name in model.states]).T
 
 
-def ours(work):
+def ours(work, method="gillespie"):
     model = netc.load(work.source)
-    method = "euler_maruyama" if work.dt else "gillespie"
     options = {"seed": 1, "dt": work.dt, "threads": 1}
     return lambda runs: finals(model, model.simulate(work.times, method, runs=runs, **options))
 
@@ -85,9 +84,12 @@ def equally_accurate(prepare, reference, work):
 
 
 def contenders(work):
+    if work.kind == "Tau-leaping":
+        return {"netc": partial(ours, method="tau_leap"), "netc, gillespie": ours}
     if work.kind == "Euler-Maruyama":
+        sde = partial(ours, method="euler_maruyama")
         usual = partial(loops.euler_maruyama, generator=False)
-        return {"netc": ours, "Numba": loops.euler_maruyama, "Numba with np.random": usual}
+        return {"netc": sde, "Numba": loops.euler_maruyama, "Numba with np.random": usual}
     if work.kind in SETS:
         reference = peers.roadrunner_sweep(work)(work.sets(CHECKED_SETS), 1e-13)
         own = our_sweep if work.kind == "ODE sweep" else our_solves
@@ -130,7 +132,7 @@ def enter(prepare, work, seconds):
     first = timed(run, 1)[1]
     runs, elapsed = 1, timed(run, 1)[1]
     setup = preparing + max(0, first - elapsed)
-    if work.kind not in ("Gillespie", "Euler-Maruyama"):
+    if work.kind not in ("Gillespie", "Euler-Maruyama", "Tau-leaping"):
         return Entry(run, setup, SETS.get(work.kind, 1))
     while elapsed < seconds / 4:
         runs *= 4
@@ -202,7 +204,7 @@ def main():
             cells = [*cells[:4], "", ""] if entry is own else ["", *cells[1:]]
             print("| " + " | ".join(map(str, cells)) + " |", flush=True)
     if arguments.chart:
-        chart.draw(ratios, arguments.chart)
+        chart.draw({name: row for name, row in ratios.items() if row}, arguments.chart)
     return 0 if agree else "The results disagree."
 
 

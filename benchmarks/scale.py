@@ -90,7 +90,7 @@ def leaping():
     model, times = netc.loads(SEIR), np.arange(301)
     print("\n| Method | Per run (ms) | Mean peak | Mean final size |\n|---|--:|--:|--:|")
     for method, runs in (("gillespie", 64), ("tau_leap", 4096)):
-        model.simulate(1, method)
+        model.simulate(times[-1] if method == "tau_leap" else 1, method)
         start = time.perf_counter()
         result = model.simulate(times, method, runs=runs, seed=1, threads=1)
         cost = (time.perf_counter() - start) / runs

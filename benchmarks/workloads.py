@@ -56,6 +56,9 @@ def workloads(small, large):
     yield Workload("Gillespie", vilar, 200, 201)
     yield Workload("Gillespie", coinfection, 10, 101)
     yield Workload("Euler-Maruyama", coinfection, 10, 101, dt=0.01)
+    yield Workload("Tau-leaping", sir, 250, 251)
+    yield Workload("Tau-leaping", vilar, 200, 201)
+    yield Workload("Tau-leaping", "james2024", 1, 101)
     yield Workload("One run", vilar, 200, 201)
     for name, until in NETWORKS.items() if large else ():
         yield Workload("Gillespie", large / f"{name}.net", until, 101)

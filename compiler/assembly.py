@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
 
 import numpy as np
 
@@ -16,6 +15,8 @@ from netc.compiler.steps import (
     euler_maruyama,
     events,
     gillespie,
+    inspection,
+    leap_size,
     ode,
     sparse,
     switches,
@@ -23,15 +24,15 @@ from netc.compiler.steps import (
 )
 from netc.compiler.steps.workspace import Step, Variant, Workspace
 from netc.runtime._core import Slot
-from netc.runtime.program import Labels, Program, Shape
+from netc.runtime.program import Labels, Program, Shape, Sparse
 
 # From here on the sparse engine runs an ensemble faster. `benchmarks/scale.py` measures it.
 FEWEST_SPARSE_ROWS = 100
 
 _STEPS: dict[str, Callable[[Workspace], Step]] = {
-    "gillespie": gillespie.step,
+    "direct": gillespie.step,
     "euler_maruyama": euler_maruyama.step,
-    "tau_leap": tau_leap.step,
+    "leap": tau_leap.step,
 }
 
 
@@ -54,7 +55,7 @@ class Assembly:
 
 @collector.paused()
 def assemble(network: Network, variant: Variant) -> Assembly:
-    if variant.method != "gillespie" or variant.algorithm == "direct":
+    if variant.method not in ("gillespie", "tau_leap") or variant.algorithm in ("direct", "leap"):
         return _assemble(network, variant)
     try:
         if variant.algorithm or len(network.transitions) >= FEWEST_SPARSE_ROWS:
@@ -77,7 +78,7 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
         system = ode.System(space)
     else:
         # The kernel's slots come first, so that its source does not depend on the driver's tapes.
-        step = _STEPS[variant.method](space)
+        step = _STEPS[variant.algorithm or variant.method](space)
         tapes["first"] = frame.tape(step.first)
         tapes["second"] = frame.tape([*step.second, (Slot.ATTENTION, step.attention)])
 
@@ -86,6 +87,12 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
     exact.rounds_shares = variant.method != "ode"
     rates, conditions = space.now.rates, space.conditions(space.now)
     space.driver_tapes["rates"] = frame.assign("rate", rates)
+    census = None
+    if variant.method == "euler_maruyama":
+        euler_maruyama.add_flows(space)
+        census = inspection.add_tape(space)
+    elif variant.method == "tau_leap" and variant.algorithm != "leap":
+        leap_size.add_review(space)
     noise = [size for process in network.noise for _, size in process.sizes]
     sizes = list(map(space.now, noise)) if variant.method == "euler_maruyama" else []
     guards = system.guards if system else []
@@ -100,8 +107,11 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
     equations = system.equations() if system else None
     tapes |= {name: frame.tape(assignments) for name, assignments in space.driver_tapes.items()}
     template, tapes["constants"] = frame.finish()
+    kept = [slot for name in ("state", "mark", "was_true") for slot in frame.blocks[name]]
+    flow_changes, flows_by_state = _flow_matrices(space) if census else (None, None)
     program = Program(
         method=variant.method,
+        algorithm=variant.algorithm or variant.method,
         template=template,
         tapes=tapes,
         blocks=frame.blocks,
@@ -113,13 +123,21 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
         events=actions,
         switch_parameters=frozenset(i for i, p in enumerate(parameters) if p in under_switches),
         switches_use_state=any(node.traits & STATE for node in watched),
-        change_starts=[0, *accumulate(map(len, space.flow_changes))],
-        change_states=[state for change in space.flow_changes for state in change],
-        change_sizes=[size for change in space.flow_changes for size in change.values()],
+        kept_slots=[*kept, *parameter_slots[network.assigned_parameters].tolist()],
+        flow_changes=flow_changes,
+        flows_by_state=flows_by_state,
+        census=census,
         tables=tables and tables._replace(code=np.concatenate([tables.code, *factor_tapes])),
         ode=equations,
     )
     return Assembly(program, space, step)
+
+
+def _flow_matrices(space: Workspace) -> tuple[Sparse, Sparse]:
+    entries = [(k, i, n) for k, change in enumerate(space.flow_changes) for i, n in change.items()]
+    flows, states, sizes = np.array(entries, float).reshape(-1, 3).T
+    by_flow = Sparse.of(len(space.flow_changes), flows, states, sizes)
+    return by_flow, Sparse.of(space.size, states, flows, sizes)
 
 
 def _add_outputs(space: Workspace, exact: Lowering) -> dict[str, int]:

@@ -1,7 +1,7 @@
 """Checks what a caller gives for times, parameters and initial values."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -60,6 +60,11 @@ class Overrides:
         for index, values in self.per_run.items():
             points[index] = values[runs]
         return points
+
+    def in_parts(self) -> Iterator[Floats]:
+        """All the runs' points, some tens of megabytes at a time."""
+        width = max(1, 2**22 // len(self.shared))
+        return (self.points(slice(s, s + width)) for s in range(0, self.runs or 1, width))
 
     def part(self, runs: slice) -> "Overrides":
         return replace(
@@ -151,8 +156,13 @@ def _by_label(network: Network, name: str, value: Any) -> Any:
     strata = network.dimensions.get(name, ())
     labels = [list(network.strata[stratum]) for stratum in strata]
     try:
-        if strata and hasattr(value, "dims") and set(strata) <= set(value.dims):
+        if strata and getattr(getattr(value, "index", None), "name", None) == "run":
+            by_run = value.to_numpy() if value.ndim == 1 else value[labels[0]].to_numpy()
+            return by_run.reshape(*by_run.shape, *[1] * (len(strata) + 1 - by_run.ndim))
+        if strata and hasattr(value, "dims") and {"run", *strata} & set(value.dims):
             dims = network.dimension_names(name)
+            missing = (pair for pair in zip(dims, labels, strict=True) if pair[0] not in value.dims)
+            value = value.expand_dims({dim: len(own) for dim, own in missing})
             chosen = {
                 dim: wanted for dim, wanted in zip(dims, labels, strict=True) if dim in value.coords
             }

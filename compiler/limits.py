@@ -2,17 +2,18 @@
 
 import os
 import resource
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from netc._errors import Error, SimulationError
+from netc._errors import SimulationError
 from netc.compiler.expression import Call
 from netc.compiler.network import Event, Network, Quantity
 from netc.compiler.plan import Plan
+from netc.runtime.program import Floats
 
 _JUMPS = "<jumps>"
+_MANY = 1000  # Individuals, who do not die out by chance.
 _MARGIN = 20  # The ODE is only a guide to a stochastic run, so it must be far over the limit.
 
 
@@ -44,10 +45,10 @@ def refuse_endless(plan: Plan) -> None:
         )
 
 
-def counting_jumps(network: Network, max_steps: int) -> Network:
+def counting_jumps(network: Network, max_steps: int, size: float) -> Network:
     """The network with one more state, which every row adds to. Far past the limit, it stops."""
     rows = (replace(row, products=(*row.products, (_JUMPS, 1.0))) for row in network.transitions)
-    stop = Event((), 0, condition=Call("gt", (_JUMPS, float(_MARGIN * max_steps))))
+    stop = Event((), 0, condition=Call("gt", (_JUMPS, _MARGIN * max_steps / size)))
     return replace(
         network,
         states=(*network.states, Quantity(_JUMPS, 0.0)),
@@ -56,15 +57,18 @@ def counting_jumps(network: Network, max_steps: int) -> Network:
     )
 
 
-def refuse_explosion(forecast: Callable[[], tuple[float, float]], run: int, max_steps: int) -> None:
-    """`forecast` gives the jumps that the ODE of `counting_jumps` makes, and when it stops."""
-    try:
-        jumps, time = forecast()
-    except Error:
-        return  # The run itself is still held to max_steps.
-    if jumps > _MARGIN * max_steps / 2:
+def refuse_explosion(network: Network, path: Floats, time: float, plan: Plan) -> None:
+    """`path` has the first and last counts in the ODE of `counting_jumps`, which stops at `time`.
+
+    Noise can end a run that the ODE does not, by a condition or by extinction.
+    """
+    jumps, counts = path[-1, -1], path[network.moved]
+    explodes = counts[:, -1].sum() > _MANY * (counts[:, 0].sum() + _MANY)
+    has_conditions = any(event.condition is not None for event in network.events)
+    may_end = has_conditions or ((counts[:, -1] > 0) & (counts[:, -1] < _MANY)).any()
+    if jumps > _MARGIN * plan.max_steps / 2 and (explodes or not may_end):
         raise SimulationError(
-            f"run {run} is on course for more than {jumps:.2g} jumps by t = {time:.3g}, far past "
-            f"max_steps ({max_steps:,}). If no population is exploding, use tau_leap or "
-            "euler_maruyama, or raise max_steps."
+            f"run {plan.first_run} is on course for more than {jumps:.2g} jumps by t = {time:.3g}, "
+            f"far past max_steps ({plan.max_steps:,}). If no population is exploding, use tau_leap "
+            "or euler_maruyama, or raise max_steps."
         )

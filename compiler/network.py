@@ -159,6 +159,17 @@ class Network:
         return [{index[s]: n for s, n in row.change.items()} for row in self.transitions]
 
     @cached_property
+    def moved(self) -> list[int]:
+        """The states that some row changes."""
+        return sorted({state for change in self.changes for state in change})
+
+    @cached_property
+    def assigned_parameters(self) -> list[int]:
+        """Those that some event sets."""
+        assigned = {name for event in self.events for name, _ in event.assignments}
+        return [index for name, index in self.parameter_index.items() if name in assigned]
+
+    @cached_property
     def tallies(self) -> list[tuple[Expr, ...]]:
         """The sets of rows whose firings `count` and `incidence` ask for."""
         parts = (part for observable in self.observables for part in walk(observable.value))

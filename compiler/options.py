@@ -15,7 +15,19 @@ CHOICES = {
 _LEAST_WHOLE = {"runs": 1, "points": 2, "seed": 0, "threads": 1, "max_steps": 1}
 _MOST_WHOLE = {"runs": 10**12, "points": 10**8, "threads": 4096, "max_steps": 10**18}
 
-DEFAULTABLE = ("until", "points", "method", "runs", "seed", "dt", "noise", "root", "rtol", "atol")
+DEFAULTABLE = (
+    "until",
+    "points",
+    "method",
+    "runs",
+    "seed",
+    "dt",
+    "noise",
+    "root",
+    "rtol",
+    "atol",
+    "size",
+)
 
 
 def checked(name: str, value: Any) -> Any:

@@ -16,11 +16,11 @@ from netc.compiler.network import Network, family
 from netc.compiler.numeric import Numeric
 from netc.compiler.options import checked
 from netc.compiler.steps.workspace import Variant
-from netc.runtime.program import Floats
+from netc.runtime.program import Floats, Records
 
 MAX_STEPS = 10**9
 
-_OPTIONS = {"method", "runs", "seed", "dt", "noise", "root", "rtol", "atol"}
+_OPTIONS = {"method", "runs", "seed", "dt", "noise", "root", "rtol", "atol", "size"}
 _OPTIONS |= {"threads", "engine", "max_steps"}
 _FALLBACKS: dict[str, Any] = {
     "method": "ode",
@@ -50,6 +50,11 @@ class Plan:
     threads: int | None
     overrides: inputs.Overrides
     record: tuple[str, ...]
+    size: float | None = None
+    chose_dt: bool = False  # netc did, so a run may shorten it.
+    part_number: int = 0  # How often the runs have been resumed. It renews their random numbers.
+    resumed: Records | None = None
+    keeps_records: bool = False
     first_run: int = 0
     stream_period: int = 2**62  # Runs this far apart share their random numbers.
     carried: Floats | None = None  # Where the unknowns of the variant's extension start.
@@ -60,7 +65,9 @@ class Plan:
         runs = slice(start, min(stop, self.runs))
         overrides = self.overrides.part(runs)
         first = self.first_run + start
-        return replace(self, runs=runs.stop - start, first_run=first, overrides=overrides)
+        resumed = self.resumed and self.resumed.of(runs)
+        count = runs.stop - start
+        return replace(self, runs=count, first_run=first, overrides=overrides, resumed=resumed)
 
 
 def make_plan(
@@ -99,8 +106,10 @@ def make_plan(
         )
     seed, dt = option("seed"), option("dt")
     is_ensemble = method != "ode" or (runs or 1) > 1 or bool(overrides.runs)
+    size = option("size")
     return Plan(
-        variant=variant(network, method, option("noise"), option("root"), option("engine")),
+        variant=variant(network, method, option("noise"), option("root"), option("engine"), size),
+        size=size,
         times=grid,
         runs=runs or overrides.runs or 1,
         is_ensemble=is_ensemble,
@@ -118,7 +127,12 @@ def make_plan(
 
 
 def variant(
-    network: Network, method: str, noise: str, root: str | None, engine: str = "auto"
+    network: Network,
+    method: str,
+    noise: str,
+    root: str | None,
+    engine: str = "auto",
+    size: Any = None,
 ) -> Variant:
     if engine == "sparse" and method != "gillespie":
         raise UsageError(f"the sparse engine runs gillespie, not {method}")
@@ -130,7 +144,7 @@ def variant(
             f"law, and {method} needs a propensity for each direction. Use ode, or split the row."
         )
     if method == "euler_maruyama":
-        return Variant(method, noise, root)
+        return Variant(method, noise, root, size is not None)
     if noise == "environmental" or (network.noise and noise != "demographic"):
         raise SimulationError(
             f"{method} has no environmental noise. Pass noise='demographic' (--noise demographic) "
@@ -142,7 +156,13 @@ def variant(
             "counts whole individuals. Use ode or euler_maruyama."
         )
     algorithm = {"auto": None, "sparse": "sparse"}.get(engine, "direct")
-    return Variant(method, "demographic", algorithm=algorithm if method == "gillespie" else None)
+    return Variant(
+        method,
+        "demographic",
+        None,
+        size is not None,
+        algorithm=algorithm if method == "gillespie" else None,
+    )
 
 
 def _recorded(network: Network, record: Sequence[str] | None) -> tuple[str, ...]:
@@ -175,11 +195,19 @@ def attributes(numeric: Numeric, plan: Plan) -> dict[str, Any]:
         found |= {"rtol": plan.rtol, "atol": plan.atol}
     else:
         found |= {"seed": plan.seed if plan.seed < 2**63 else str(plan.seed), "noise": noise}
-    found |= {name: value for name, value in (("dt", plan.dt), ("root", root)) if value}
+    found |= {
+        name: value
+        for name, value in (("dt", plan.dt), ("root", root), ("size", plan.size))
+        if value
+    }
+    found |= {"dt_is_chosen": 1} if plan.chose_dt else {}
     names = [*network.parameter_index, *network.state_index]
     shared = plan.overrides.shared
-    points = numeric.resolve(plan.overrides.points(slice(0, 256)))[:-1]
+    parts = (numeric.resolve(part)[:-1] for part in plan.overrides.in_parts())
+    points = next(parts)
     is_shared = (points == points[:, :1]).all(axis=1)
+    for part in parts:
+        is_shared &= (part == points[:, :1]).all(axis=1)
     is_shared[list(plan.overrides.per_run)] = False
     is_given = is_shared & ~np.isnan(shared[:-1]) & (shared != numeric.declared)[:-1]
     count = len(network.parameters)

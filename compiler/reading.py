@@ -5,11 +5,12 @@ import math
 from pathlib import Path
 from typing import Any
 
+from netc._errors import UsageError
 from netc.compiler import cache
 from netc.compiler.checking.document import check
 from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import Scope
-from netc.compiler.expression import Expr
+from netc.compiler.expression import Call, Expr, names, walk
 from netc.compiler.network import Network
 from netc.compiler.numeric import Numeric
 from netc.compiler.source import Files, Source
@@ -43,6 +44,18 @@ def read_expression(network: Network, text: str, label: str, *, observing: bool 
         expression = Resolver(scope, {}, observing=observing)(parser.parse_expression(report))
     report.raise_errors()
     return expression
+
+
+def read_condition(network: Network, text: str) -> Expr:
+    """What `stop=` takes. It may name an observable."""
+    condition = read_expression(network, text, "stop", observing=True)
+    calls = {part.operator for part in walk(condition) if isinstance(part, Call)}
+    if calls & {"count", "incidence"} or any(map(network.is_incidence, names(condition))):
+        raise UsageError(
+            "stop may name an observable that uses count(), but cannot count by itself, and an "
+            "incidence exists only at the outputs. Declare 'total = count(...)' under 'observe'."
+        )
+    return condition
 
 
 def read_numbers(text: str) -> Any:

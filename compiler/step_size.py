@@ -28,7 +28,7 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
     method follows that path closely. `run` simulates the model without its noise section.
     """
     span = float(plan.times[-1] - plan.times[0]) or 1.0
-    overrides = _extremes(plan.overrides)
+    overrides = _extremes(numeric, plan)
     pilot = replace(
         plan,
         variant=Variant("ode"),
@@ -39,6 +39,9 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
         rtol=1e-6,
         engine="interpreted",
         threads=1,
+        resumed=None,
+        keeps_records=False,
+        max_steps=min(plan.max_steps, _LONGEST_TRIAL),
     )
     points = overrides.points()
     states = slice(len(numeric.network.parameters), -1)
@@ -51,12 +54,17 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
         points = points.repeat(len(pilot.times[looks]), axis=1)
         points[states] = path[:, :, looks].reshape(numeric.size, -1)
         points[-1] = np.tile(pilot.times[looks], pilot.runs)
-    fastest = _fastest_rate(numeric, points, plan.variant.noise)
+    fastest = float(_fastest_rates(numeric, points, plan.variant.noise).max())
     dt = min(span / _FEWEST_STEPS, _STEP_TIMES_RATE / max(fastest, 1e-300))
     if path is not None:
         euler = replace(pilot, variant=Variant("euler_maruyama", "environmental"))
         with suppress(SimulationError):
-            dt = _refined(dt, path, lambda dt: run(replace(euler, dt=dt)).values, plan)
+            dt = _refined(
+                dt,
+                path,
+                lambda dt: run(replace(euler, dt=dt, max_steps=plan.max_steps)).values,
+                plan,
+            )
     return _round_down(dt)
 
 
@@ -64,7 +72,7 @@ def _refined(dt: float, path: Floats, euler: Callable[[float], Floats], plan: Pl
     reach = np.ptp(path, axis=2)
     allowed = _DRIFT_ERROR * reach + 1e-5 * np.abs(path).max(axis=2) + 1e-300
     if plan.variant.noise != "environmental":
-        allowed += _SHARE_OF_NOISE * np.sqrt(reach)
+        allowed += _SHARE_OF_NOISE * np.sqrt(reach / (plan.size or 1))
     shortest = max(dt / _MOST_REFINEMENT, (plan.times[-1] - plan.times[0]) / _LONGEST_TRIAL)
     while dt > shortest:
         excess = (np.abs(euler(dt) - path).max(axis=2) / allowed).max()
@@ -74,19 +82,24 @@ def _refined(dt: float, path: Floats, euler: Callable[[float], Floats], plan: Pl
     return dt
 
 
-def _extremes(overrides: Overrides) -> Overrides:
-    """The runs that hold the largest and smallest of the values that vary."""
-    ends = (
-        int(end)
-        for values in overrides.per_run.values()
-        for end in (values.argmax(), values.argmin())
-    )
+def _extremes(numeric: Numeric, plan: Plan) -> Overrides:
+    """The runs that start fastest, and those that hold the largest and smallest of each value."""
+    overrides = plan.overrides
+    if not overrides.per_run:
+        return overrides
+    count, speeds = len(numeric.network.parameters), []
+    for points in overrides.in_parts():
+        points[count:-1] = numeric.resolve(points)[count:-1]
+        parts = np.array_split(points, -(-points.shape[1] // 256), axis=1)
+        speeds += [_fastest_rates(numeric, part, plan.variant.noise) for part in parts]
+    ends = [np.concatenate(speeds).argmax()]
+    ends += [end for v in overrides.per_run.values() for end in (v.argmax(), v.argmin())]
     runs = list(dict.fromkeys(ends))[:_MOST_PILOTS]
     return replace(overrides, per_run={i: values[runs] for i, values in overrides.per_run.items()})
 
 
-def _fastest_rate(numeric: Numeric, points: Floats, noise: str) -> float:
-    """The largest rate at which a state or a pair of states responds, or at which noise does."""
+def _fastest_rates(numeric: Numeric, points: Floats, noise: str) -> Floats:
+    """By point, the largest rate at which a state or a pair of states responds, or noise does."""
     with np.errstate(all="ignore"):
         jacobian = numeric.jacobian
         slopes = np.abs(jacobian.entries(points))
@@ -97,7 +110,8 @@ def _fastest_rate(numeric: Numeric, points: Floats, noise: str) -> float:
             own = numeric.derivatives(list(column.values()), numeric.states)
             is_own = np.array(list(column), int)[own.places[0]] == own.places[1]
             rates.append(own.entries(points)[is_own] ** 2)
-    return max(float(part[np.isfinite(part)].max(initial=0)) for part in rates)
+    fastest: Floats = np.nan_to_num(np.vstack(rates), posinf=0).max(axis=0, initial=0)
+    return fastest
 
 
 def _round_down(dt: float) -> float:

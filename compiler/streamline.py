@@ -70,6 +70,16 @@ def scale(rate: Node, constant: Node) -> Node:
     return constant * own * rest
 
 
+def clamped(flow: Node) -> Node:
+    """The flow, or 0 where it is below that. A constant factor takes the test, if it can."""
+    if flow.nonnegative:
+        return flow
+    if flow.operation == "select" and flow.arguments[2].literal == 0:
+        return flow.arguments[0].select(clamped(flow.arguments[1]), 0.0)
+    own, rest = _split(flow)
+    return own.call("max", 0.0) * rest if rest.nonnegative else flow.call("max", 0.0)
+
+
 def _split(node: Node) -> tuple[Node, Node]:
     """A streamlined node's constant factor, and the rest of it."""
     if not node.traits & VARYING:

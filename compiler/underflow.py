@@ -26,7 +26,12 @@ def caution(network: Network, plan: Plan, outcome: Outcome, run: Callable[[Plan]
     per_run = {index: values[runs] for index, values in plan.overrides.per_run.items()}
     overrides = Overrides(plan.overrides.shared, per_run)
     again = replace(
-        plan, runs=len(runs), overrides=overrides, floor=_OTHER_FLOOR, finds_peaks=False
+        plan,
+        runs=len(runs),
+        overrides=overrides,
+        resumed=plan.resumed and plan.resumed.of(runs),
+        floor=_OTHER_FLOOR,
+        finds_peaks=False,
     )
     first, second = outcome.values[:, runs], run(again).values
     with np.errstate(all="ignore"):

@@ -109,7 +109,7 @@ class Code(Enum):
         "E209",
         "An entry of `defaults` is wrong",
         "The section takes `until`, `points`, `method`, `runs`, `seed`, `dt`, `noise`, `root`, "
-        "`rtol` and `atol`, with the values that `simulate` takes.",
+        "`size`, `rtol` and `atol`, with the values that `simulate` takes.",
     )
     EMPTY = (
         "E210",

@@ -54,6 +54,7 @@ cdef extern from "scalar.h" nogil:
     int64_t netc_fetch(int64_t* counter)
     void netc_prefetch(const double*)
     int netc_lowest_bit(uint32_t)
+    int netc_count_bits(uint32_t)
     bint netc_has_avx2()
     bint netc_has_avx512()
 
@@ -64,13 +65,17 @@ LANES = NETC_LANES
 INTERLUDES = {"principal_root": NETC_PRINCIPAL_ROOT, "poisson": NETC_POISSON}
 TARGETS = ("avx512",) * bool(netc_has_avx512()) + ("avx2",) * bool(netc_has_avx2()) + ("baseline",)
 
+include "driver/memory.pxi"
 include "driver/job.pxi"
 include "driver/lane.pxi"
 include "driver/events.pxi"
 include "driver/switches.pxi"
+include "driver/record.pxi"
 include "driver/run.pxi"
 include "driver/jumps.pxi"
 include "driver/sparse.pxi"
+include "driver/boundary.pxi"
+include "driver/census.pxi"
 include "driver/diffusion.pxi"
 include "driver/ode/tableau.pxi"
 include "driver/ode/path.pxi"

@@ -4,13 +4,16 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import partial
+from threading import Lock
+from typing import NamedTuple
 
 import numpy as np
 
 from netc.runtime import kernels, radau
-from netc.runtime._core import LANES, Deterministic, Job, Worker
+from netc.runtime._core import LANES, Deterministic, Field, Job, Worker
 from netc.runtime.failures import failure
-from netc.runtime.program import Log, Outcome, Program, Request
+from netc.runtime.program import Floats, Log, Outcome, Program, Request
 
 Progress = Callable[[float], object]
 
@@ -22,75 +25,116 @@ def core_count() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
+class Engine(NamedTuple):
+    program: Program
+    kernel: int  # Its address, or 0 if the program has none.
+    request: Request
+
+
 def simulate(
-    program: Program,
-    kernel: int,
-    request: Request,
+    engine: Engine,
     threads: int,
     progress: Progress,
     *,
+    leaping: Callable[[], Engine] | None = None,
     logs_jumps: bool = False,
     finds_peaks: bool = False,
+    keeps_records: bool = False,
     vet: Callable[[int], None] | None = None,
 ) -> Outcome:
-    """`vet` is shown the first run that grows long, while the others go on. It may raise."""
-    outputs = len(request.recorded)
+    """`leaping` is called when a run first finds that leaps would pay.
+
+    `vet` is shown the first run that grows long, while the others go on. It may raise.
+    """
+    program, kernel, request = engine
+    outputs, width = len(request.recorded), Field.KEPT + len(program.kept_slots)
     outcome = Outcome(
         np.empty((outputs, request.runs, len(request.times))),
         np.full(request.runs, np.nan),
         sunk=np.full(request.runs, -1, np.int32) if program.ode else None,
         peaks=np.empty((3, outputs)) if finds_peaks else None,
+        records=np.empty((request.runs, width)) if keeps_records else None,
     )
     job = Job(program, request, outcome, kernels.stage_routines() if program.ode else 0)
-    most = LANES if kernel else 1
-    width = radau.STAGES if program.ode else most
-    threads = min(threads, -(-request.runs // min(most, 2)))
-    lanes = min(most, -(-request.runs // threads))
-    workers = [Worker(job, kernel, width, lanes, logs_jumps) for _ in range(threads)]
+    threads = min(threads, -(-request.runs // (2 if kernel else 1)))
+    lanes = min(LANES, -(-request.runs // threads))
+    shape = (LANES, lanes) if kernel else (radau.STAGES if program.ode else 1, 1)
+    workers = [Worker(job, kernel, *shape, logs_jumps) for _ in range(threads)]
+    building, done = Lock(), 0.0
+
+    def work(worker: Worker) -> bool:
+        if worker.wants_partner and leaping:
+            with building:
+                other = leaping()
+            leaps = Job(other.program, other.request, outcome, 0, job)
+            worker.pair(Worker(leaps, other.kernel, LANES, lanes, False))
+        return worker.work()
+
+    def everyone() -> list[Worker]:
+        return [*workers, *(worker.partner for worker in workers if worker.partner)]
 
     def report() -> None:
-        nonlocal vet
-        progress(sum(worker.progress for worker in workers) / request.runs)
+        nonlocal vet, done
+        done = max(done, sum(worker.progress for worker in everyone()) / request.runs)
+        progress(min(done, 1))
         if vet and (long_run := max(worker.long_run for worker in workers)) >= 0:
             vet(long_run)
             vet = None
 
     if threads == 1:
-        _work_here(workers[0], report)
+        _work_here(partial(work, workers[0]), report)
     else:
-        _work_in_threads(job, workers, report)
-
-    runs = [run for worker in workers for run in worker.runs]
-    if failed := [run for run in runs if run.failure]:
-        raise failure(program, request, min(failed, key=lambda run: run.index))
-    if logs_jumps:
-        jumps = np.concatenate([worker.jumps for worker in workers])
-        outcome.jumps = jumps[np.argsort(jumps[:, 0], kind="stable")]
-    if isinstance(runs[0], Deterministic):
-        outcome.jumped_at = runs[0].jumped_at
-    steps = sum(worker.steps for worker in workers)
-    corrections = sum(run.corrections for run in runs)
-    outcome.log = Log(steps, corrections)
+        _work_in_threads(job, [partial(work, worker) for worker in workers], report)
+    _gather(engine, everyone(), outcome, logs_jumps=logs_jumps)
     return outcome
 
 
-def _work_here(worker: Worker, report: Callable[[], None]) -> None:
+def _gather(engine: Engine, workers: list[Worker], outcome: Outcome, *, logs_jumps: bool) -> None:
+    def by_run(parts: list[Floats]) -> Floats:
+        rows = np.concatenate(parts)
+        return rows[np.argsort(rows[:, 0], kind="stable")]
+
+    runs = [run for worker in workers for run in worker.runs]
+    if failed := [run for run in runs if run.failure]:
+        raise failure(engine.program, engine.request, min(failed, key=lambda run: run.index))
+    if logs_jumps:
+        outcome.jumps = by_run([worker.jumps for worker in workers])
+    if outcome.records is not None:
+        outcome.queues = by_run([worker.queues for worker in workers])[:, 1:]
+    if isinstance(runs[0], Deterministic):
+        outcome.jumped_at = runs[0].jumped_at
+        outcome.log = Log(sum(worker.steps for worker in workers))
+        return
+    outcome.log = Log(
+        corrections=sum(run.corrections for run in runs),
+        fastest=max(run.fastest for run in runs),
+        shortest=min(run.shortest for run in runs),
+    )
+    for worker in workers:
+        outcome.log += Log(worker.steps, **worker.tally)
+
+
+def _work_here(work: Callable[[], bool], report: Callable[[], None]) -> None:
     reported = time.monotonic()
-    while worker.work():
+    while work():
         if time.monotonic() > reported + _POLL_SECONDS:
             report()
             reported = time.monotonic()
 
 
-def _work_in_threads(job: Job, workers: list[Worker], report: Callable[[], None]) -> None:
-    def finish(worker: Worker) -> None:
-        while worker.work():
-            pass
+def _work_in_threads(job: Job, works: list[Callable[[], bool]], report: Callable[[], None]) -> None:
+    def finish(work: Callable[[], bool]) -> None:
+        try:
+            while work():
+                pass
+        except BaseException:
+            job.cancel()
+            raise
 
     # The pool lives only as long as the call, so a later fork inherits no threads.
-    with ThreadPoolExecutor(len(workers)) as pool:
+    with ThreadPoolExecutor(len(works)) as pool:
         try:
-            futures = [pool.submit(finish, worker) for worker in workers]
+            futures = [pool.submit(finish, work) for work in works]
             while wait(futures, _POLL_SECONDS).not_done:
                 report()
         finally:

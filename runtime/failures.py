@@ -95,7 +95,7 @@ def _cause(program: Program, run: Run) -> tuple[str, str]:
             position, event = divmod(run.culprit, len(labels.events))
             cause = f"{labels.events[event]} sets {labels.targets[event][position]} to {value:.10g}"
             return cause, {
-                Domain.COUNT: "A jump method needs a count of 0 or more: use floor() or max().",
+                Domain.COUNT: "Jumps need a count of 0 or more: use floor(), max() or size.",
                 Domain.NONNEGATIVE: "The SDE needs a finite value of 0 or more: use max(0, ...).",
             }.get(Domain(program.events[event].domains[position]), "It must be finite.")
         case Failure.RESTLESS_SWITCH:

@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from netc.runtime._core import Field
 
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.intp]
@@ -106,6 +109,35 @@ class Equations(NamedTuple):
     watched_states: int  # Those whose drift is watched for jumps.
 
 
+class Census(NamedTuple):
+    """What `driver/census.pxi` knows of each state."""
+
+    is_counted: Sequence[bool]
+    is_tested: Sequence[bool]  # Or floored, or picked from in pairs.
+    is_trigger: Sequence[bool]
+    noisy_events: Sequence[bool]
+    parents: Sparse
+    loops: Indices
+
+
+class Records(NamedTuple):
+    """The runs' states, as `driver/record.pxi` lays them out."""
+
+    records: Floats  # One row for each run.
+    queues: Floats  # One row for each firing that waits, run by run.
+
+    @property
+    def queue_starts(self) -> Integers:
+        return np.append(0, self.records[:, Field.FIRINGS_WAITING].cumsum()).astype(np.intp)
+
+    def of(self, runs: NDArray[Any] | slice) -> "Records":
+        starts = self.queue_starts
+        counts = np.diff(starts)[runs]
+        firsts = starts[:-1][runs] - (counts.cumsum() - counts)
+        entries = firsts.repeat(counts) + np.arange(counts.sum())
+        return Records(self.records[runs], self.queues[entries])
+
+
 class Tolerances(NamedTuple):
     relative: float
     absolute: float
@@ -126,6 +158,7 @@ class Labels(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Program:
     method: str
+    algorithm: str  # The method's name, or for jumps "direct", "sparse" or "leap".
     template: Floats  # A frame with the literal numbers in their slots.
     tapes: Mapping[str, Tape]
     blocks: Mapping[str, range]
@@ -137,9 +170,10 @@ class Program:
     events: Sequence[Action] = ()
     switch_parameters: frozenset[int] = frozenset()  # Those on which switches of time depend.
     switches_use_state: bool = False
-    change_starts: Sequence[int] = ()
-    change_states: Sequence[int] = ()
-    change_sizes: Sequence[float] = ()
+    kept_slots: Sequence[int] = ()  # Of a record: states, marks, truths and assigned parameters.
+    flow_changes: Sparse | None = None
+    flows_by_state: Sparse | None = None
+    census: Census | None = None
     tables: Tables | None = None  # With these, there is no kernel.
     ode: Equations | None = None  # Nor with these.
 
@@ -160,6 +194,10 @@ class Request:
     dt: float
     max_steps: int
     tolerances: Tolerances
+    chose_dt: bool  # So a run may shorten it.
+    least_worth: float  # The firings below which a leap does not pay.
+    matters: Sequence[bool]  # For each state: whether an output depends on it.
+    resumed: Records | None
 
 
 @dataclass(frozen=True)
@@ -169,10 +207,27 @@ class Log:
     steps: int = 0
     corrections: int = 0
     caution: str = ""  # The first reason to doubt the outputs.
+    watched: int = 0  # Runs whose counts were followed,
+    scarce: int = 0  # those in which one was too few for the SDE,
+    doubts: tuple[int, ...] = ()  # and that number by state.
+    fickle: int = 0  # Watched runs that noise took back and forth over a threshold.
+    hurried: int = 0  # Runs that met rates too fast for their step,
+    fastest: float = 0  # and the largest such rate.
+    shortest: float = np.inf  # The shortest step to which a run cut the one that netc chose.
 
     def __add__(self, other: "Log") -> "Log":
-        steps, corrections = self.steps + other.steps, self.corrections + other.corrections
-        return Log(steps, corrections, self.caution or other.caution)
+        return Log(
+            self.steps + other.steps,
+            self.corrections + other.corrections,
+            self.caution or other.caution,
+            self.watched + other.watched,
+            self.scarce + other.scarce,
+            tuple(map(sum, zip_longest(self.doubts, other.doubts, fillvalue=0))),
+            self.fickle + other.fickle,
+            self.hurried + other.hurried,
+            max(self.fastest, other.fastest),
+            min(self.shortest, other.shortest),
+        )
 
 
 @dataclass(eq=False)
@@ -183,4 +238,6 @@ class Outcome:
     jumps: Floats | None = None  # (run, time, row) for each.
     sunk: Indices | None = None  # For each run of the ODE: a state that reached the floor, or -1.
     jumped_at: float = np.inf  # When a watched state's drift first jumped at a threshold.
+    records: Floats | None = None  # With `queues`: the `Records` of the runs' ends.
+    queues: Floats | None = None
     peaks: Floats | None = None  # Rows of peaks, their times, and total variations, by output.

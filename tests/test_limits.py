@@ -103,3 +103,8 @@ def test_long_chains_of_choices_and_definitions():
     chain = ";".join(f"d{i + 1} = d{i} / 2 + abs(d{i}) / 2" for i in range(2000))
     subject = model("X = 0", "-> X | d2000", define=f"d0 = {choices}0;{chain}")
     assert subject.drift(t=1234.5).tolist() == [1235]
+
+
+def test_nor_is_one_that_only_noise_stops():
+    result = run(model("X = 100", "-> X | 100; X -> | X"), [0, 1e9], "sparse", stop="X >= 153")
+    assert 5e6 / 200 < result["stop_time"][0] < 1e9

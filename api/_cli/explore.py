@@ -102,6 +102,7 @@ def convert(source: str, target: str) -> None:
     "--method", type=click.Choice(CHOICES["method"]), help="By default, the first that suits."
 )
 @click.option("--until", type=float, metavar="T", help="The end time.")
+@click.option("--size", type=float, metavar="N", help="The individuals in one unit of a state.")
 @click.option("--runs", type=int, metavar="N", default=100, show_default=True)
 @click.option("--seed", type=int, metavar="S", default=1, show_default=True)
 def report(model: str, output: str, **options: Any) -> None:

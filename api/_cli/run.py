@@ -49,6 +49,7 @@ def _step(text: str) -> float | str:
 )
 @click.option("--rtol", type=float, metavar="R", help="The ODE's relative tolerance (1e-8).")
 @click.option("--atol", type=float, metavar="A", help="An absolute error that the ODE may add (0).")
+@click.option("--size", type=float, metavar="N", help="The individuals in one unit of a state.")
 @set_option
 @scenario_option
 @click.option("--noise", type=click.Choice(CHOICES["noise"]), help="Which noise to include.")

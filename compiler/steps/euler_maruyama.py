@@ -8,7 +8,7 @@ from netc.compiler.cholesky import Column, is_compartmental
 from netc.compiler.conservation import dependent_states
 from netc.compiler.graph import STEP, Node
 from netc.compiler.steps.workspace import Step, Workspace
-from netc.compiler.streamline import scale
+from netc.compiler.streamline import clamped, scale
 from netc.runtime._core import INTERLUDES, Domain, Slot
 from netc.runtime.program import Shape
 
@@ -19,7 +19,8 @@ def step(space: Workspace) -> Step:
     is_symmetric = space.variant.root == "symmetric"
     graph, control = space.graph, space.control
     length, left = control[Slot.STEP], control[Slot.LEFT] - 1.0
-    flows = [scale(rate, length) for rate in space.ahead.rates]
+    signed = [scale(rate, length) for rate in space.ahead.rates]
+    flows = list(map(clamped, signed))  # A rate may be negative by round-off.
     begun, noise = _symmetric(space) if is_symmetric else _factored(space, flows)
     parts = zip(space.next, space.ahead.changes_from(flows), noise, strict=True)
     states = [state + (drift + shock) for state, drift, shock in parts]
@@ -27,10 +28,10 @@ def step(space: Workspace) -> Step:
     bounded = (
         new for new, domain in zip(states, space.domains, strict=True) if domain != Domain.REAL
     )
-    alert = space.maybe_negative(flows) | ~graph.all(new >= 0.0 for new in bounded)
+    alert = space.maybe_negative(signed) | ~graph.all(new >= 0.0 for new in bounded)
     alert |= space.condition_changes(states, time)
     second = [*space.advance(states, time, alert), (Slot.LEFT, left)]
-    return begun._replace(second=second, attention=alert | (left <= 0.0))
+    return begun._replace(second=second, attention=alert | (left <= control[Slot.PAUSE]))
 
 
 def _factored(space: Workspace, flows: Sequence[Node]) -> tuple[Step, list[Node]]:
@@ -54,7 +55,6 @@ def _factored(space: Workspace, flows: Sequence[Node]) -> tuple[Step, list[Node]
     for column, normal in zip(processes, normals, strict=False):
         for state, size in column.items():
             shocks[state] = shocks[state] + size * (length.call("sqrt") * normal)
-    _prepare_redo(space, normals[: len(processes)])
     return Step((), (), graph.zero, shape, root), shocks
 
 
@@ -67,7 +67,7 @@ def _symmetric(space: Workspace) -> tuple[Step, list[Node]]:
             f"{_LARGEST_SYMMETRIC} states. The other roots give the same process."
         )
     processes = space.network.noise if noise != "demographic" else ()
-    normals, shape = space.draws(0, 0, size + len(processes))
+    normals, shape = space.draws(0, 0, size)
     entries = roots.covariance(space.ahead, noise)
     matrix = [entries.get((i, j), graph.zero) for i in range(size) for j in range(size)]
     first = [*frame.assign("matrix", matrix)]
@@ -79,7 +79,6 @@ def _symmetric(space: Workspace) -> tuple[Step, list[Node]]:
     changes = [*space.network.tallied_changes, *(direct if processes else ())]
     for state, weights in dependent_states(changes, size).items():
         shocks[state] = graph.combination((float(w), shocks[i]) for i, w in weights.items())
-    _prepare_redo(space, normals[size : size + len(processes)])
     interlude = INTERLUDES["principal_root"], frame.blocks["matrix"].start, size
     begun = Step(first, (), graph.zero, Shape(*shape[:4], *interlude), "symmetric")
     return begun, _still_where_idle(shocks, entries)
@@ -93,20 +92,21 @@ def _still_where_idle(shocks: list[Node], covariance: dict[tuple[int, int], Node
     ]
 
 
-def _prepare_redo(space: Workspace, normals: Sequence[Node]) -> None:
-    """The tape of flows for a step that the driver takes again: the rows', then the states' own.
+def add_flows(space: Workspace) -> None:
+    """The tape of each flow's mean and variance in a step: the rows', then the states' own noise.
 
-    The environmental noise keeps its draws. The driver draws the demographic noise anew.
+    `runtime/driver/boundary.pxi` reads it when a step would go below zero.
     """
-    length = space.control[Slot.STEP]
+    length, zero = space.control[Slot.STEP], space.graph.zero
     means = [rate * length for rate in space.now.rates]
     is_demographic = space.variant.noise != "environmental"
-    spreads = [mean.call("max", 0.0).call("sqrt") for mean in means] if is_demographic else []
-    for (on_rows, on_states), normal in zip(space.now.noise, normals, strict=False):
-        shock = length.call("sqrt") * normal
+    variances = [mean.call("max", 0.0) if is_demographic else zero for mean in means]
+    for on_rows, on_states in space.now.noise if space.variant.noise != "demographic" else ():
         for row, size in on_rows.items():
-            means[row] = means[row] + size * shock
-        means += [size * shock for size in on_states.values()]
+            variances[row] = variances[row] + size * size * length
+        means += [zero] * len(on_states)
+        variances += [size * size * length for size in on_states.values()]
         space.flow_changes += [{state: 1.0} for state in on_states]
-    flows = [*space.frame.assign("flow", means), *space.frame.assign("spread", spreads)]
+    flows = [*space.frame.assign("flow", means), *space.frame.assign("spread", variances)]
+    space.frame.reserve("share", len(means))
     space.driver_tapes["flows"] = flows

@@ -12,6 +12,7 @@ class Covariance(NamedTuple):
     """The upper triangle of C, row by row, in dC/dt = J C + C Jᵀ + the model's covariance."""
 
     noise: str
+    individuals: float = 1.0  # In one unit of a state.
 
     def size(self, states: int, tallies: int) -> int:
         return states * (states + 1) // 2
@@ -22,7 +23,11 @@ class Covariance(NamedTuple):
         entries = dict(zip(pairs, _carried(point), strict=True))
         entries |= {(j, i): node for (i, j), node in entries.items()}
         slopes = gradients(point.drift[:count], point.states[:count])
-        source = roots.covariance(point, self.noise)
+        source: dict[tuple[int, int], Node] = {}
+        for kind, weight in (("demographic", 1 / self.individuals), ("environmental", 1.0)):
+            part = roots.covariance(point, kind) if self.noise in (kind, "all") else {}
+            for place, entry in part.items():
+                source[place] = source.get(place, point.graph.zero) + weight * entry
 
         def turned(i: int, j: int) -> Node:
             return point.graph.sum(slope * entries[k, j] for k, slope in slopes[i].items())

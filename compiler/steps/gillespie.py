@@ -32,6 +32,10 @@ def step(space: Workspace) -> Step:
         alert |= is_stale | time.call("isnan")
         extras.append((Slot.MISSES, count))
     attention = alert | (time >= space.control[Slot.DUE])
+    if space.variant.method == "tau_leap":
+        left = space.control[Slot.LEFT] - 1.0
+        extras.append((Slot.LEFT, left))
+        attention |= left <= 0.0
     if space.variant.logs_jumps:
         extras.append((Slot.ROW, choice.row(point)))
         attention = graph.one

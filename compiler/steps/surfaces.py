@@ -89,7 +89,7 @@ class Frozen(Lowering):
         return side.call(node.operation, 0.0)
 
     def _in_order(self, a: Node, b: Node, side: Node) -> Node:
-        """Where a > c > b, a > b. Three thresholds that meet must not mix in sides that cannot be."""
+        """Where a > c > b, a > b. Thresholds that meet must not mix in sides that cannot be."""
         known = self._sides.setdefault(a, {})
         if b not in known:
             for c in [c for c in known if c in self._sides.get(b, ())]:

@@ -24,7 +24,7 @@ from netc.runtime._core import Domain, Slot
 from netc.runtime.program import Shape
 
 _TRAITS = {Slot.TIME: CLOCK, Slot.NEXT_TIME: CLOCK, Slot.PIECE: PIECE}
-_TRAITS |= dict.fromkeys((Slot.LOW, Slot.HIGH, Slot.STEP), PARAMETER)
+_TRAITS |= dict.fromkeys((Slot.LOW, Slot.HIGH, Slot.STEP, Slot.SPAN), PARAMETER)
 
 
 class Variant(NamedTuple):
@@ -33,8 +33,9 @@ class Variant(NamedTuple):
     method: str
     noise: str = "all"
     root: str | None = None
+    is_sized: bool = False  # The network is that of `sizing.in_counts`.
     logs_jumps: bool = False
-    algorithm: str | None = None  # Gillespie's "direct" or "sparse".
+    algorithm: str | None = None  # For jumps: "direct", "sparse", or tau-leaping's "leap".
     extra_outputs: tuple[str, ...] = ()  # Definitions and parameters to record.
     extension: Covariance | Sensitivities | None = None
     extended_outputs: tuple[str, ...] = ()  # Those that the extension adds to.
@@ -83,7 +84,7 @@ class Workspace:
     def domains(self) -> list[Domain]:
         """A state that nothing moves may be any real number, in every method."""
         network, method = self.network, self.variant.method
-        moved = {state for change in network.changes for state in change}
+        moved = set(network.moved)
         if method in ("gillespie", "tau_leap"):
             return [Domain.COUNT if i in moved else Domain.REAL for i in range(self.size)]
         if self.variant.noise != "demographic":

@@ -27,20 +27,21 @@ cdef class Eventful(Lane):
         free(self.queue.items)
 
     @cython.final
-    cdef void reset_events(self) noexcept nogil:
+    cdef void reset_events(self, bint goes_on) noexcept nogil:
+        """For a run that goes on, all that was due up to TIME has fired, and truths are known."""
         cdef int e
-        cdef double first, period
+        cdef double first, period, now = self.get(TIME)
         self.queue.size, self.burst, self.stopped = 0, 0, False
-        self.burst_start = self.job.start
+        self.burst_start = now
         if self.job.priority.size:
             self.seed_ties()
         self.evaluate(self.job.schedule)
         self.evaluate(self.job.triggers)
         for e in range(self.job.event_count):
-            self.put(
-                self.job.was_true.start + e,
-                0 if self.job.events[e].at_start else self.get(self.job.is_true.start + e),
-            )
+            if not goes_on and self.job.events[e].at_start:
+                self.put(self.job.was_true.start + e, 0)
+            elif not goes_on or isnan(self.get(self.job.was_true.start + e)):
+                self.put(self.job.was_true.start + e, self.get(self.job.is_true.start + e))
             self.firing[e] = INFINITY
             if not self.job.events[e].timed:
                 continue
@@ -51,9 +52,9 @@ cdef class Eventful(Lane):
             if not period > (self.job.end - self.job.start) * 1e-8:
                 self.fail(BAD_TIMING, e, period)
                 return
-            self.periods[e] = fmax(0, ceil((self.job.start - first) / period) - 1)
+            self.periods[e] = fmax(0, ceil((now - first) / period) - 1)
             self.plan_firing(e)
-            if self.firing[e] < self.job.start:
+            while self.firing[e] < now or (goes_on and self.firing[e] == now):
                 self.plan_firing(e)
 
     @cython.final
@@ -197,7 +198,7 @@ cdef class Eventful(Lane):
     @cython.final
     cdef void fire(self, int e, double time, const double* snapshot) noexcept nogil:
         cdef Event* event = &self.job.events[e]
-        cdef double value
+        cdef double value, slack
         cdef int i
         if time - self.burst_start > 1e-7 * (time - self.job.start) + 1e-12 * fabs(time):
             self.burst_start, self.burst = time, 0
@@ -210,7 +211,9 @@ cdef class Eventful(Lane):
         self.evaluate(event.values)
         for i in range(event.size):
             value = snapshot[i] if event.snapshots else self.get(self.job.value.start + i)
-            if event.domains[i] == COUNT and fabs(value - rint(value)) <= 1e-9 + 1e-15 * fabs(value):
+            slack = fmin(1e-9, 1e-12 * (fabs(value) + fabs(self.get(event.targets[i]))))
+            slack += 1e-15 * fabs(value)
+            if event.domains[i] == COUNT and fabs(value - rint(value)) <= slack:
                 value = rint(value) + 0.0
             if not is_in(value, event.domains[i]):
                 self.fail(BAD_ASSIGNMENT, e + i * self.job.event_count, value)

@@ -14,9 +14,15 @@ cpdef enum Slot:
     PROBE_HIGH
     ANSWER  # What the tapes "steady", "same" and "window" found.
     STEP  # The SDE's step, or the longest leap.
-    LEFT  # The SDE's steps before DUE.
+    LEFT  # The SDE's steps before DUE, or the exact jumps before tau-leaping's next review.
     MISSES  # Candidate jumps thinned out in a row.
     ROW  # The row that fired.
+    PAUSE  # The SDE asks for attention when LEFT comes down to this.
+    SPAN  # From the first output to the last.
+    WORTH  # The firings that the leap was expected to hold,
+    LEAST_WORTH  # and those below which exact jumps are cheaper.
+    HASTE  # The leap's length, over the one that its rates allow,
+    MOST_HASTE  # and the ratio that the driver wants to hear of.
 
 
 cpdef enum Failure:
@@ -57,18 +63,6 @@ cdef struct Event:
     bint timed, at_start, cancels, snapshots, sets_parameters, has_priority
 
 
-cdef void* address_of(array, Py_ssize_t item_size) except? NULL:
-    """Of a contiguous array that the caller keeps. A memoryview would take ten times as long."""
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
-    cdef void* address = view.buf
-    cdef bint fits = view.itemsize == item_size
-    PyBuffer_Release(&view)
-    if not fits:
-        raise TypeError("an array has the wrong type")
-    return address
-
-
 cdef netc_tape as_tape(code):
     return netc_tape(<const netc_instruction*>address_of(code, sizeof(int32_t)), len(code))
 
@@ -79,18 +73,15 @@ def evaluate(code, double[:, ::1] frame):
 
 
 @cython.final
-cdef class Job:
+cdef class Job(Owner):
     cdef object program, outcome
-    cdef list kept
-    cdef netc_tape constants, rates, flows, schedule, triggers, observe, steady, same, window
-    cdef Block state, next, rate, flow, spread, mark, was_true, is_true, delay, timing, value
+    cdef netc_tape constants, rates, flows, schedule, triggers, observe, steady, same, window, review
+    cdef Block state, next, rate, flow, spread, share, mark, was_true, is_true, delay, timing, value
     cdef Block priority
     cdef Event* events
     cdef int event_count
     cdef bint switches_are_shared, switches_use_state, thins
-    cdef const int32_t* change_starts  # The flows' changes, as compressed sparse columns.
-    cdef const int32_t* change_states
-    cdef const double* change_sizes
+    cdef netc_sparse flow_changes, flows_by_state
     cdef const int32_t* domains
 
     cdef const int32_t* input_slots
@@ -108,10 +99,21 @@ cdef class Job:
     cdef size_t routines
     cdef bint is_check
     cdef const uint64_t* key
-    cdef int64_t first_run, stream_period, max_steps, taken, cancelled
+    cdef int64_t first_run, stream_period, max_steps, taken, cancellations
+    cdef int64_t* cancelled  # The parent's, if this job takes the leaps of another.
+    cdef bint chose_dt
+    cdef double least_worth
+    cdef const int32_t* matters  # For each state: whether an output depends on it.
 
-    def __init__(self, program, request, outcome, size_t routines):
-        self.program, self.outcome, self.routines, self.kept = program, outcome, routines, []
+    cdef const int32_t* kept_slots
+    cdef int kept_count, record_size
+    cdef const double* first_records  # Of the runs to go on from, or NULL.
+    cdef const double* first_queues
+    cdef const int64_t* first_queue_starts
+    cdef double* last_records  # Or NULL.
+
+    def __init__(self, program, request, outcome, size_t routines, Job parent=None):
+        self.program, self.outcome, self.routines = program, outcome, routines
         outputs, stop_times = outcome.values, outcome.stop_times
         self._read_tapes()
         self._read_blocks()
@@ -119,9 +121,9 @@ cdef class Job:
         self.switches_use_state = program.switches_use_state
         self.switches_are_shared = request.switches_are_shared and not program.switches_use_state
         self.thins = self.window.length > 0
-        self.change_starts = <int32_t*>self._keep(program.change_starts, np.int32)
-        self.change_states = <int32_t*>self._keep(program.change_states, np.int32)
-        self.change_sizes = <double*>self._keep(program.change_sizes, float)
+        if program.flow_changes is not None:
+            self.flow_changes = self.matrix(program.flow_changes)
+            self.flows_by_state = self.matrix(program.flows_by_state)
         self.domains = <int32_t*>self._keep(program.domains, np.int32)
 
         self.input_slots = <int32_t*>self._keep(request.input_slots, np.int32)
@@ -137,6 +139,11 @@ cdef class Job:
         self.recorded_count, self.runs, self.time_count = outputs.shape
         self.start, self.end, self.dt = request.times[0], request.times[self.time_count - 1], request.dt
         self.rtol, self.atol, self.floor, self.is_check = request.tolerances
+        self.cancelled = &self.cancellations if parent is None else parent.cancelled
+        self.arrays.append(parent)
+        self.chose_dt, self.least_worth = request.chose_dt, request.least_worth
+        self.matters = <int32_t*>self._keep(request.matters, np.int32)
+        self._read_records(request.resumed, outcome.records)
         self.key = <uint64_t*>self._keep(request.key, np.uint64)
         self.stream_period = request.stream_period
         self.first_run, self.max_steps = request.first_run, min(request.max_steps, 2**62)
@@ -145,11 +152,11 @@ cdef class Job:
         free(self.events)
 
     def cancel(self):
-        netc_fetch_add(&self.cancelled, 1)
+        netc_fetch_add(self.cancelled, 1)
 
     cdef void* _keep(self, values, dtype) except? NULL:
         array = np.ascontiguousarray(values, dtype)
-        self.kept.append(array)
+        self.arrays.append(array)
         return address_of(array, array.itemsize)
 
     cdef netc_tape tape(self, name):
@@ -160,16 +167,28 @@ cdef class Job:
         slots = self.program.blocks.get(name, range(0))
         return Block(slots.start, len(slots))
 
+    cdef _read_records(self, resumed, last_records):
+        self.kept_slots = <int32_t*>self._keep(self.program.kept_slots, np.int32)
+        self.kept_count = len(self.program.kept_slots)
+        self.record_size = <int>KEPT + self.kept_count
+        if resumed is not None:
+            self.first_records = <double*>self._keep(resumed.records, float)
+            self.first_queues = <double*>self._keep(resumed.queues, float)
+            self.first_queue_starts = <int64_t*>self._keep(resumed.queue_starts, np.int64)
+        if last_records is not None:
+            self.last_records = <double*>address_of(last_records, sizeof(double))
+
     cdef _read_tapes(self):
         self.constants, self.observe = self.tape("constants"), self.tape("observe")
         self.rates, self.flows = self.tape("rates"), self.tape("flows")
         self.schedule, self.triggers = self.tape("schedule"), self.tape("triggers")
         self.steady, self.same = self.tape("steady"), self.tape("same")
-        self.window = self.tape("window")
+        self.window, self.review = self.tape("window"), self.tape("review")
 
     cdef _read_blocks(self):
         self.state, self.next, self.mark = self.block("state"), self.block("next"), self.block("mark")
         self.rate, self.flow = self.block("rate"), self.block("flow")
+        self.share = self.block("share")
         self.spread, self.value = self.block("spread"), self.block("value")
         self.was_true, self.is_true = self.block("was_true"), self.block("is_true")
         self.delay, self.timing = self.block("delay"), self.block("timing")
@@ -191,30 +210,3 @@ cdef class Job:
                 event.sets_parameters,
                 event.has_priority,
             )
-
-
-cdef void* allocate(size_t size) except NULL:
-    cdef void* memory = calloc(size + 1, 1)
-    if memory == NULL:
-        raise MemoryError
-    return memory
-
-
-cdef struct Growing:
-    # A list of doubles that can grow without the GIL.
-    double* items
-    Py_ssize_t size, capacity
-
-
-cdef double* grow(Growing* array, Py_ssize_t more) noexcept nogil:
-    """Room for `more` items at the end, or NULL. It stops at 2 GiB, before the machine does."""
-    cdef double* items
-    if array.size + more > array.capacity:
-        if array.size + more > 1 << 28:
-            return NULL
-        items = <double*>realloc(array.items, 2 * (array.size + more) * sizeof(double))
-        if items == NULL:
-            return NULL
-        array.items, array.capacity = items, 2 * (array.size + more)
-    array.size += more
-    return array.items + array.size - more

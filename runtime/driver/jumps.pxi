@@ -1,5 +1,10 @@
 # Runs of the jump methods.
 
+cdef double LEAST_PATIENCE = 256, MOST_PATIENCE = 8192  # Exact jumps, for each 256 rows.
+cdef double HASTY = 10  # Times the leap that the rates allow,
+cdef double EPSILON = 0.02  # in which they change by this share.
+
+
 cdef class Jumping(Run):
     cdef Growing* log  # (run, time, row) for each jump, if the caller wants them.
     cdef double width  # Of the latest window.
@@ -38,7 +43,26 @@ cdef class Jumping(Run):
 
 
 cdef class Gillespie(Jumping):
-    """The kernel steps past DUE, and the state that it kept from before the jump is recorded."""
+    """The kernel steps past DUE, and the state that it kept from before the jump is recorded.
+
+    In tau-leaping it also counts its jumps, and now and then asks whether leaps would pay.
+    """
+
+    cdef bint is_new
+
+    cdef void start(self, Py_ssize_t index) noexcept nogil:
+        self.is_new, self.patience = True, LEAST_PATIENCE
+        Jumping.start(self, index)
+
+    cdef void plan(self, bint disturbed) noexcept nogil:
+        Jumping.plan(self, disturbed)
+        if self.job.review.length and (self.is_new or self.get(LEFT) <= 0):
+            if self.handed == NULL:  # Or else leaps have just been found not to pay.
+                self.evaluate(self.job.review)
+                self.hands_over = self.get(ANSWER) >= 2 * self.job.least_worth
+            self.put(LEFT, self.patience * (1 + self.job.rate.size // 256))
+            self.patience = fmin(2 * self.patience, MOST_PATIENCE)
+        self.is_new = False
 
     cdef void attend(self) noexcept nogil:
         cdef double jump_time = self.get(NEXT_TIME)
@@ -56,7 +80,7 @@ cdef class Gillespie(Jumping):
             return
         if self.log != NULL and self.get(ROW) >= 0:
             self.log_jump(jump_time)
-        if alert:
+        if alert or self.get(LEFT) <= 0:
             self.accept()
             self.arrive()
         else:
@@ -89,12 +113,31 @@ cdef class Gillespie(Jumping):
 cdef class TauLeap(Jumping):
     """A leap ends at DUE at the latest. One that takes a count below zero is tried half as long."""
 
+    cdef bint is_hurried
+
+    cdef void start(self, Py_ssize_t index) noexcept nogil:
+        self.is_hurried = False
+        self.put(LEAST_WORTH, self.job.least_worth)
+        self.put(MOST_HASTE, HASTY if self.job.dt < INFINITY else INFINITY)
+        Jumping.start(self, index)
+
+    cdef void end(self, Tally* tally) noexcept nogil:
+        tally.hurried += self.is_hurried
+
     cdef void attend(self) noexcept nogil:
         cdef double time = self.get(TIME), end = self.get(NEXT_TIME)
         cdef int offender
         if self.get(ALERT):
             if not self.rates_are_valid(time):
                 return
+            if not self.get(WORTH) >= self.job.least_worth:
+                # That was known before the leap was drawn, so dropping it biases nothing.
+                self.hands_over = True
+                return
+            if self.get(HASTE) > self.get(MOST_HASTE):
+                self.is_hurried = True
+                self.fastest = fmax(self.fastest, self.get(HASTE) / (end - time) * EPSILON)
+                self.put(MOST_HASTE, INFINITY)
             if self.job.thins and not isnan(end) and not self.rates_are_valid((time + end) / 2):
                 return
             offender = self.first_offender(self.job.next)

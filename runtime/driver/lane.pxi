@@ -60,7 +60,7 @@ cdef class Lane:
             self.put(self.job.mark.start + i, 0)
         self.put(TIME, self.job.start)
         self.put(PIECE, self.job.start)
-        self.evaluate(self.job.constants)
+        self.put(SPAN, self.job.end - self.job.start)
 
     @cython.final
     cdef inline double output_time(self) noexcept nogil:

@@ -1,18 +1,45 @@
 # What every method does when a run starts, and when it arrives at a time that matters.
 
-cdef class Run(Switching):
+cdef struct Tally:
+    # Of a worker's runs.
+    int64_t watched, scarce, fickle, hurried
+    int64_t* doubts  # For each state, the watched runs in which it was too few.
+
+
+cdef class Run(Recorded):
     cdef readonly double barrier  # No step may cross this: the next event, switch or window's end.
-    cdef uint64_t* stream
     cdef int64_t first_step
     cdef bint needs_python
+    cdef bint hands_over  # It is to go on by the other of exact jumps and leaps.
+    cdef const double* handed  # The record of such a run, while it starts here.
     cdef readonly int64_t corrections
+    cdef readonly double fastest, shortest  # A rate too fast for its step, and a step that was cut.
+
+    def __cinit__(self, *_):
+        self.shortest = INFINITY
 
     cdef void start(self, Py_ssize_t index) noexcept nogil:
+        cdef const double* record = self.handed
+        cdef Py_ssize_t waiting
         self.load(index)
-        self.switches_passed = self.crowded = 0
-        self.find_switch()
-        self.reset_events()
+        self.switches_passed = self.crowded = self.steps_before = self.hands_over = 0
+        if record != NULL:
+            waiting = <Py_ssize_t>record[<int>FIRINGS_WAITING]
+            self.restore(record, record - waiting * self.entry_size, True)
+        elif self.job.first_records != NULL:
+            self.restore(
+                self.job.first_records + index * self.job.record_size,
+                self.job.first_queues + self.job.first_queue_starts[index] * self.entry_size,
+                False,
+            )
+        else:
+            self.evaluate(self.job.constants)
+            self.find_switch()
+            self.reset_events(False)
         self.arrive()
+
+    cdef void end(self, Tally* tally) noexcept nogil:
+        """The run has left its lane."""
 
     cdef bint advance(self, netc_batch* batch) noexcept nogil:
         """Where a method has no kernel: steps until a pause, or until it needs attention."""
@@ -37,7 +64,7 @@ cdef class Run(Switching):
             self.put(PIECE, time)
             self.evaluate(self.job.constants)
             self.find_switch()
-        if self.stopped:
+        if self.stopped and isnan(self.job.stop_times[self.index]):
             self.job.stop_times[self.index] = time
         while not self.finished and (self.stopped or self.output_time() <= time):
             self.record()

@@ -255,6 +255,7 @@ cdef class Sparse(Bounded):
     cdef bint advance(self, netc_batch* batch) noexcept nogil:
         """Jumps until the driver is needed, which it returns, or until it is time for a pause."""
         cdef double due = self.get(DUE), before = self.x[self.clock], time
+        cdef double left = self.get(LEFT)
         cdef bint attention = False
         cdef int row = -1, _
         self.put(ALERT, 0)
@@ -270,13 +271,16 @@ cdef class Sparse(Bounded):
             if row >= 0:
                 self.jump(row)
                 batch.steps += 1
+                left -= 1
             elif self.wasted > self.spent:
                 self.renew_all(0.5)
             if self.is_overloaded or 0 < self.tree.total < LIGHTEST:
                 self.rescale()
             attention = time >= due or self.get(ALERT) or self.is_unbounded or self.log != NULL
+            attention |= left <= 0
             if attention:
                 break
+        self.put(LEFT, left)
         self.report(before, row)
         return attention
 

@@ -1,12 +1,19 @@
 # One thread's batch of lanes. A lane takes the next run as soon as its own has ended.
+#
+# Tau-leaping pairs two workers on a thread: one jumps exactly, and its partner leaps. A run goes
+# from one to the other as a record, so that each kernel's lanes stay full of runs that need it.
 
 RUN_TYPES = {
-    "gillespie": Gillespie, "euler_maruyama": EulerMaruyama, "tau_leap": TauLeap, "ode": Deterministic
+    "direct": Gillespie,
+    "euler_maruyama": EulerMaruyama,
+    "leap": TauLeap,
+    "sparse": Sparse,
+    "ode": Deterministic,
 }
 
 cdef enum:
     LONG = 5_000_000  # Steps.
-    PAUSES_AT_A_TIME = 32  # Few enough for Ctrl-C, and enough that the GIL is seldom taken.
+    TURNS_AT_A_TIME = 32  # Few enough for Ctrl-C, and enough that the GIL is seldom taken.
 
 
 cdef aligned(Py_ssize_t slots, int width):
@@ -16,8 +23,15 @@ cdef aligned(Py_ssize_t slots, int width):
     return raw[start : start + slots * width].reshape(slots, width)
 
 
+cdef copied(const Growing* numbers):
+    array = np.empty(numbers.size)
+    if numbers.size:
+        memcpy(address_of(array, sizeof(double)), numbers.items, numbers.size * sizeof(double))
+    return array
+
+
 @cython.final
-cdef class Worker:
+cdef class Worker(Owner):
     cdef Job job
     cdef netc_kernel kernel
     cdef netc_batch batch
@@ -25,9 +39,15 @@ cdef class Worker:
     cdef object streams
     cdef PyObject* lanes[NETC_LANES]
     cdef int lane_count, stride
-    cdef bint has_begun
+    cdef bint has_new_runs
+    cdef readonly Worker partner
+    cdef readonly bint wants_partner
+    cdef Shelf shelves[2]
+    cdef Shelf* inbox
+    cdef Shelf* outbox
+    cdef Tally counts
     cdef int64_t pause_every, completed
-    cdef Growing known_switches, log
+    cdef Growing known_switches, log, last_queues
     cdef readonly int64_t steps
     cdef readonly double progress  # In runs.
     cdef readonly int64_t long_run  # One that has passed LONG steps, or -1.
@@ -53,7 +73,10 @@ cdef class Worker:
             work += 10 * job.flows.length + 100 * job.state.size
         self.pause_every = max(1, min(500_000 // work, job.max_steps))
         self.lane_count, self.stride, self.long_run = lanes, width, -1
-        run_type = Sparse if program.tables else RUN_TYPES[program.method]
+        self.batch.pause_at, self.has_new_runs = self.pause_every, True
+        self.inbox, self.outbox = &self.shelves[0], &self.shelves[1]
+        self.counts.doubts = <int64_t*>self.doubles(job.state.size)
+        run_type = RUN_TYPES[program.algorithm]
         self.runs = [run_type(job, frame, lane) for lane in range(lanes)]
         for lane, run in enumerate(self.runs):
             self.lanes[lane] = <PyObject*>run
@@ -65,30 +88,75 @@ cdef class Worker:
     def __dealloc__(self):
         free(self.known_switches.items)
         free(self.log.items)
+        free(self.last_queues.items)
+        free(self.shelves[0].numbers.items)
+        free(self.shelves[1].numbers.items)
+
+    def pair(self, Worker partner):
+        """It must not outlive this worker."""
+        cdef Run run
+        self.partner, self.wants_partner, partner.has_new_runs = partner, False, False
+        partner.inbox, partner.outbox = self.outbox, self.inbox
+        for run in partner.runs:
+            run.known_switches = (<Run>self.lanes[0]).known_switches
 
     @property
     def jumps(self):
         """(run, time, row) for each jump."""
-        cdef double[:, ::1] jumps = np.empty((self.log.size // 3, 3))
-        if self.log.size:
-            memcpy(&jumps[0, 0], self.log.items, self.log.size * sizeof(double))
-        return np.asarray(jumps)
+        return copied(&self.log).reshape(-1, 3)
+
+    @property
+    def queues(self):
+        """The run, and then the entry, for each firing that still waited at the end."""
+        return copied(&self.last_queues).reshape(-1, 1 + (<Run>self.lanes[0]).entry_size)
+
+    @property
+    def tally(self):
+        states = self.job.state.size if self.counts.scarce else 0
+        doubts = [self.counts.doubts[i] for i in range(states)]
+        return {
+            "watched": self.counts.watched,
+            "scarce": self.counts.scarce,
+            "doubts": tuple(doubts),
+            "fickle": self.counts.fickle,
+            "hurried": self.counts.hurried,
+        }
 
     def work(self):
         """Simulates for some milliseconds. False once no run is left, or the job is cancelled."""
+        cdef int _, own, other
         with nogil:
-            self._work()
+            for _ in range(TURNS_AT_A_TIME):
+                own = self.load()
+                other = self.outbox.count if self.partner is None else self.partner.load()
+                if not (own or other) or netc_fetch(self.job.cancelled):
+                    break
+                if other < own and other < NETC_LANES:
+                    self.take_turn()
+                elif self.partner is not None:
+                    self.partner.take_turn()
+                else:
+                    self.wants_partner = True
+                if self.wants_partner or (<Run>self.lanes[0]).needs_python:
+                    break
         (<Run>self.lanes[0]).prepare()
-        return self.batch.live != 0 and not netc_fetch(&self.job.cancelled)
+        return (own or other) and not netc_fetch(self.job.cancelled)
 
-    cdef void _work(self) noexcept nogil:
+    cdef int load(self) noexcept nogil:
+        """The runs that it could work on."""
+        return netc_count_bits(self.batch.live) + self.inbox.count + (
+            NETC_LANES if self.has_new_runs else 0
+        )
+
+    cdef void take_turn(self) noexcept nogil:
+        """Until a pause, or until half of its runs have left and others wait."""
         cdef uint32_t attention
-        cdef int lane, pauses = 0
-        if not self.has_begun:
-            self.has_begun, self.batch.pause_at = True, self.pause_every
-            for lane in range(self.lane_count):
+        cdef int lane, enough
+        for lane in range(self.lane_count):
+            if not self.batch.live >> lane & 1:
                 self.refill(lane)
-        while self.batch.live and not netc_fetch(&self.job.cancelled):
+        enough = (netc_count_bits(self.batch.live) + 1) // 2
+        while self.batch.live and not netc_fetch(self.job.cancelled):
             if self.kernel == NULL:
                 attention = (<Run>self.lanes[0]).advance(&self.batch)
             else:
@@ -97,36 +165,88 @@ cdef class Worker:
                 lane = netc_lowest_bit(attention)
                 attention &= attention - 1
                 (<Run>self.lanes[lane]).attend()
-                if (<Run>self.lanes[lane]).finished and self.retire(lane):
+                if self.has_left(lane):
                     self.refill(lane)
             if self.batch.steps >= self.batch.pause_at:
                 self.pause()
-                pauses += 1
-                if pauses == PAUSES_AT_A_TIME or (<Run>self.lanes[0]).needs_python:
-                    return
+                return
+            if self.outbox.count and netc_count_bits(self.batch.live) < enough:
+                return
 
-    cdef bint retire(self, int lane) noexcept nogil:
-        """Empties a lane. Says whether its run went well."""
+    cdef inline int64_t steps_of(self, int lane) noexcept nogil:
+        cdef int64_t here = self.batch.steps - (<Run>self.lanes[lane]).first_step
+        return here + (<Run>self.lanes[lane]).steps_before
+
+    cdef inline bint has_left(self, int lane) noexcept nogil:
+        if not ((<Run>self.lanes[lane]).finished or (<Run>self.lanes[lane]).hands_over):
+            return False
+        self.release(<Run>self.lanes[lane], lane)
+        return True
+
+    cdef void release(self, Run run, int lane) noexcept nogil:
+        cdef double* record
         self.batch.live &= ~(1U << lane)
+        run.end(&self.counts)
+        if not run.finished:
+            record = grow(&self.outbox.numbers, run.queue.size + self.job.record_size)
+            if record != NULL:
+                if run.queue.size:
+                    memcpy(record, run.queue.items, run.queue.size * sizeof(double))
+                if self.batch.steps - run.first_step > 16 and not self.job.review.length:
+                    run.patience = LEAST_PATIENCE  # Leaps did pay for a while.
+                run.save(record + run.queue.size, self.steps_of(lane))
+                self.outbox.count += 1
+                return
+            run.fail(NO_MEMORY, -1, 0)
         self.completed += 1
-        self.steps += self.batch.steps - (<Run>self.lanes[lane]).first_step
-        if (<Run>self.lanes[lane]).failure:
-            netc_fetch_add(&self.job.cancelled, 1)
-        return not (<Run>self.lanes[lane]).failure
+        self.steps += self.steps_of(lane)
+        if self.job.last_records != NULL:
+            self.keep_last(run)
+        if run.failure:
+            netc_fetch_add(self.job.cancelled, 1)
+
+    cdef void keep_last(self, Run run) noexcept nogil:
+        cdef double* entry
+        cdef Py_ssize_t place
+        run.save(self.job.last_records + run.index * self.job.record_size, 0)
+        for place in range(run.queue.size // run.entry_size):
+            entry = grow(&self.last_queues, 1 + run.entry_size)
+            if entry == NULL:
+                run.fail(NO_MEMORY, -1, 0)
+                return
+            entry[0] = run.index
+            memcpy(
+                entry + 1, run.queue.items + place * run.entry_size, run.entry_size * sizeof(double)
+            )
 
     cdef void refill(self, int lane) noexcept nogil:
+        while not netc_fetch(self.job.cancelled) and self.admit(<Run>self.lanes[lane], lane):
+            if not self.has_left(lane):
+                return
+
+    cdef bint admit(self, Run run, int lane) noexcept nogil:
+        """Starts a run that waits, or else a new one, if there is any."""
         cdef int64_t index, stream
-        while not netc_fetch(&self.job.cancelled):
+        if self.inbox.count:
+            self.inbox.count -= 1
+            self.inbox.numbers.size -= self.job.record_size
+            run.handed = self.inbox.numbers.items + self.inbox.numbers.size
+            self.inbox.numbers.size -= <Py_ssize_t>run.handed[<int>FIRINGS_WAITING] * run.entry_size
+            index = <int64_t>run.handed[<int>RUN]
+        elif self.has_new_runs and self.outbox.count < NETC_LANES:
             index = netc_fetch_add(&self.job.taken, 1)
             if index >= self.job.runs:
-                return
+                self.has_new_runs = False
+                return False
             stream = (self.job.first_run + index) % self.job.stream_period
             netc_seed(self.batch.streams + lane, self.stride, self.job.key, stream)
-            self.batch.live |= 1U << lane
-            (<Run>self.lanes[lane]).first_step = self.seen_step[lane] = self.batch.steps
-            (<Run>self.lanes[lane]).start(index)
-            if not (<Run>self.lanes[lane]).finished or not self.retire(lane):
-                return
+        else:
+            return False
+        self.batch.live |= 1U << lane
+        run.first_step = self.seen_step[lane] = self.batch.steps
+        run.start(index)
+        run.handed = NULL
+        return True
 
     cdef void pause(self) noexcept nogil:
         """Publishes the progress, and ends any run that has taken too many steps or stands still."""
@@ -138,15 +258,15 @@ cdef class Worker:
             if self.batch.live >> lane & 1:
                 time = (<Run>self.lanes[lane]).get(TIME)
                 progress += (time - self.job.start) / (self.job.end - self.job.start)
-                steps = self.batch.steps - (<Run>self.lanes[lane]).first_step
+                steps = self.steps_of(lane)
                 if steps > LONG:
                     self.long_run = (<Run>self.lanes[lane]).index
                 if time != self.seen_time[lane]:
                     self.seen_time[lane], self.seen_step[lane] = time, self.batch.steps
                 if steps > self.job.max_steps:
                     (<Run>self.lanes[lane]).fail(TOO_MANY_STEPS, 0, self.job.max_steps)
-                    self.retire(lane)
+                    self.has_left(lane)
                 elif self.batch.steps - self.seen_step[lane] > LONG:
                     (<Run>self.lanes[lane]).fail(STALLED, 0, 0)
-                    self.retire(lane)
+                    self.has_left(lane)
         self.progress = progress

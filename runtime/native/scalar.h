@@ -39,6 +39,7 @@ NETC_INLINE double netc_max(double a, double b) { return a > b ? a : b; }
 #define netc_fetch(counter) __atomic_load_n(counter, __ATOMIC_RELAXED)
 #define netc_prefetch(address) __builtin_prefetch(address, 1, 2)
 #define netc_lowest_bit __builtin_ctz
+#define netc_count_bits __builtin_popcount
 
 #if defined(__x86_64__)
 #define netc_has_avx2() __builtin_cpu_supports("avx2")

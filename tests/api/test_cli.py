@@ -127,9 +127,11 @@ def test_the_peak_of_an_ode_is_that_of_its_path(cli, here):
     rows = {line.split()[0]: line.split()[1:] for line in output.splitlines()}
     assert status == 0
     assert (
-        float(rows["I"][2]) == pytest.approx(fine.max(), rel=1e-5) == 1e6 * float(rows["share"][2])
+        float(rows["I"][2])
+        == pytest.approx(float(fine.max()), rel=1e-5)
+        == 1e6 * float(rows["share"][2])
     )
-    assert float(rows["I"][3]) == pytest.approx(fine.idxmax(), abs=1e-5)
+    assert float(rows["I"][3]) == pytest.approx(float(fine.idxmax()), abs=1e-5)
     assert float(rows["cases"][3]) == 0.5
     assert "101 outputs are too few to show the path of I" in output
     assert (

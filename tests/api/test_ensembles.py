@@ -1,16 +1,19 @@
 """Sweeps, PRCC, summaries and executors."""
 
+import json
 import multiprocessing
 import os
 import signal
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import netc
-from support import model, quiet_boundary, run
+from support import last, model, quiet_boundary, run
 
 QUICK = {"seed": 1, "engine": "interpreted"}
 DEATH = model(
@@ -75,7 +78,7 @@ def test_prcc():
 
 @pytest.mark.parametrize("runs", [50, 150_001])
 def test_a_summary_is_within_its_stated_error(runs):
-    options = {"runs": runs, "dt": 0.25, **QUICK}
+    options = {"runs": runs, "dt": 0.125, **QUICK}
     whole = DEATH.simulate([0, 0.5, 1], "euler_maruyama", **options)["X"].values
     summary = DEATH.summarize([0, 0.5, 1], "euler_maruyama", **options)
     np.testing.assert_allclose(
@@ -150,3 +153,23 @@ def test_a_dask_cluster_gives_the_same_runs_when_a_worker_is_killed(tmp_path, cl
             "interpreted",
         )
         assert cli(*arguments, "--scheduler", cluster.scheduler_address)[:2] == cli(*arguments)[:2]
+
+
+def test_the_attributes_hold_only_what_all_runs_share():
+    subject = model("X = 1", "X -> | beta * X", parameters="R0 = 1, beta = R0 / 10, other = 3")
+    result = netc.sweep(
+        subject, 1, {"R0": [1, 5]}, method="gillespie", runs=300, engine="interpreted"
+    )
+    assert json.loads(result.attrs["parameters"]) == {"other": 3}
+
+
+@pytest.mark.parametrize(
+    "values", [xr.DataArray([1, 2, 3], dims="run"), pd.Series([1, 2, 3]).rename_axis("run")]
+)
+def test_values_along_run_are_not_read_as_strata(values):
+    subject = model(
+        "X[g] = 0", "up[i in g]: -> X[i] | k[i]", strata="g = a, b, c", parameters="k[g] = 0"
+    )
+    np.testing.assert_allclose(
+        last(subject.simulate(1, params={"k": values}), "X").T, [[1, 2, 3]] * 3
+    )

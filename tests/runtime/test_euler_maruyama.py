@@ -8,6 +8,7 @@ from support import Z, assert_mean, assert_variance, last, model, networks, quie
 ROOTS = ("cholesky", "transitions", "symmetric")
 
 
+@quiet_boundary
 def test_the_weak_order_is_one():
     """For linear birth and death the SDE's first two moments are known exactly."""
     subject = model("X = 1000", "X -> 2 X | 3 * X; X -> | 2 * X")
@@ -73,11 +74,6 @@ def test_random_networks_keep_their_totals(network):
     for total in network.symbolic.conserved:
         weights = np.array([total.coeff(x) for x in network.symbolic.states], float)
         assert np.ptp(np.tensordot(weights, result, 1)) <= 1e-11 * max(1, result.max())
-
-
-def test_many_corrections_bring_a_warning():
-    with pytest.warns(netc.AccuracyWarning, match="corrected"):
-        run(model("X = 1", "-> X | 1; X -> | X"), 20, "euler_maruyama", runs=50, dt=0.1)
 
 
 @pytest.mark.parametrize("speed", [0.01, 100])

@@ -173,3 +173,15 @@ def test_the_jumps_rebuild_the_path(births, idle_rows):
         assert np.array_equal(rebuilt, result["X"].sel(time=time))
     assert (jumps.groupby("run")["time"].diff().dropna() > 0).all()
     assert_mean((jumps["name"][jumps["row"] > 0] == "other").to_numpy(), 0.75)
+
+
+@quiet_boundary
+@every_method
+def test_stopping_on_an_observable(method):
+    subject = model(
+        "X = 1e4", "loss: X -> | X", observe="lost = count(loss) / 1e4; new = incidence(loss)"
+    )
+    result = run(subject, [0, 5], method, runs=300, dt=1e-3, stop="lost >= 0.5")
+    assert_mean(result["stop_time"].values, np.log(2), bias=1.5e-3)
+    with pytest.raises(netc.UsageError, match="only at the outputs"):
+        run(subject, 5, method, stop="new > 5")

@@ -236,7 +236,7 @@ def test_a_rational_pulse_in_a_state_is_not_stepped_over():
 
 
 def test_fast_flows_do_not_leak_from_a_total():
-    """Problem E5 of Enright, Hull and Lindberg (1975), doi:10.1007/BF01932994. b - c - d stays 0."""
+    """E5 of Enright, Hull and Lindberg (1975), doi:10.1007/BF01932994. b - c - d stays 0."""
     rows = "a -> b + c | 7.89e-10*a; a + c -> d | 1.1e7*a*c; b + c -> | 1.13e9*b*c; d -> c | 1130*d"
     end = model("a = 1.76e-3, b = 0, c = 0, d = 0", rows).simulate(1e11).isel(time=-1)
     np.testing.assert_allclose([end["b"], end["c"] + end["d"]], 1.019e-20, rtol=2e-3)

@@ -62,3 +62,9 @@ def test_what_it_cannot_run_goes_to_the_direct_method():
         run(subject, 1, "sparse")
     with pytest.raises(netc.UsageError, match="gillespie"):
         subject.simulate(1, "tau_leap", engine="sparse")
+
+
+def test_a_power_of_a_negative_base():
+    """From even counts the rate is 17, and from odd ones 7."""
+    final = last(run(model("X = 0", "-> X | 12 + 5 * (-1)^X"), [0, 10], "sparse", runs=20_000), "X")
+    assert_mean(final, 10 * 119 / 12 + 170 / 24**2)

@@ -87,7 +87,7 @@ cdef class Surfaces(Owner):
         fill(self.path.row(self.slides.start + j), self.each[j].slides)
 
     cdef void thaw(self) noexcept nogil:
-        """Gives each placed stage its true side, for a rate that is undefined beyond its surface."""
+        """Gives each placed stage its true side, for a rate undefined beyond its surface."""
         cdef double distance
         cdef int j, stage
         self.is_thawed = True
@@ -374,11 +374,13 @@ cdef class Surfaces(Owner):
     cdef void compare_drift(self, int turn) noexcept nogil:
         """Notes the first time at which the states' drift jumps."""
         cdef double slope
+        cdef bint jumps
         cdef int i
         self.path.find_slopes(self.path.samples)
         for i in range(self.watches_jumps):
             slope = self.path.samples[STAGES * i]
-            if turn and self.path.time > self.begin and fabs(slope - self.margins[i]) > 1e-6 * fabs(slope):
+            jumps = fabs(slope - self.margins[i]) > 1e-6 * fabs(slope)
+            if turn and jumps and self.path.time > self.begin:
                 self.jumped_at = fmin(self.jumped_at, self.path.time)
             self.margins[i] = slope
 

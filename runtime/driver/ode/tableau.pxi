@@ -1,13 +1,8 @@
-# What the parts of the ODE's solver share: the stages' routines, the method's numbers, and memory.
+# What the parts of the ODE's solver share: the stages' routines and the method's numbers.
 
 cdef extern from "scalar.h" nogil:
     enum: STAGES "NETC_STAGES"
 
-    ctypedef struct netc_sparse:
-        int size
-        const int32_t* starts
-        const int32_t* columns
-        const double* values
     ctypedef struct netc_unknowns:
         int size
         const double* start
@@ -57,48 +52,6 @@ cdef struct Tableau:
     double join[64]
     double taylor[64]
     double bernstein[64]
-
-
-cdef class Owner:
-    """Hands out memory that is zeroed, aligned for vectors, and freed with it."""
-
-    cdef Growing blocks
-    cdef list arrays
-
-    def __cinit__(self, *_):
-        self.arrays = []
-
-    def __dealloc__(self):
-        for i in range(self.blocks.size):
-            free((<void**>self.blocks.items)[i])
-        free(self.blocks.items)
-
-    @cython.final
-    cdef double* doubles(self, Py_ssize_t count) except NULL:
-        cdef void** block = <void**>grow(&self.blocks, 1)
-        if block == NULL:
-            raise MemoryError
-        block[0] = NULL
-        # A whole cache line at each end, so that threads share none.
-        block[0] = allocate(count * sizeof(double) + 128)
-        return <double*>((<size_t>block[0] + 63) // 64 * 64)
-
-    @cython.final
-    cdef int32_t* integers(self, Py_ssize_t count) except NULL:
-        return <int32_t*>self.doubles(count // 2 + 1)
-
-    @cython.final
-    cdef const int32_t* indices(self, array) except? NULL:
-        self.arrays.append(array)
-        return <const int32_t*>address_of(array, sizeof(int32_t))
-
-    @cython.final
-    cdef netc_sparse matrix(self, rows):
-        cdef const double* values = <const double*>address_of(rows.values, sizeof(double))
-        self.arrays.append(rows)
-        return netc_sparse(
-            len(rows.starts) - 1, self.indices(rows.starts), self.indices(rows.columns), values
-        )
 
 
 cdef inline void fill(double* row, double value) noexcept nogil:

@@ -1,0 +1,148 @@
+"""What the driver reads to judge a run of the SDE: see `runtime/driver/census.pxi`."""
+
+from functools import reduce
+
+import numpy as np
+
+from netc.compiler.derivatives import gradients
+from netc.compiler.expression import COMPARISONS, Call, walk
+from netc.compiler.graph import STATE, STEP, TESTS, Node, below
+from netc.compiler.steps.workspace import Workspace
+from netc.compiler.tapes import Assignments
+from netc.runtime._core import Slot
+from netc.runtime.program import Census, Sparse
+
+_DISCRETE = (*COMPARISONS, "floor", "ceil", "mod", "falling")
+_NEGLIGIBLE = 0.01  # Of its peak: where a state that is no count has no say in the step.
+
+
+def add_tape(space: Workspace) -> Census:
+    """The tape "inspect" finds the fastest rate, and each state's feed and growth."""
+    network, graph, frame = space.network, space.graph, space.frame
+    size, rates = len(network.states), space.now.rates
+    states, slopes = space.state[:size], gradients(rates, space.state[:size])
+    jacobian: dict[tuple[int, int], list[tuple[float, Node]]] = {}
+    gains: list[list[tuple[float, Node]]] = [[] for _ in states]
+    losses: list[list[tuple[float, Node]]] = [[] for _ in states]
+    for change, rate, gradient in zip(network.changes, rates, slopes, strict=True):
+        for i, amount in change.items():
+            for j, slope in gradient.items():
+                jacobian.setdefault((i, j), []).append((amount, slope))
+            if amount > 0:
+                gains[i].append((amount, rate - states[i] * gradient[i] if i in gradient else rate))
+            elif i in gradient:
+                losses[i].append((-amount, gradient[i]))
+
+    counted = set(network.moved) if space.variant.noise != "environmental" else set()
+    peaks = frame.inputs("peak", size, STEP)
+    is_present = [
+        x >= 1.0 if i in counted else x > _NEGLIGIBLE * peaks[i] for i, x in enumerate(states)
+    ]
+    # The rates at which a state or a pair of states responds, and at which noise does, squared.
+    squares = [
+        (
+            is_present[i] & is_present[j],
+            graph.combination(terms) * graph.combination(jacobian[j, i]),
+        )
+        for (i, j), terms in jacobian.items()
+        if i <= j and (j, i) in jacobian
+    ]
+    for column in space.now.noise_columns if space.variant.noise != "demographic" else ():
+        for i, gradient in zip(column, gradients(list(column.values()), states), strict=True):
+            if i in gradient:
+                variance = gradient[i] * gradient[i]
+                squares.append((is_present[i], variance * variance))
+    sizes = (
+        (test & (square.call("abs") < np.inf)).select(square.call("abs"), 0.0)
+        for test, square in squares
+    )
+    fastest = reduce(lambda a, b: a.call("max", b), sizes, graph.zero).call("sqrt")
+    slowest = 1.0 / space.control[Slot.SPAN]
+    feeds = [
+        graph.combination(gain).call("max", 0.0) / graph.combination(loss).call("max", slowest)
+        for gain, loss in zip(gains, losses, strict=True)
+    ]
+    space.driver_tapes["inspect"] = [
+        *_flips(space, [states[i] for i in counted]),
+        (Slot.ANSWER, fastest),
+        *frame.assign("feed", feeds),
+        *frame.assign("growth", [graph.combination(jacobian.get((i, i), ())) for i in range(size)]),
+        *frame.assign("peak", [a.call("max", b) for a, b in zip(peaks, states, strict=True)]),
+    ]
+    conditions = [event.condition for event in network.events if event.condition is not None]
+    formulas = [*(row.rate for row in network.transitions), *(d.value for d in network.definitions)]
+    formulas += [part for event in network.events for part in event.expressions()]
+    tests = [
+        p for f in formulas for p in walk(f) if isinstance(p, Call) and p.operator in _DISCRETE
+    ]
+    tested, triggers = ({*network.needed_by(roots)} for roots in (tests, conditions))
+    names = [name if i in counted else None for name, i in network.state_index.items()]
+    return Census(
+        [name is not None for name in names],
+        [name in tested for name in names],
+        [name in triggers for name in names],
+        [
+            e.condition is not None and not {*names}.isdisjoint(network.needed_by([e.condition]))
+            for e in network.events
+        ],
+        *_loops(space),
+    )
+
+
+def _flips(space: Workspace, counts: list[Node]) -> Assignments:
+    """Counts the looks at which a test of counts in some rate has changed since the last."""
+    frame, graph, network = space.frame, space.graph, space.network
+    own = [space.now(row.rate) for row in network.transitions]  # Without netc's guards at zero.
+    tests = [
+        node
+        for node in below(own, lambda node: node.traits & STATE)
+        if node.operation in TESTS and not {*counts}.isdisjoint(below([node]))
+    ]
+    (flips,), before = frame.inputs("flips", 1, STEP), frame.inputs("tests", len(tests), STEP)
+    has_changed = graph.any(a.call("ne", b) for a, b in zip(tests, before, strict=True))
+    return [*frame.assign("flips", [flips + has_changed]), *frame.assign("tests", tests)]
+
+
+def _drivers(rate: Node) -> list[Node]:
+    """The states that a rate grows with: not those that only divide, subtract or decide."""
+    found, pending, seen = [], [rate], {rate}
+    while pending:
+        node = pending.pop()
+        parts = {"div": slice(1), "sub": slice(1), "select": slice(1, None)}.get(node.operation)
+        if node.operation == "input":
+            found.append(node)
+        elif node.operation not in TESTS and node.operation != "neg":
+            fresh = [a for a in node.arguments[parts or slice(None)] if a.traits & STATE]
+            pending += [a for a in fresh if a not in seen]
+            seen.update(fresh)
+    return found
+
+
+def _loops(space: Workspace) -> tuple[Sparse, np.ndarray[tuple[int], np.dtype[np.int32]]]:
+    """The cycles by which states multiply, as each one's parents and the number of its loop.
+
+    A row's products descend from the states that drive it unharmed, as the infectious do, or else
+    from those that it consumes. A cycle multiplies if it has a row of the first kind, or a burst.
+    """
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import connected_components
+
+    size = len(space.network.states)
+    index = {node: i for i, node in enumerate(space.state[:size])}
+    links: dict[tuple[int, int], bool] = {}
+    for change, rate in zip(space.network.changes, space.now.rates, strict=True):
+        drivers = [index[node] for node in _drivers(rate) if node in index]
+        unharmed = [j for j in drivers if change.get(j, 0) >= 0]
+        for i in (i for i, amount in change.items() if amount > 0):
+            for j in unharmed or drivers:
+                is_burst = change[i] >= -2 * change.get(j, 0)
+                links[i, j] = links.get((i, j), False) or is_burst
+    children, parents = np.array(list(links), np.int32).reshape(-1, 2).T
+    matrix = csr_array((np.ones(len(links)), (children, parents)), (size, size))
+    loops = connected_components(matrix, connection="strong")[1] if size else np.zeros(0)
+    is_inside = loops[children] == loops[parents]
+    multiplying = loops[children[is_inside & np.array(list(links.values()), bool)]]
+    kept = is_inside & np.isin(loops[children], multiplying)
+    return Sparse.of(size, children[kept], parents[kept], np.ones(kept.sum())), loops.astype(
+        np.int32
+    )
