@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netc._errors import AccuracyWarning, SimulationError
 from netc.compiler import inputs, sizing
@@ -48,13 +49,12 @@ def warn_of_units(network: Network, starts: Floats, size: float | None, method: 
     return False
 
 
-def _is_round_off(
-    network: Network, starts: Floats
-) -> np.ndarray[tuple[int, ...], np.dtype[np.bool_]]:
+def _is_round_off(network: Network, starts: Floats) -> NDArray[np.bool_]:
     """What is left of a difference such as N - 0.9 * N - 0.1 * N."""
     is_sum = [isinstance(s.value, Call) and s.value.operator == "add" for s in network.states]
     is_tiny = np.abs(starts) <= 1e-14 * np.abs(starts).max(axis=0, initial=0)
-    return np.logical_and(np.array(is_sum, bool)[:, None], is_tiny)
+    found: NDArray[np.bool_] = np.array(is_sum, bool)[:, None] & is_tiny
+    return found
 
 
 def admitted(network: Network, starts: Floats, domains: Sequence[int], method: str) -> Floats:
