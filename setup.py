@@ -10,7 +10,14 @@ from setuptools import Extension, setup
 TARGETS = runpy.run_path("runtime/targets.py")
 HEADERS = sorted(glob("runtime/native/*.h"))
 FOLDERS = ("grammar", "compiler", "runtime", "formats", "analysis", "networks")
-NESTED = ("_cli", "_figures", "compiler.checking", "compiler.steps", "formats.sbml")
+NESTED = (
+    "_cli",
+    "_figures",
+    "compiler.checking",
+    "compiler.inference",
+    "compiler.steps",
+    "formats.sbml",
+)
 
 
 def extension(name: str, source: str, *flags: str) -> Extension:

@@ -6,7 +6,8 @@ That is well scaled, cannot slide onto a smaller face, and finds unstable equili
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import combinations, product
 
@@ -31,6 +32,7 @@ class Equilibrium(Printable):
     present: tuple[str, ...]
     stability: str  # "stable", "unstable", or "neutral" where the eigenvalues cannot tell.
     eigenvalues: NDArray[np.complex128]
+    growing: dict[str, float] = field(default_factory=dict)  # States that only count, and how fast.
 
     @property
     def stable(self) -> bool:
@@ -47,13 +49,45 @@ class Equilibria(Printable, list[Equilibrium]):
         rows = [["", *(" + ".join(e.present) or str(number) for number, e in enumerate(self, 1))]]
         if any(e.present for e in self):
             rows[0][1:] = [" + ".join(e.present) or "disease-free" for e in self]
-        rows += [[name, *(figure(e.state[name]) for e in self)] for name in self[0].state]
+        rows += [
+            [name, *("grows" if name in e.growing else figure(e.state[name]) for e in self)]
+            for name in self[0].state
+        ]
         rows.append(["stability", *(e.stability for e in self)])
         growth = (e.eigenvalues.real.max() if len(e.eigenvalues) else None for e in self)
         return [[*rows, ["largest real part", *map(figure, growth)]]]
 
 
 def equilibria(system: System) -> Equilibria:
+    found = Equilibria([*_all(system), *_beside_counters(system)])
+    diseases = list(system.network.diseases)
+    found.sort(
+        key=lambda e: (
+            len(e.present),
+            [diseases.index(name) for name in e.present],
+            list(e.state.values()),
+        )
+    )
+    found.notes = (*system.notes, CAVEAT)
+    return found
+
+
+def _beside_counters(system: System) -> Iterator[Equilibrium]:
+    """Where the other states rest while one that only counts goes on. That one is infinite."""
+    if not system.counters.any():
+        return
+    still = copy(system)
+    still.changes = system.changes * ~system.counters[:, None]
+    for found in _all(still):
+        flows = system.changes * system.rates(np.array(list(found.state.values())))
+        rates = flows.sum(axis=1)
+        moves = system.counters & (np.abs(rates) > 1e-9 * np.abs(flows).sum(axis=1))
+        if growing := {system.names[i]: float(rates[i]) for i in np.flatnonzero(moves)}:
+            ends = {name: rate * np.inf for name, rate in growing.items()}
+            yield replace(found, state=found.state | ends, growing=growing)
+
+
+def _all(system: System) -> list[Equilibrium]:
     everything = np.ones(system.size, bool)
     totals, diseases = system.totals(everything), list(system.network.diseases)
     states: list[Floats | None] = []
@@ -67,7 +101,7 @@ def equilibria(system: System) -> Equilibria:
     for support in _faces(system, has_diseases=bool(diseases)):
         if not is_continuum or support[infected].any():
             states += _search(system, support, totals, system.initial, system.changes)
-    found = Equilibria()
+    found = []
     kept: list[Floats] = []
     for state in states:
         if (
@@ -77,14 +111,6 @@ def equilibria(system: System) -> Equilibria:
         ):
             kept.append(state)
             found.append(judge(system, state, totals))
-    found.sort(
-        key=lambda e: (
-            len(e.present),
-            [diseases.index(name) for name in e.present],
-            list(e.state.values()),
-        )
-    )
-    found.notes = (*system.notes, CAVEAT)
     return found
 
 

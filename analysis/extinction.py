@@ -26,6 +26,7 @@ class Extinction(PrintableMapping[float]):
 def extinction(system: System, disease: str | None) -> Extinction:
     name, free = system.disease(disease), rest.disease_free(system)
     generation = Generation.of(system, name, free.state, free.changes)
+    generation.caution_of_table(only_new=False)
     if system.network.noise:
         system.note("The probabilities of extinction leave the environmental noise out.")
     # Each case in a state sets off each row at its own rate, and leaves itself plus the change.

@@ -169,7 +169,11 @@ class Formulas:
             for row in free.recovery
         ]
         if not free.is_at_rest:
-            self.at |= dict(zip(self.symbols, start, strict=True))
+            self.at |= (
+                {}
+                if free.has_grown
+                else dict(zip(self.symbols, map(self._unnamed, start), strict=True))
+            )
             return
         zero = {
             symbol: sp.S.Zero
@@ -190,11 +194,10 @@ class Formulas:
             own = next(
                 i for i in healthy if weights[i] == 1 and np.count_nonzero(free.totals[:, i]) == 1
             )
-            equations[own] = sp.Add(
-                *(
-                    sp.nsimplify(weights[i], rational=True) * (self.symbols[i] - start[i])
-                    for i in np.flatnonzero(weights)
-                )
+            shares = {i: sp.nsimplify(weights[i], rational=True) for i in np.flatnonzero(weights)}
+            total = self._unnamed(sp.Add(*(share * start[i] for i, share in shares.items())))
+            equations[own] = (
+                sp.Add(*(share * self.symbols[i] for i, share in shares.items())) - total
             )
         unknowns = [self.symbols[i] for i in healthy]
         try:
@@ -204,6 +207,14 @@ class Formulas:
         found = [self.evaluate(value) for value in solution]
         if np.allclose(found, free.state[healthy], rtol=1e-6, atol=1e-9 * system.scale):
             self.at |= dict(zip(unknowns, solution, strict=True))
+
+    def _unnamed(self, value: Any) -> Any:
+        """A placeholder for an initial value that is a bare number, to keep out of formulas."""
+        if value.as_coeff_Add()[0] == 0 or value == 1:
+            return value
+        placeholder = sp.Dummy()
+        self.values[placeholder] = self.evaluate(value)
+        return placeholder
 
     def _solved(self, equations: list[Any], unknowns: list[Any]) -> list[Any]:
         index = {symbol: place for place, symbol in enumerate(unknowns)}
@@ -234,6 +245,10 @@ class Formulas:
     def of(self, generation: Generation) -> Any | None:
         try:
             formula = _without_minus(self._number(generation))
+            if formula.atoms(sp.Dummy):
+                solved = self.at
+                self.at = {x: value for x, value in solved.items() if not value.atoms(sp.Dummy)}
+                formula, self.at = _without_minus(self._number(generation)), solved
         except (TooLarge, np.linalg.LinAlgError):
             return None
         return (

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from netc._errors import AnalysisError
 from netc.analysis.system import Mask, System
+from netc.compiler.inference.table import described
 from netc.runtime.program import Floats, Integers
 
 
@@ -30,8 +31,10 @@ def upstream(pattern: Mask, targets: ArrayLike) -> Mask:
 
 def new_rows(system: System, disease: str) -> list[int]:
     """By default, the rows that raise the total of the disease's states."""
-    named = system.network.diseases[disease].rows
+    _, named, into = system.network.diseases[disease]
     raising = system.changes[system.diseases[disease]].sum(axis=0) > 1e-12
+    if into is not None:
+        raising &= (system.changes[system.mask(into)] > 0).any(axis=0)
     return np.flatnonzero(raising).tolist() if named is None else list(named)
 
 
@@ -65,6 +68,20 @@ class Generation:
             if raising[r] or declared[name].rows
         }
         return cls(system, "infection", infected, sorted(rows), state, changes)
+
+    def caution_of_table(self, *, only_new: bool = True) -> None:
+        """Of the doubtful rows that change an infected state, or only of those that R0 rests on."""
+        system, network = self.system, self.system.network
+        infected = set(np.array(system.names)[self.infected])
+        entered = set(np.array(system.names)[self.infected][self.arrivals.any(axis=1)])
+        is_chosen = all(disease.into for disease in network.diseases.values()) and only_new
+        concerned = entered if is_chosen else infected
+        if doubts := [
+            d
+            for d in network.doubts
+            if concerned.intersection(d.states[:1] if is_chosen else d.states)
+        ]:
+            system.caution(described(network, doubts))
 
     @cached_property
     def arrivals(self) -> Floats:

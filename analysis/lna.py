@@ -39,6 +39,7 @@ def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Da
         raise AnalysisError("lna takes one value for each name, not one per run")
     if checked("noise", noise) != "environmental":
         simulator.warn_of_units(plan, "lna")
+        doubts.warn_of_table(network)
     if plan.size:
         first = starts.resolved(simulator.numeric, plan.overrides)
         first[network.moved] = starts.counted(network, first, plan.size)[network.moved] / plan.size

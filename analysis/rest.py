@@ -4,6 +4,7 @@ from collections import deque
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from netc.analysis.display import listed
 from netc.analysis.flow import flow
@@ -11,6 +12,8 @@ from netc.analysis.system import Mask, System, finite
 from netc.runtime.program import Floats
 
 _DECADES = 14
+_DOUBLINGS = 50
+_GROWN = 100  # Times its first size.
 
 
 class DiseaseFree(NamedTuple):
@@ -19,10 +22,20 @@ class DiseaseFree(NamedTuple):
     totals: Floats
     changes: Floats  # Without the rows that bring infection from outside.
     is_at_rest: bool
+    has_grown: bool = False  # Into its stable composition.
 
 
 def settle(system: System, start: Floats, support: Mask, changes: Floats) -> Floats | None:
     """The equilibrium that the path from `start` approaches or circles, if there is one."""
+    counts = system.counters & support & changes.any(axis=1)
+    if counts.any():  # A count that grows would swamp the scale of the rest.
+        still = settle(system, start, support, changes * ~counts[:, None])
+        scale = np.abs(changes[counts]) @ np.abs(system.rates(system.samples(support, 1)[:, 0]))
+        if (
+            still is not None
+            and (np.abs(changes[counts] @ system.rates(still)) > 1e-9 * scale).any()
+        ):
+            return None
     totals, moves = system.totals(support, changes)[:, support], changes[support]
 
     def whole(part: Floats) -> Floats:
@@ -94,10 +107,38 @@ def recovery(system: System, infected: Mask) -> Floats:
 
 
 def without_imports(system: System, infected: Mask) -> tuple[Floats, list[int]]:
-    """The changes without the rows that infect when no one is infected, and those rows."""
+    """The changes without the rows that infect when no one is infected, and those rows.
+
+    The states that only count are held still.
+    """
     happens = finite(system.rates(system.samples(~infected, 3))).any(axis=1)
     imports = happens & (system.changes[infected] > 0).any(axis=0)
-    return system.changes * ~imports, np.flatnonzero(imports).tolist()
+    return system.changes * ~imports * ~system.counters[:, None], np.flatnonzero(imports).tolist()
+
+
+def stable_composition(system: System, start: Floats, changes: Floats) -> Floats | None:
+    """The shares that a growing population tends to, with each group of states at its first total.
+
+    A group is the states that rows connect, as hosts are, apart from their vectors.
+    """
+    follow, moves = flow(system, changes), changes != 0
+    count, labels = connected_components(moves @ moves.T, directed=False)
+    groups = labels == np.arange(count)[:, None]
+    first = groups @ start
+    horizon = 1 / (np.abs(finite(changes @ system.slopes(start))).max(initial=0) or 1.0)
+    now, shares, has_grown = start, start, False
+    for _ in range(_DOUBLINGS):
+        later = follow(now, horizon)
+        if later is None or later.min() < 0 or later.max() > 1e150:
+            break
+        totals = groups @ later
+        grows = (totals > _GROWN * first) & (first > 0)
+        scales = np.divide(first, totals, out=np.ones(count), where=grows)
+        now, before, shares, has_grown = later, shares, later * scales[labels], bool(grows.any())
+        if has_grown and np.abs(shares - before).max() <= 1e-10 * shares.max():
+            break
+        horizon *= 2
+    return np.where(shares < 1e-9 * (groups @ shares)[labels], 0, shares) if has_grown else None
 
 
 def disease_free(system: System) -> DiseaseFree:
@@ -112,6 +153,13 @@ def disease_free(system: System) -> DiseaseFree:
     start = healing @ system.initial
     state = settle(system, start, ~infected, changes)
     is_at_rest = state is not None and state.min() >= 0 and (state.any() or not start.any())
+    grown = None if is_at_rest else stable_composition(system, start, changes * ~infected[:, None])
+    if grown is not None:
+        system.caution(
+            "Without disease the population does not come to rest, but grows. The numbers are "
+            "those of its stable composition, at the size of the initial population."
+        )
+        return DiseaseFree(grown, healing, system.totals(~infected, changes), changes, False, True)
     if state is None or not is_at_rest:
         system.caution(
             "Without disease the population does not come to rest at a positive size. The numbers "

@@ -1,6 +1,7 @@
 """Normalised forward sensitivity indices of a reproduction number, by exact derivatives."""
 
 from collections.abc import Mapping
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -74,7 +75,9 @@ def sensitivity(system: System, disease: str | None) -> Sensitivity:
     indices = np.where(values == 0, 0, values * np.where(values == 0, 0, total) / generation.number)
     indices[np.abs(indices) < 1e-12] = 0
     number = ReproductionNumber(whole, parts, free, "the disease-free state")
-    return Sensitivity(dict(zip(names, indices.tolist(), strict=True)), number, name)
+    # The table looks through its shorthand, which thus has no index of its own.
+    found = zip(names, indices.tolist(), strict=True)
+    return Sensitivity({p: i for p, i in found if p not in system.network.shorthand}, number, name)
 
 
 def _first_order(generation: Generation) -> Any:
@@ -102,11 +105,29 @@ def _first_order(generation: Generation) -> Any:
     )
 
 
+def _composition_slopes(system: System, free: rest.DiseaseFree) -> Floats:
+    """By central differences."""
+    values = system.numeric.resolve(system.declared)
+    slopes = np.zeros((system.size, system.states.start))
+    changes = free.changes * ~system.infected(system.diseases)[:, None]
+    for index in np.flatnonzero(values[: system.states.start]):
+        for step in (1e-4 * values[index], -1e-4 * values[index]):
+            moved, point = copy(system), system.declared.copy()
+            point[index] = values[index] + step
+            point[system.states] = system.numeric.resolve(point)[system.states]
+            moved.base = point
+            state = rest.stable_composition(moved, free.recovery @ point[system.states], changes)
+            slopes[:, index] += (free.state if state is None else state) / (2 * step)
+    return slopes
+
+
 def _state_slopes(system: System, free: rest.DiseaseFree, parameters: list[Any]) -> Floats:
     """How the disease-free state moves with each parameter."""
     numeric, healthy = system.numeric, ~system.infected(system.diseases)
     initial = numeric.derivatives([numeric.start(name) for name in system.names], parameters)
     start: Floats = free.recovery @ initial(system.declared)
+    if free.has_grown:
+        return _composition_slopes(system, free)
     if not free.is_at_rest or not healthy.any():
         return start
     moves = free.changes[healthy]

@@ -48,7 +48,7 @@ class System:
         self.changes = np.zeros((self.size, len(self.network.transitions)))
         for row, change in enumerate(self.network.changes):
             self.changes[list(change), row] = list(change.values())
-        self.notes: list[str] = []
+        self.notes: list[str] = list(self.network.readings)
         if TIME in self.network.needed_by(row.rate for row in self.network.transitions):
             self.caution(
                 "Rates depend on time. They are frozen at t = 0, so this is no threshold of the "
@@ -108,6 +108,12 @@ class System:
 
     def infected(self, diseases: Iterable[str]) -> Mask:
         return self.mask(s for name in diseases for s in self.network.diseases[name].states)
+
+    @cached_property
+    def counters(self) -> Mask:
+        """The healthy states that only count. They may grow for ever while the rest are still."""
+        is_counter = np.isin(range(self.size), self.network.counters)
+        return is_counter & ~self.infected(self.network.diseases)
 
     @cached_property
     def scale(self) -> float:

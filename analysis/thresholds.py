@@ -8,6 +8,7 @@ import numpy as np
 
 from netc._errors import AnalysisError
 from netc.analysis import rest
+from netc.analysis.conventions import alternative
 from netc.analysis.display import Block, Formula, Printable, figure, listed
 from netc.analysis.equilibria import on_face, subsets
 from netc.analysis.generations import Generation
@@ -25,6 +26,8 @@ class ReproductionNumber(Printable):
         state: The state that the first cases enter.
         infected: The states that the rows and columns of `F` and `V` belong to.
         new_infections: For each disease, the rows that counted as new infections.
+        alternatives: For each disease whose number counts rows that infect no one, such as
+            shedding: the `value` without them, and the `line` of `diseases` that selects it.
         notes: Assumptions that fail, and what was left out.
     """
 
@@ -38,12 +41,15 @@ class ReproductionNumber(Printable):
         system = whole.system
         self._system, self._parts, self._free, self._where = system, parts, free, where
         self._state = whole.state
+        whole.caution_of_table()
         self.by_disease = {name: part.number for name, part in parts.items()}
         self.value = whole.number
         self.state = system.named(whole.state)
         self.infected = tuple(np.array(system.names)[whole.infected].tolist())
         self.F, self.V = whole.F, whole.V
         self.new_infections = {name: system.row_names(part.rows) for name, part in parts.items()}
+        others = {name: alternative(part) for name, part in parts.items()}
+        self.alternatives = {name: other for name, other in others.items() if other}
         self.notes = tuple(system.notes)
 
     def __float__(self) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
@@ -21,14 +21,14 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-def simulator_of(model: Model, scenario: str | None) -> Simulator:
+def simulator_of(model: Model, scenario: str | None, *givens: Any) -> Simulator:
     if not isinstance(model, Model):
         raise UsageError(f"give a model from netc.load or netc.loads, not {model!r:.60}")
-    return model._simulator.under(scenario)
+    return model._simulator.under(scenario, None, model._simulator.shorthand_in(*givens))
 
 
 def _system(model: Model, params: Values | None, scenario: str | None) -> System:
-    return System(simulator_of(model, scenario).numeric, params)
+    return System(simulator_of(model, scenario, params).numeric, params)
 
 
 def r0(
@@ -101,5 +101,10 @@ def lna(
     from netc.analysis import lna
 
     return lna.lna(
-        simulator_of(model, scenario), times, noise, params=params, initial=initial, size=size
+        simulator_of(model, scenario, params),
+        times,
+        noise,
+        params=params,
+        initial=initial,
+        size=size,
     )

@@ -49,11 +49,13 @@ class Findings:
                 for key in ("value", "by_disease", "state", "infected", "new_infections")
             },
             "formulas": {name: str(formula) for name, formula in self.r0.formulas.items()},
+            "alternatives": {name: a._asdict() for name, a in self.r0.alternatives.items()},
             "F": self.r0.F.tolist(),
             "V": self.r0.V.tolist(),
         }
         rests = [
             {"state": e.state, "present": e.present, "stable": e.stable, "stability": e.stability}
+            | {"growing": e.growing}
             | {"eigenvalues": [[z.real, z.imag] for z in e.eigenvalues.tolist()]}
             for e in self.rests
         ]

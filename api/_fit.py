@@ -149,7 +149,7 @@ def fit(
             raise unknown(what, value, choices)
     if not 0 < checked("level", level) < 1:
         raise UsageError(f"level is a share such as 0.95, not {level}")
-    simulator = simulator_of(model, scenario)
+    simulator = simulator_of(model, scenario, params, free)
     network = simulator.network
     defaults = [quantity.name for quantity in (*network.states, *network.observables)]
     table = tables.read(

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from netc import _resume, _running
 from netc._errors import UsageError
 from netc._progress import ProgressOption, reporter
-from netc.compiler import inputs
+from netc.compiler import doubts, inputs
 from netc.compiler.inputs import Values
 from netc.compiler.network import Network, Transition, family
 from netc.compiler.options import checked
@@ -161,7 +161,7 @@ class Model:
         scenario: str | None = None,
     ) -> Floats:
         """The ODE's right side. `state` is a vector or a dict, by default the initial state."""
-        numeric = self._simulator.under(scenario).numeric
+        numeric = self._simulator.under(scenario, None, params).numeric
         return numeric.drift(inputs.point(numeric, state, params, t))
 
     def jacobian(
@@ -173,7 +173,7 @@ class Model:
         scenario: str | None = None,
     ) -> Floats:
         """The derivative of each entry of the drift (rows) by each state (columns)."""
-        numeric = self._simulator.under(scenario).numeric
+        numeric = self._simulator.under(scenario, None, params).numeric
         return numeric.jacobian(inputs.point(numeric, state, params, t))
 
     def covariance(
@@ -186,7 +186,9 @@ class Model:
         noise: str = "all",
     ) -> Floats:
         """The covariance of the change of state, per unit of time."""
-        numeric = self._simulator.under(scenario).numeric
+        numeric = self._simulator.under(scenario, None, params).numeric
+        if noise != "environmental":
+            doubts.warn_of_table(numeric.network)
         return numeric.covariance(checked("noise", noise))(inputs.point(numeric, state, params, t))
 
     def diffusion(
@@ -200,12 +202,14 @@ class Model:
         noise: str = "all",
     ) -> Floats:
         """A matrix G for which `G @ G.T` is the covariance."""
-        numeric = self._simulator.under(scenario).numeric
+        numeric = self._simulator.under(scenario, None, params).numeric
         point = inputs.point(numeric, state, params, t)
         for row, rate in enumerate(numeric.rates(point)):
             if not 0 <= rate < np.inf:
                 cause = f"the rate of {self._network.describe_row(row)} is {rate:.6g}"
                 raise UsageError(f"{cause} at this state, so the covariance has no square root")
+        if noise != "environmental":
+            doubts.warn_of_table(numeric.network)
         return numeric.diffusion(point, checked("root", root), checked("noise", noise))
 
     def simulate(
@@ -290,7 +294,7 @@ class Model:
         }
         sequel = None if resume is None else _resume.Sequel(self, resume)
         if sequel is None:
-            task = self._task(scenario, stop)
+            task = self._task(scenario, stop, params)
             settled = task.simulator.plan(times, **options)
         else:
             task, settled = sequel.plan(times, scenario, stop=stop, **options)
@@ -334,7 +338,7 @@ class Model:
         shares = np.atleast_1d(inputs.numbers("quantiles", quantiles))
         if shares.ndim != 1 or ((shares < 0) | (shares > 1)).any():
             raise UsageError("quantiles are shares between 0 and 1")
-        task = self._task(scenario, stop)
+        task = self._task(scenario, stop, options.get("params"))
         settled = task.simulator.plan(times, method=method, **options)
         with reporter(progress, settled.variant.method) as report:
             result = _running.summarize(task, settled, shares.tolist(), executor, report)
@@ -361,7 +365,8 @@ class Model:
         """
         import pandas as pd
 
-        simulator = self._task(scenario, stop).simulator
+        simulator = self._task(scenario, stop, params).simulator
+        doubts.warn_of_table(simulator.network)
         given = {"runs": runs, "seed": seed, "params": params, "initial": initial, "noise": noise}
         settled = simulator.plan(times, method="gillespie", record=(), size=size, **given)
         simulator.warn_of_units(settled, "gillespie")
@@ -376,14 +381,15 @@ class Model:
         table.attrs["seed"] = settled.seed
         return table
 
-    def _task(self, scenario: str | None, stop: str | None) -> _running.Task:
+    def _task(self, scenario: str | None, stop: str | None, *givens: Any) -> _running.Task:
+        shorthand = self._simulator.shorthand_in(*givens)
         if stop is None:
-            return _running.Task(self, scenario, None)
+            return _running.Task(self, scenario, None, shorthand)
         from netc.compiler.reading import read_condition
 
         if not isinstance(stop, str):
             raise UsageError(f"stop is a condition as text, such as 'I == 0', not {stop!r}")
-        return _running.Task(self, scenario, read_condition(self._network, stop))
+        return _running.Task(self, scenario, read_condition(self._network, stop), shorthand)
 
 
 def _restore(file: str, text: str, tables: dict[str, str], package: str | None) -> Model:

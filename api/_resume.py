@@ -72,7 +72,6 @@ class Sequel:
         options |= {"runs": len(self.runs) if "run" in self.result.coords else None}
         options |= {"record": self._recorded()}
         options |= {name: value for name, value in given.items() if value is not None}
-        task = self.model._task(scenario or about.get("scenario"), options.pop("stop"))
         changed = {name for name, _ in network.scenarios[scenario].values} if scenario else set()
         new = options.get("params") or {}
         if not hasattr(new, "items"):
@@ -82,6 +81,8 @@ class Sequel:
         old = self._parameters(renews_scenario=scenario is not None)
         options["params"] = {n: v for n, v in old.items() if n not in changed} | dict(new.items())
 
+        chosen = scenario or about.get("scenario")
+        task = self.model._task(chosen, options.pop("stop"), options["params"])
         ends = self._ends()
         self.states = self._states(ends)
         # These only guide the choice of a step. Each run starts from its record.

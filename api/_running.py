@@ -39,6 +39,7 @@ class Task:
     model: Model
     scenario: str | None
     stop: Expr | None
+    shorthand: frozenset[str] = frozenset()
     version: str = VERSION
 
     @property
@@ -48,7 +49,7 @@ class Task:
                 f"a worker has netc {VERSION} and the caller {self.version}; install the same on "
                 "both"
             )
-        return self.model._simulator.under(self.scenario, self.stop)
+        return self.model._simulator.under(self.scenario, self.stop, self.shorthand)
 
     def whole(self, plan: Plan, progress: Progress = lambda done: None) -> Outcome:
         return self.simulator.run(plan, progress)
@@ -155,6 +156,8 @@ def describe(task: Task, plan: Plan, log: Log) -> dict[str, Any]:
     if has_counts and not plan.resumed and simulator.warn_of_units(plan, plan.variant.method):
         log = replace(log, scarce=0, fickle=0)  # It has the same cause.
     doubts.warn(simulator.network, plan, log)
+    if has_counts:
+        doubts.warn_of_table(simulator.network)
     about: dict[str, Any] = {
         "model": model.name,
         "model_hash": model._identity[1],

@@ -73,7 +73,10 @@ def sweep(
         raise UsageError(
             "each entry of the grid is a list of numbers, and scenarios is a list of names"
         )
-    tasks = [model._task(name, stop) for name in ([scenario] if scenarios is None else scenarios)]
+    tasks = [
+        model._task(name, stop, grid, options.get("params"))
+        for name in ([scenario] if scenarios is None else scenarios)
+    ]
     # This settles the seed and the runs. The step must wait for the grid.
     single = tasks[0].simulator.plan(times, **{**options, "dt": 1e300})
     shape, runs = [len(values) for values in axes.values()], single.runs
@@ -166,7 +169,7 @@ def prcc(
         ranges: The names to vary, and their limits. By default, all that have a range.
         times: And the other arguments, as for `simulate`.
     """
-    simulator = simulator_of(model, options.get("scenario"))
+    simulator = simulator_of(model, options.get("scenario"), options.get("params"), ranges)
     network, numeric = simulator.network, simulator.numeric
     base = inputs.overrides(numeric, options.get("params"), options.get("initial"))
     fixed = varied.elements(

@@ -4,6 +4,7 @@ import warnings
 
 from netc._errors import AccuracyWarning
 from netc.compiler import sizing
+from netc.compiler.inference.table import described
 from netc.compiler.network import Network
 from netc.compiler.plan import Plan
 from netc.runtime.program import Log
@@ -62,3 +63,9 @@ def _haste(plan: Plan, log: Log) -> str:
         f"{runs} met a rate of {log.fastest:.3g}, too fast for a step of {plan.dt:g}, which biases "
         f"the result. Give a dt of {0.02 / log.fastest:.1g} or less{other}."
     )
+
+
+def warn_of_table(network: Network) -> None:
+    """For an answer that rests on the rows, and not only on the drift."""
+    if network.doubts:
+        warnings.warn(described(network, network.doubts), AccuracyWarning, stacklevel=4)

@@ -100,6 +100,15 @@ class Event(NamedTuple):
 class Disease(NamedTuple):
     states: tuple[str, ...]
     rows: tuple[int, ...] | None = None  # The new infections, if the model names them.
+    into: tuple[str, ...] | None = None  # Or the states that they enter.
+
+
+class Doubt(NamedTuple):
+    """A row that the equations do not settle."""
+
+    message: str
+    states: tuple[str, ...]  # Those that it changes, the gaining ones first.
+    at: int
 
 
 class Scenario(NamedTuple):
@@ -132,6 +141,9 @@ class Network:
     diseases: Mapping[str, Disease] = field(default_factory=dict)
     equations: tuple[Quantity, ...] = ()
     is_inferred: bool = False  # The table comes from the equations.
+    readings: tuple[str, ...] = ()  # How their brackets were read.
+    doubts: tuple[Doubt, ...] = ()
+    shorthand: frozenset[str] = frozenset()  # Derived parameters that the table looks through.
     strata: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)
     dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     row_dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
@@ -162,6 +174,12 @@ class Network:
     def moved(self) -> list[int]:
         """The states that some row changes."""
         return sorted({state for change in self.changes for state in change})
+
+    @cached_property
+    def counters(self) -> list[int]:
+        """The states that rows change but no rate reads, such as deaths."""
+        read = set(self.needed_by(row.rate for row in self.transitions))
+        return [index for index in self.moved if self.states[index].name not in read]
 
     @cached_property
     def assigned_parameters(self) -> list[int]:

@@ -1,7 +1,7 @@
 """Runs plans on one network, keeping each program and kernel for the next call."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from itertools import chain
@@ -15,6 +15,7 @@ from netc._errors import SimulationError
 from netc.compiler import engines, inputs, limits, sizing, starts, underflow
 from netc.compiler.assembly import Assembly, assemble
 from netc.compiler.expression import Expr
+from netc.compiler.inference.table import pinned
 from netc.compiler.network import Event, Network
 from netc.compiler.numeric import Numeric
 from netc.compiler.plan import Plan, make_plan
@@ -51,18 +52,36 @@ class Simulator:
             value = self._kept[key] = make()
         return value
 
-    def under(self, scenario: str | None, stop: Expr | None = None) -> "Simulator":
-        """The simulator for a scenario, whose runs end when `stop` holds."""
-        if scenario is None and stop is None:
+    def shorthand_in(self, *givens: Any) -> frozenset[str]:
+        """Of the names that a call gives values, those that an inferred table looks through."""
+        if not self.network.shorthand:
+            return frozenset()
+        names = [[given] if isinstance(given, str) else given for given in givens]
+        spelled = (
+            inputs.spelled(name)
+            for part in names
+            if isinstance(part, Iterable)
+            for name in (part.keys() if hasattr(part, "keys") else part)
+        )
+        return self.network.shorthand.intersection(chain(*map(self.network.elements, spelled)))
+
+    def under(
+        self, scenario: str | None, stop: Expr | None = None, given: Any = None
+    ) -> "Simulator":
+        """The simulator for a scenario and values of the `given` names, that stops at `stop`."""
+        shorthand = self.shorthand_in(given)
+        if scenario is None and stop is None and not shorthand:
             return self
 
         def make() -> Simulator:
-            network = self.network.under(scenario)
+            network = (pinned(self.network, shorthand) if shorthand else self.network).under(
+                scenario
+            )
             if stop is not None:
                 network = replace(network, events=(*network.events, Event((), 0, condition=stop)))
             return Simulator(network, self.package)
 
-        return self._keep((repr(scenario), stop), make)
+        return self._keep((repr(scenario), stop, shorthand), make)
 
     def assembly(self, variant: Variant) -> Assembly:
         def make() -> Assembly:

@@ -4,11 +4,13 @@ import math
 import sys
 from collections.abc import Callable, Iterable
 from fractions import Fraction
+from functools import lru_cache
 from typing import NamedTuple
 
 from netc.compiler.expression import Call, Expr, product, total
 
 Powers = tuple[tuple[Expr, int], ...]
+Key = frozenset[tuple[Expr, int]]
 
 _MOST_TERMS = 2000  # A product that would give more stays as it is.
 
@@ -18,7 +20,7 @@ class Term(NamedTuple):
     powers: Powers = ()  # In the order in which they were written.
 
     @property
-    def key(self) -> frozenset[tuple[Expr, int]]:
+    def key(self) -> Key:
         """The same for like terms."""
         return frozenset((_canonical(base), power) for base, power in self.powers)
 
@@ -43,6 +45,7 @@ class Term(NamedTuple):
         return Call("neg", (value,)) if self.coefficient < 0 else value
 
 
+@lru_cache(maxsize=4096)
 def _canonical(expression: Expr) -> Expr:
     if not isinstance(expression, Call):
         return expression
@@ -51,7 +54,7 @@ def _canonical(expression: Expr) -> Expr:
     return Call(expression.operator, tuple(sorted(parts, key=repr) if is_unordered else parts))
 
 
-def _times(first: Term, second: Term) -> Term:
+def times(first: Term, second: Term) -> Term:
     powers = {_canonical(base): (base, power) for base, power in first.powers}
     for base, power in second.powers:
         written, before = powers.get(_canonical(base), (base, 0))
@@ -97,13 +100,13 @@ def expand(expression: Expr, keep: Callable[[Call], bool] = lambda part: False) 
             len(terms) * len(factor) > _MOST_TERMS
             or factor[0].coefficient.numerator.bit_length() > 2000
         )
-        terms = [_times(a, b) for a in terms for b in (_whole(part) if is_large else factor)]
+        terms = [times(a, b) for a in terms for b in (_whole(part) if is_large else factor)]
     return terms
 
 
-def combine(terms: Iterable[Term]) -> dict[object, Term]:
+def combine(terms: Iterable[Term]) -> dict[Key, Term]:
     """Like terms added up, by their key, without those that cancel."""
-    sums: dict[object, Term] = {}
+    sums: dict[Key, Term] = {}
     for term in terms:
         key = term.key
         sums[key] = sums[key](sums[key].coefficient + term.coefficient) if key in sums else term

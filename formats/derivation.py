@@ -56,6 +56,9 @@ def table_blocks(network: Network) -> list[Block]:
     ]
     blocks: list[Block] = [
         Heading("Transitions"),
+        *["The table is inferred from the equations."] * network.is_inferred,
+        *network.readings,
+        *(f"In doubt: {doubt.message}." for doubt in network.doubts),
         Table([["", "Change", "Rate", "Description"], *rows]),
     ]
     if network.definitions:

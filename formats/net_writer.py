@@ -149,11 +149,12 @@ class _Writer:
             yield f"{self.names[process.sizes[0][0]]} | {self.formula(process.sizes[0][1])}"
 
     def diseases(self) -> Iterator[str]:
-        for name, (states, rows) in self.network.diseases.items():
+        for name, (states, rows, into) in self.network.diseases.items():
             line = (
                 f"{name if name.isidentifier() else quoted(name)}: "
                 f"{', '.join(self.names[s] for s in states)}"
             )
+            line += f" | into {', '.join(self.names[s] for s in into)}" if into else ""
             yield line + (f" | {', '.join(self.rows[row] for row in rows)}" if rows else "")
 
     def scenarios(self) -> Iterator[str]:

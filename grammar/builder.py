@@ -140,6 +140,9 @@ class Builder(Transformer[Token, Any]):
     def disease(self, name: str, states: Any, rows: Any) -> tuple[tree.Disease]:
         return (tree.Disease(name, states, rows),)
 
+    def disease_into(self, name: str, states: Any, entered: Any) -> tuple[tree.Disease]:
+        return (tree.Disease(name, states, None, entered),)
+
     def members(self, *names: Syntax) -> tuple[Syntax, ...]:
         return names
 

@@ -184,8 +184,9 @@ class Code(Enum):
     )
     UNPAIRED = (
         "W306",
-        "A term of an equation has no partner",
-        "Without `transitions`, each outflow is paired with the same inflow, and every other term "
-        "becomes a birth or a death. If this one moves individuals between states, spell it the "
-        "same in both equations. `netc convert` writes the table that was inferred.",
+        "The equations leave a row in doubt",
+        "Without `transitions`, netc infers the table. This term could be read in another way, "
+        "with the same drift but another noise and R0: a gain in proportion to another state may "
+        "be shedding, or a flow whose loss is hidden in a number. `netc convert` writes the table "
+        "that was inferred, to keep or to mend.",
     )

@@ -14,6 +14,7 @@ _MOST_LINES_BACK = 1000
 _LONE_WORD = re.compile(r"\s*+(\w++)\s*+:?\s*+")
 _MODEL_LINE = re.compile(r"\s*model\b(?!\s*[=\[])[^|=>]*", re.IGNORECASE)
 _GOES_ON = re.compile(r"(?:[-+*/^<=≤≥≠,]|(?<!-)>|\b(?:and|or|not|if|else))$")
+_CONTINUES = re.compile(r"\s*(?:[+*/]|-(?!-?>))")
 _BRACKET = re.compile(r"[()\[\]]")
 _RULE = re.compile(r"[\s|:+=]*-[-\s|:+=]*")
 _ARROW_OR_VECTOR = re.compile(r"->|→|[(\[][-+\d\s,.]+[)\]]")
@@ -105,7 +106,12 @@ def _extent(code: str, lines: list[Span], first: int, table: bool) -> tuple[int,
                 opened.append(bracket.start())
             elif opened:
                 opened.pop()
-        if described or not (opened or _GOES_ON.search(code[start:end].rstrip()[-8:])):
+        is_continued = last + 1 < len(lines) and _CONTINUES.match(code, *lines[last + 1])
+        if table and is_continued:
+            is_continued = not _ARROW_OR_VECTOR.search(code, *lines[last + 1])
+        if described or not (
+            opened or is_continued or _GOES_ON.search(code[start:end].rstrip()[-8:])
+        ):
             break
     return last, opened[0] if opened else None
 

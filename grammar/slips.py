@@ -12,18 +12,20 @@ _FORMS = {
     "change": "write a change as 'S -> I', '-> S', '2 A -> B' or '(-1 1 0)'",
     "scenario": "write 'name: parameter = value, ...'",
     "stratum": "write 'age = child, adult' or 'patch = 1..20'",
-    "disease": "write 'flu: E, I', or 'flu: E, I | infection' to name the new infections",
+    "disease": "write 'flu: E, I', or add '| infection' or '| into E' for the new infections",
     "equation": "write 'dS/dt = ...'",
     "event": "write 'at 30: ...', 'every 7 from 0: ...' or 'when I > 500: ...'",
 }
 _ADVICE = (
     (r"<-+>|<=>|[⇌⇄↔]", "write a reversible reaction as two rows, one each way"),
+    (r"=+>|⇒|⟹|⟶", "write an arrow as '->'"),
     (r"&", "write 'and'"),
     (r"%", "write a remainder as mod(a, b); '%' follows a number, as in 13.1%"),
     (r";", "separate entries with commas or line breaks"),
     (r'["“”]', "a description goes between a pair of double quotes, on one line"),
     (r"[{}]", "group terms with round brackets"),
 )
+_NAMELESS = re.compile(r"\s*(\[[^\]]*\bin\b[^\]]*\])")
 _WORD = re.compile(r"\w+|\S")
 _COMMA_IN_NUMBER = re.compile(r"(?<![\w.])[0-9]+,[0-9]+(?:,[0-9]{3})*")
 _KEYWORD = re.compile(r"(if|else|and|or|not|in|for|from|after|until|priority)\b")
@@ -36,6 +38,9 @@ def explain(code: str, span: Span, at: int | None, rule: str) -> Fault:
         end = span.start + len(code[span.start : span.end].rstrip())
         return Fault(Code.SYNTAX, end, "something is missing here", form)
     before, after = code[span.start : at].rstrip(), code[at : span.end]
+    if rule == "change" and (nameless := _NAMELESS.match(code, *span)):
+        remedy = f"give the row a name, as in 'infection{nameless[1]}: ...'"
+        return Fault(Code.SYNTAX, nameless.start(1), "indices belong to a row's name", remedy)
     for number in _COMMA_IN_NUMBER.finditer(code, *span):
         if number.start() < at < number.end():
             return _comma(number[0], number.start() + number[0].index(","))

@@ -145,6 +145,7 @@ class Disease(NamedTuple):
     name: str
     states: tuple[Syntax, ...]
     rows: tuple[Syntax, ...] | None
+    into: tuple[Syntax, ...] | None = None
 
 
 @dataclass(frozen=True)

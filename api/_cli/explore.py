@@ -44,7 +44,8 @@ def analyze(model: str, settings: tuple[str, ...], scenario: str | None, as_json
     from netc.analysis.system import System
 
     loaded = netc.load(model)
-    numeric, given = loaded._simulator.under(scenario).numeric, overrides(loaded, settings)
+    given = overrides(loaded, settings)
+    numeric = loaded._simulator.under(scenario, None, given["params"]).numeric
     if given["initial"]:
         raise netc.UsageError(
             "analyze sets only parameters; put other initial values in a scenario"
@@ -84,6 +85,8 @@ def convert(source: str, target: str) -> None:
         raise netc.Error(f"cannot write {target}: {error}") from None
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
+    for note in (*network.readings, *(f"In doubt: {d.message}." for d in network.doubts)):
+        click.echo(f"note: {note}", err=True)
     for part in lost:
         click.echo(f"warning: SBML cannot hold {part}", err=True)
     click.echo(f"wrote {path}")

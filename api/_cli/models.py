@@ -15,7 +15,7 @@ def _count(number: int, noun: str) -> str:
 
 
 def warn(model: "netc.Model") -> None:
-    """The audit of a model's equations is for `netc check` alone: it says nothing about a run."""
+    """The audit says nothing about a run, and a run that rests on a doubtful row says so itself."""
     for diagnostic in model.warnings:
         if diagnostic.code not in (Code.EQUATION_DIFFERS.code, Code.UNPAIRED.code):
             click.echo(diagnostic, err=True)
@@ -29,19 +29,27 @@ def check(model: str, as_json: bool, strict: bool) -> int:
     """List a model's errors and warnings."""
     try:
         loaded = netc.load(model)
-        found = loaded.warnings
+        found, readings = loaded.warnings, loaded._network.readings
         rows = _count(len(loaded.transitions), "transition")
         verdict = f"{_count(len(loaded.states), 'state')}, {rows}"
     except netc.ModelError as error:
-        found, verdict = error.diagnostics, "not usable"
+        found, readings, verdict = error.diagnostics, (), "not usable"
     errors = sum(diagnostic.severity == "error" for diagnostic in found)
     failed = bool(errors or (strict and found))
     if as_json:
         entries = [asdict(diagnostic) | {"severity": diagnostic.severity} for diagnostic in found]
-        click.echo(json.dumps({"ok": not failed, "diagnostics": entries}, indent=2))
+        click.echo(
+            json.dumps(
+                {"ok": not failed, "diagnostics": entries}
+                | ({"notes": readings} if readings else {}),
+                indent=2,
+            )
+        )
     else:
         for diagnostic in found:
             click.echo(diagnostic, err=True)
+        for reading in readings:
+            click.echo(f"note: {reading}")
         counts = f"{_count(errors, 'error')}, {_count(len(found) - errors, 'warning')}"
         click.echo(f"{model}: {verdict}; {counts}")
     return int(failed)

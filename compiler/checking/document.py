@@ -3,10 +3,11 @@
 from collections.abc import Callable, Sequence
 from pathlib import PurePath
 
-from netc.compiler.checking import dependencies, equations, indices, noise, rows, targets, values
+from netc.compiler.checking import dependencies, indices, noise, rows, targets, values
 from netc.compiler.checking.defaults import defaults
 from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import Declared, Scope
+from netc.compiler.inference.table import infer
 from netc.compiler.network import Disease, Event, Network, Noise, Quantity, Scenario
 from netc.grammar import tree
 from netc.grammar.codes import Code
@@ -51,7 +52,7 @@ def check(document: tree.Document, report: Report, read_table: Callable[[str], s
     dependencies.check(network, report)
     report.raise_errors()
     if network.equations and not document.transitions:
-        network = equations.infer(network)
+        network = infer(network)
     _check_schedules(network, document.events, scope)
     values.check(network, report)
     noise.check(network, report)
@@ -159,22 +160,28 @@ def _check_schedules(network: Network, entries: Sequence[tree.Event], scope: Sco
 def _diseases(scope: Scope, entries: Sequence[tree.Disease]) -> dict[str, Disease]:
     diseases: dict[str, Disease] = {}
     resolve = Resolver(scope, {})
-    for name, members, named_rows in entries:
+
+    def states_of(members: Sequence[tree.Syntax]) -> tuple[str, ...]:
         states: list[str] = []
         for member in members:
             with scope:
-                if name in diseases:
-                    raise Fault(
-                        Code.DUPLICATE, members[0].at, f"there is already a disease '{name}'"
-                    )
                 if not isinstance(member, tree.Name):
                     raise Fault(Code.WRONG_KIND, member.at, "only the name of a state fits here")
                 scope.lookup(member.name, member.at, "state")
                 states += map(str, resolve.spread(member) or [resolve(member)])
+        return tuple(dict.fromkeys(states))
+
+    for name, members, named_rows, entered in entries:
         with scope:
+            if name in diseases:
+                raise Fault(Code.DUPLICATE, members[0].at, f"there is already a disease '{name}'")
+            states, into = states_of(members), entered and states_of(entered)
+            for stranger in set(into or ()).difference(states) if entered else ():
+                message = f"'{stranger}' is not among the states of '{name}'"
+                raise Fault(Code.WRONG_KIND, members[0].at, message, "list it before the '|' too")
             rows = {row for part in named_rows or () for row in resolve.rows(part)}
             new = None if named_rows is None else tuple(sorted(rows))
-            diseases[name] = Disease(tuple(dict.fromkeys(states)), new)
+            diseases[name] = Disease(states, new, into)
     return diseases
 
 

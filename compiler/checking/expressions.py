@@ -121,6 +121,11 @@ class Resolver:
     def _function(self, syntax: tree.Function) -> Expr:
         name = _ALIASES.get(syntax.name, syntax.name)
         if name not in _FUNCTIONS:
+            declared = self.scope.names.get(name)
+            if declared and declared.kind in ("state", "definition") and _is_earlier(syntax):
+                message = f"'{name}' is read at another time, and delays are not supported"
+                remedy = "put a chain of states in its place, whose mean length is the delay"
+                raise Fault(Code.UNSUPPORTED, syntax.at, message, remedy)
             if name in self.scope.names or name in self.scope.damaged:
                 remedy = f"to multiply, write '{name} * (...)'; a state needs no '(t)'"
                 raise Fault(Code.MISSING_STAR, syntax.at, f"'{name}' is not a function", remedy)
@@ -193,3 +198,11 @@ class Resolver:
         dimensions = scope.row_dimensions[syntax.name]
         key = indices.pick(scope, syntax, dimensions, self.bound) if syntax.indices else syntax.name
         return scope.rows.get(key, [])
+
+
+def _is_earlier(call: tree.Function) -> bool:
+    """Whether a call's argument is a time, as in `I(t - tau)`."""
+    (argument, *others) = call.arguments or [None]
+    if others or not isinstance(argument, tree.Operation) or argument.operator != "add":
+        return False
+    return any(isinstance(p, tree.Name) and p.name in (TIME, "time") for p in argument.arguments)

@@ -79,6 +79,8 @@ class Scope:
         sections = {"state": "'states'", "parameter": "'parameters'", "stratum": "'strata'"}
         places = " or ".join(sections[kind] for kind in kinds if kind in sections)
         remedy = did_you_mean(name, choices) or f"declare it in {places}"
+        if name == "e" and self.report.text[at + 1 :].lstrip()[:2].startswith(("^", "**")):
+            remedy = "write e^x as exp(x)"
         return Fault(Code.UNKNOWN_NAME, at, f"unknown name '{name}'", remedy)
 
     def spend(self, terms: int, at: int) -> None:

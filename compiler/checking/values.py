@@ -3,7 +3,7 @@
 import numpy as np
 
 from netc.compiler import collector
-from netc.compiler.checking import equations
+from netc.compiler.checking import audit
 from netc.compiler.expression import Call, factors, names
 from netc.compiler.lowering import Lowering
 from netc.compiler.network import Network, Transition, family
@@ -46,9 +46,11 @@ def warn(numeric: Numeric, report: Report) -> None:
     start = numeric.resolve(numeric.declared)
     _unused(network, report)
     if network.is_inferred:
-        equations.list_unpaired(network, report)
+        remedy = "check the table that 'netc convert' writes"
+        for order, doubt in enumerate(network.doubts):
+            report.add(Code.UNPAIRED, doubt.at, doubt.message, remedy, order=order)
     else:
-        equations.audit(numeric, report)
+        audit.audit(numeric, report)
     for row, rate in zip(network.transitions, numeric.rates(start), strict=True):
         if not 0 <= rate < np.inf and not _is_signed(row):
             message = f"this rate is {rate:.6g} at the initial values"
@@ -70,6 +72,7 @@ def _unused(network: Network, report: Report) -> None:
         [
             *(row.rate for row in network.transitions),
             *(quantity.value for quantity in (*network.states, *network.observables)),
+            *(equation.value for equation in network.equations if network.is_inferred),
             *(end for quantity in network.quantities.values() for end in quantity.bounds or ()),
             *(size for process in network.noise for _, size in process.sizes),
             *(part for event in network.events for part in event.expressions()),

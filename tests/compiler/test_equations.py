@@ -56,8 +56,7 @@ def test_each_differing_term_is_named():
 def test_inferred_tables(equations, arrows):
     subject = model("A = 5, B = 3, C = 1", parameters=PARAMETERS, equations=equations)
     assert sorted(row.arrow for row in subject.transitions) == arrows
-    unpaired = [arrow for arrow in arrows if arrow.startswith("->") or arrow.endswith("->")]
-    assert sum(warning.code == "W306" for warning in subject.warnings) == len(unpaired)
+    assert sum(warning.code == "W306" for warning in subject.warnings) == ("-> B" in arrows)
 
 
 @given(networks())

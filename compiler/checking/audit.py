@@ -1,0 +1,95 @@
+"""The `equations` section: audited against the table."""
+
+from collections.abc import Callable, Sequence
+from fractions import Fraction
+
+import numpy as np
+
+from netc.compiler.expression import TIME, Call, Expr, substitute, walk
+from netc.compiler.network import Network
+from netc.compiler.numeric import Numeric
+from netc.compiler.printing import written
+from netc.compiler.terms import Key, Term, combine, expand, sum_of
+from netc.grammar.codes import Code
+from netc.grammar.diagnostics import Report
+
+_LARGEST_INLINED = 500
+
+
+def _shares(network: Network) -> Callable[[Call], bool]:
+    """A factor such as (1 - p) is one share of a flow, not two flows in opposite directions."""
+
+    def is_share(part: Call) -> bool:
+        first, *rest = part.arguments
+        is_difference = all(isinstance(term, Call) and term.operator == "neg" for term in rest)
+        used = network.needed_by([part]) if is_difference and first == 1.0 else [TIME]
+        return TIME not in used and network.state_index.keys().isdisjoint(used)
+
+    return is_share
+
+
+def _shown(term: Term) -> str:
+    return "+" * (term.coefficient > 0) + written(term.expression, gap="")
+
+
+def audit(numeric: Numeric, report: Report) -> None:
+    """Warns of each term on which an equation and the table's drift differ."""
+    network = numeric.network
+    keep = _shares(network)
+    given: dict[str, list[tuple[int, Term]]] = {equation.name: [] for equation in network.equations}
+    for index, row in enumerate(network.transitions):
+        for state, amount in row.change.items():
+            if state in given:
+                given[state] += [
+                    (index, t(t.coefficient * Fraction(repr(amount))))
+                    for t in expand(row.rate, keep)
+                ]
+    reported = set()
+    for equation in network.equations:
+        if equation.at in reported:
+            continue  # One element speaks for a stratified equation.
+        ours = combine(term for _, term in given[equation.name])
+        theirs = combine(expand(equation.value, keep))
+        excess = combine([*theirs.values(), *(term(-term.coefficient) for term in ours.values())])
+        for order, key in enumerate(_real_differences(numeric, excess)):
+            if key not in ours:
+                claim = f"has {_shown(theirs[key])}, which no transition gives"
+            elif key in theirs:
+                claim = f"has {_shown(theirs[key])}, where the table gives {_shown(ours[key])}"
+            else:
+                source = next(index for index, term in given[equation.name] if term.key == key)
+                claim = f"lacks {_shown(ours[key])}, which {network.describe_row(source)} gives"
+            report.add(
+                Code.EQUATION_DIFFERS, equation.at, f"d{equation.name}/dt {claim}", order=order
+            )
+            reported.add(equation.at)
+
+
+def _real_differences(numeric: Numeric, excess: dict[Key, Term]) -> list[Key]:
+    """Leaves out terms that differ only in spelling, as when one side writes a definition out."""
+    network = numeric.network
+    if not excess or _vanishes(numeric, list(excess.values())):
+        return []
+    formulas: dict[str, Expr] = {}
+    for name in network.needed_by([sum_of(excess.values())]):
+        quantity = network.quantities.get(name)
+        if quantity and name not in network.state_index and not isinstance(quantity.value, float):
+            formula = substitute(quantity.value, formulas)
+            if sum(1 for _ in walk(formula)) <= _LARGEST_INLINED:
+                formulas[name] = formula
+    pieces = {key: combine(expand(substitute(t.expression, formulas))) for key, t in excess.items()}
+    left = combine(term for piece in pieces.values() for term in piece.values())
+    return [key for key, piece in pieces.items() if not left.keys().isdisjoint(piece)]
+
+
+def _vanishes(numeric: Numeric, terms: Sequence[Term]) -> bool:
+    """Whether a sum is zero at several random values of everything."""
+    count = len(numeric.network.parameters)
+    points = np.random.default_rng(0).uniform(0.1, 0.9, (len(numeric.declared), 12))
+    points[:count][np.isnan(numeric.declared[:count])] = np.nan
+    points[count:] *= np.logspace(0, 4, 12)
+    values = numeric.function([numeric.at(term.expression) for term in terms])(points)
+    values = values[:, np.isfinite(values).all(axis=0)]
+    return bool(values.size) and bool(
+        (abs(values.sum(axis=0)) <= 1e-12 * abs(values).sum(axis=0)).all()
+    )

@@ -1,0 +1,1 @@
+"""From the `equations` section to the table that its author meant."""
