@@ -357,6 +357,9 @@ class Model:
         noise: str | None = None,
         stop: str | None = None,
         size: float | None = None,
+        threads: int | None = None,
+        engine: str | None = None,
+        max_steps: int | None = None,
     ) -> pd.DataFrame:
         """Every jump of the Gillespie runs that `simulate` gives for the same arguments.
 
@@ -368,7 +371,8 @@ class Model:
         simulator = self._task(scenario, stop, params).simulator
         doubts.warn_of_table(simulator.network)
         given = {"runs": runs, "seed": seed, "params": params, "initial": initial, "noise": noise}
-        settled = simulator.plan(times, method="gillespie", record=(), size=size, **given)
+        limits: dict[str, Any] = {"threads": threads, "engine": engine, "max_steps": max_steps}
+        settled = simulator.plan(times, method="gillespie", record=(), size=size, **given, **limits)
         simulator.warn_of_units(settled, "gillespie")
         logged = simulator.run(replace(settled, variant=settled.variant._replace(logs_jumps=True)))
         assert logged.jumps is not None

@@ -155,15 +155,25 @@ class Sequel:
             states[:] = ends.records[:, Field.KEPT : Field.KEPT + len(network.states)]
             states[:, network.moved] /= self._size
         shown = self.last.expand_dims("time") if "time" not in self.last.dims else self.last
+        is_changed = False
         for name, values in series(shown):
             state = network.state_index.get(network.aliases.get(name, name))
             if state is not None:
                 is_hidden = (values[:, 0] == 0) & (np.abs(states[:, state]) < 1e-270)
-                states[:, state] = np.where(is_hidden, states[:, state], values[:, 0])
+                shown_values = np.where(is_hidden, states[:, state], values[:, 0])
+                is_changed |= bool((np.abs(states[:, state] - shown_values) > 0).any())
+                states[:, state] = shown_values
         for state in np.flatnonzero(np.isnan(states).any(axis=0))[:1]:
             raise UsageError(
                 f"this result lacks the state {network.states[state].name}, so it cannot be "
                 "resumed. Record every state."
+            )
+        firsts, copies = np.unique(self.runs, return_index=True, return_inverse=True)[1:]
+        is_mixed = not np.array_equal(states, states[firsts][copies])
+        if is_mixed or (is_changed and (network.assigned_parameters or network.tallies)):
+            raise UsageError(
+                "these runs have been joined, renumbered or edited, so what else they held is not "
+                "known. Resume each result by itself, or give the states as initial=."
             )
         return states
 
@@ -189,7 +199,7 @@ class Sequel:
         if ends is None:
             self._refuse_hidden()
             truths[:], queues = np.nan, np.zeros((0, 0))
-            fields[:, Field.STOPPED_AT] = self.last.coords.get("stop_time", np.nan)
+            fields[:, Field.STOPPED_AT] = self._stop_times()
         else:
             queues, known = ends.queues, sum(sizes[:3]) + len(network.events)
             fields[:] = ends.records[:, : Field.KEPT]
@@ -206,6 +216,11 @@ class Sequel:
                     index, plan.overrides.shared[index]
                 )
         return Records(records, queues)
+
+    def _stop_times(self) -> Floats:
+        """A slice of a result still names the stops that came after it."""
+        times = np.broadcast_to(self.last.coords.get("stop_time", np.nan), self.runs.shape)
+        return np.where(times <= self.time, times, np.nan)
 
     def _refuse_hidden(self) -> None:
         network = self.network
@@ -237,6 +252,13 @@ class Sequel:
             "initial": json.dumps(initial, ensure_ascii=False),
             "overrides": json.dumps(given, ensure_ascii=False),
         }
+        if "stop_time" in result.coords:  # What stops again at once has never moved on.
+            old, new = self._stop_times(), np.atleast_1d(result["stop_time"].values)
+            kept = np.where((new == self.time) & ~np.isnan(old), old, new)
+            result.coords["stop_time"] = (
+                result["stop_time"].dims,
+                kept.reshape(result["stop_time"].shape),
+            )
         if "run" in result.dims:
             result.coords["run"] = self.runs
         return result

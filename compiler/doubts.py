@@ -29,9 +29,9 @@ def _fickleness(plan: Plan, log: Log) -> str:
     if not _are_many(log.fickle, plan, log):
         return ""
     return (
-        f"In {log.fickle / log.watched:.0%} of the runs a count rode a threshold, or left one that "
-        "noise could cross again at once. Single individuals decide that, which the SDE cannot "
-        "follow. Use tau_leap or gillespie, or smooth the test."
+        f"In {log.fickle / log.watched:.0%} of the runs noise decided a threshold: a count rode "
+        "it, or crossed it against its drift, or could cross it again at once. The SDE's steps "
+        "cannot follow that. Use tau_leap or gillespie, or smooth the test."
     )
 
 

@@ -38,8 +38,10 @@ def in_counts(network: Network, *, whole: bool) -> Network:
         if expression.operator in ("count", "incidence"):
             return share(expression)
         state, *rest = expression.arguments or [0.0]
-        if expression.operator == "falling" and state in counted:
-            return product([expression, Call("inv", (Call("pow", (SIZE, *rest)),))])
+        if expression.operator == "falling":
+            count = state if state in counted else product([SIZE, formula(state)])
+            picks = Call("falling", (count, *rest))
+            return product([picks, Call("inv", (Call("pow", (SIZE, *rest)),))])
         return Call(expression.operator, tuple(map(formula, expression.arguments)))
 
     def amount(name: str, expression: Expr) -> Expr:

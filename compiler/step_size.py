@@ -21,6 +21,7 @@ _FEWEST_STEPS = 1000
 _MOST_REFINEMENT = 50  # A chaotic path never matches, however small the step.
 _LONGEST_TRIAL = 2_000_000
 _MOST_PILOTS = 8
+_LARGEST_EIGENPROBLEM = 100
 
 
 def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> float:
@@ -57,6 +58,10 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
     fastest = float(_fastest_rates(numeric, points, plan.variant.noise).max())
     dt = min(span / _FEWEST_STEPS, _STEP_TIMES_RATE / max(fastest, 1e-300))
     if path is not None:
+        dt = max(
+            min(dt, _step_for_cycles(numeric, points, pilot.runs, span)),
+            min(dt, span / _LONGEST_TRIAL),
+        )
         euler = replace(pilot, variant=Variant("euler_maruyama", "environmental"))
         with suppress(SimulationError):
             dt = _refined(
@@ -66,6 +71,24 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
                 plan,
             )
     return _round_down(dt)
+
+
+def _step_for_cycles(numeric: Numeric, points: Floats, runs: int, span: float) -> float:
+    """Euler's method feeds an oscillation, and so inflates the variance around a weakly damped one.
+
+    The ODE's path does not show that if it rests there.
+    """
+    if not 1 < numeric.size <= _LARGEST_EIGENPROBLEM:
+        return math.inf
+    looks = points.reshape(len(points), runs, -1)[:, :, ::20]
+    matrices = np.zeros((looks[0].size, numeric.size, numeric.size))
+    rows, columns = numeric.jacobian.places
+    slopes = numeric.jacobian.entries(looks.reshape(len(points), -1))
+    matrices[:, rows, columns] = np.nan_to_num(slopes, posinf=0, neginf=0).T
+    values = np.linalg.eigvals(matrices)
+    memories = 1 / np.maximum(2 * np.abs(values.real), 2 / span)
+    gains = (values.imag**2 * memories).max(axis=1).reshape(runs, -1)
+    return float(_STEP_TIMES_RATE / max(np.median(gains, axis=1).max(), 1e-300))
 
 
 def _refined(dt: float, path: Floats, euler: Callable[[float], Floats], plan: Plan) -> float:

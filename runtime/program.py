@@ -116,6 +116,8 @@ class Census(NamedTuple):
     is_tested: Sequence[bool]  # Or floored, or picked from in pairs.
     is_trigger: Sequence[bool]
     noisy_events: Sequence[bool]
+    idempotent_events: Sequence[bool]
+    jumps: Sequence[float]  # The largest change of each state.
     parents: Sparse
     loops: Indices
 

@@ -20,7 +20,8 @@ def step(space: Workspace) -> Step:
     graph, control = space.graph, space.control
     length, left = control[Slot.STEP], control[Slot.LEFT] - 1.0
     signed = [scale(rate, length) for rate in space.ahead.rates]
-    flows = list(map(clamped, signed))  # A rate may be negative by round-off.
+    has_counts = space.variant.noise != "environmental"
+    flows = list(map(clamped, signed)) if has_counts else signed  # Round-off can be negative.
     begun, noise = _symmetric(space) if is_symmetric else _factored(space, flows)
     parts = zip(space.next, space.ahead.changes_from(flows), noise, strict=True)
     states = [state + (drift + shock) for state, drift, shock in parts]
@@ -28,7 +29,9 @@ def step(space: Workspace) -> Step:
     bounded = (
         new for new, domain in zip(states, space.domains, strict=True) if domain != Domain.REAL
     )
-    alert = space.maybe_negative(signed) | ~graph.all(new >= 0.0 for new in bounded)
+    alert = space.maybe_negative(signed if has_counts else ()) | ~graph.all(
+        new >= 0.0 for new in bounded
+    )
     alert |= space.condition_changes(states, time)
     second = [*space.advance(states, time, alert), (Slot.LEFT, left)]
     return begun._replace(second=second, attention=alert | (left <= control[Slot.PAUSE]))

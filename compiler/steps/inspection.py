@@ -1,12 +1,13 @@
 """What the driver reads to judge a run of the SDE: see `runtime/driver/census.pxi`."""
 
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
 from netc.compiler.derivatives import gradients
 from netc.compiler.expression import COMPARISONS, Call, walk
 from netc.compiler.graph import STATE, STEP, TESTS, Node, below
+from netc.compiler.network import Event, Network
 from netc.compiler.steps.workspace import Workspace
 from netc.compiler.tapes import Assignments
 from netc.runtime._core import Slot
@@ -85,8 +86,27 @@ def add_tape(space: Workspace) -> Census:
             e.condition is not None and not {*names}.isdisjoint(network.needed_by([e.condition]))
             for e in network.events
         ],
+        list(map(partial(_repeats_harmlessly, network), network.events)),
+        _largest_jumps(network),
         *_loops(space),
     )
+
+
+def _repeats_harmlessly(network: Network, event: Event) -> bool:
+    """Whether it only gives parameters values that a second firing would give again."""
+    targets = {name for name, _ in event.assignments}
+    used = set(network.needed_by(value for _, value in event.assignments))
+    return targets.isdisjoint(network.state_index) and used.isdisjoint(
+        {*targets, *network.state_index}
+    )
+
+
+def _largest_jumps(network: Network) -> list[float]:
+    jumps = [1.0] * len(network.states)
+    for change in network.changes:
+        for state, amount in change.items():
+            jumps[state] = max(jumps[state], abs(amount))
+    return jumps
 
 
 def _flips(space: Workspace, counts: list[Node]) -> Assignments:

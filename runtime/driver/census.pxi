@@ -10,7 +10,7 @@ cdef double DEEP_CUT = 0.01  # Of its peak: a deficit in a state that has no dem
 
 
 cdef struct Count:
-    double first, peak, latest
+    double first, peak, latest, jump
     bint is_counted, is_tested, is_trigger, multiplies
     bint is_alive, was_scarce, hit_zero, died, is_doubtful
 
@@ -32,6 +32,7 @@ cdef class Census(Owner):
         self.each = <Count*>self.doubles(self.size * (sizeof(Count) // sizeof(double) + 1))
         for i in range(self.size):
             self.each[i].is_counted = described.is_counted[i]
+            self.each[i].jump = described.jumps[i]
             self.each[i].is_tested = described.is_tested[i]
             self.each[i].is_trigger = described.is_trigger[i]
             self.each[i].multiplies = self.parents.starts[i] < self.parents.starts[i + 1]
@@ -134,6 +135,8 @@ cdef class Census(Owner):
             count = &self.each[i]
             if count.is_tested and (count.peak != count.first or count.latest != count.first):
                 count.is_doubtful |= count.peak < MODEST_PEAK
+            if count.is_counted and count.jump > FEW and count.latest != count.first:
+                count.is_doubtful |= count.peak < SMALL_PEAK * count.jump
             if count.hit_zero:
                 count.is_doubtful |= count.peak < SMALL_PEAK
             if count.died:

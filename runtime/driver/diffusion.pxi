@@ -16,6 +16,7 @@ cdef class EulerMaruyama(Run):
     cdef Census census
     cdef bint is_watched, is_new, is_hurried, is_fickle
     cdef const int32_t* is_noisy  # For each event: whether its condition reads a count.
+    cdef const int32_t* is_idempotent
     cdef double looks
     cdef double steps, steps_left  # Taken up to the last attention, and LEFT at that time.
     cdef double next_look, next_adaptation  # In steps.
@@ -25,6 +26,8 @@ cdef class EulerMaruyama(Run):
         self.inspection, self.census = job.tape("inspect"), Census(job)
         self.peak, self.flips = job.block("peak"), job.block("flips")
         self.is_noisy = <int32_t*>job._keep(job.program.census.noisy_events, np.int32)
+        self.is_idempotent = <int32_t*>job._keep(job.program.census.idempotent_events, np.int32)
+        self.allows_negative = not any(job.program.census.is_counted)
 
     cdef void start(self, Py_ssize_t index) noexcept nogil:
         cdef int64_t number = self.job.first_run + index
@@ -148,15 +151,36 @@ cdef class EulerMaruyama(Run):
             change = self.get(self.job.is_true.start + e) - self.get(self.job.was_true.start + e)
             if change > 0:
                 self.census.note_trigger()
+                self.is_fickle |= self.is_noisy[e] and self.drifts_back(e)
             elif change < 0 and self.is_noisy[e] and self.would_act(e):
                 # Whether noise turns it true again at once is a matter of single individuals.
                 self.is_fickle = True
+
+    cdef bint drifts_back(self, int e) noexcept nogil:
+        """Whether one step of the drift would undo a condition that has just turned true.
+
+        That happens about as often as such a crossing is missed between two steps.
+        """
+        cdef const netc_sparse* flows = &self.job.flows_by_state
+        cdef double value
+        cdef int i, k
+        self.evaluate(self.job.flows)
+        for i in range(flows.size):
+            value = self.get(self.job.state.start + i)
+            for k in range(flows.starts[i], flows.starts[i + 1]):
+                value += flows.values[k] * self.get(self.job.flow.start + flows.columns[k])
+            self.put(self.job.state.start + i, value)
+        self.evaluate(self.job.triggers)
+        cdef bint is_undone = not self.get(self.job.is_true.start + e)
+        self.copy(self.job.next, self.job.state)
+        self.evaluate(self.job.triggers)
+        return is_undone
 
     cdef bint would_act(self, int e) noexcept nogil:
         """Whether firing an event now would change anything that it is not about to change."""
         cdef Event* event = &self.job.events[e]
         cdef Py_ssize_t i
-        for i in range(self.queue.size // self.entry_size if event.sets_parameters else 0):
+        for i in range(self.queue.size // self.entry_size if self.is_idempotent[e] else 0):
             if self.queue.items[i * self.entry_size + 1] == e:
                 return False
         self.evaluate(event.values)

@@ -10,6 +10,7 @@ cdef class Run(Recorded):
     cdef readonly double barrier  # No step may cross this: the next event, switch or window's end.
     cdef int64_t first_step
     cdef bint needs_python
+    cdef bint allows_negative  # Without demographic noise, a rate is only a term of the drift.
     cdef bint hands_over  # It is to go on by the other of exact jumps and leaps.
     cdef const double* handed  # The record of such a run, while it starts here.
     cdef readonly int64_t corrections
@@ -96,7 +97,7 @@ cdef class Run(Recorded):
         for row in range(self.job.rate.size):
             rate = self.get(self.job.rate.start + row)
             total += rate
-            if not (rate >= least and total < INFINITY):
+            if not ((rate >= least or self.allows_negative) and fabs(total) < INFINITY):
                 self.fail(BAD_RATE, row, rate)
                 return False
         self.put(TIME, now)

@@ -129,3 +129,17 @@ def test_a_result_in_shares_goes_on_in_counts():
 def test_what_cannot_go_on_is_refused(change, options, words):
     with pytest.raises(netc.UsageError, match=words):
         DOSED.simulate(**{"times": 9, **options}, resume=change(DOSED.simulate(5)))
+
+
+def test_stops_are_those_up_to_the_joint():
+    first = run(PLAIN, [0, 0.5, 2], "gillespie", runs=9, stop="X >= 1001000")
+    assert (last(resumed(PLAIN, first.sel(time=[0, 0.5]), 3), "X") == 1001000).all()
+    assert resumed(PLAIN, first, 3, stop="X > 1000999")["stop_time"].equals(first["stop_time"])
+
+
+def test_runs_that_were_joined_or_renumbered_are_refused():
+    slow, fast = (run(PLAIN, 1, "gillespie", runs=3, params={"k": k}) for k in (1, 100))
+    shuffled = run(DOSED, 5, "gillespie", runs=3).isel(run=[2, 1, 0]).assign_coords(run=range(3))
+    for subject, result in ((PLAIN, xr.concat([slow, fast], "run")), (DOSED, shuffled)):
+        with pytest.raises(netc.UsageError, match="joined, renumbered"):
+            subject.simulate(9, resume=result)

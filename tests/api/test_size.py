@@ -95,3 +95,8 @@ def test_the_report_of_shares_shows_the_ode_alone(cli, here):
         "run", "shares.net", "--method", "tau_leap", "--size", 1e6, "--engine", "interpreted"
     )
     assert (status, output.splitlines()[2].split()[:2]) == (0, ["S", "0.9999"])
+
+
+def test_pairs_of_a_catalyst_are_picked_from_its_count():
+    subject = model("E = 0.5, B = 0", "2 E -> 2 E + B | mass_action(100)")
+    assert_mean(last(run(subject, [0, 1], "gillespie", runs=500, size=10), "B"), 100 * 0.5 * 0.4)

@@ -188,3 +188,38 @@ def test_a_policy_with_two_thresholds_needs_none(delay):
         events=f"when I > 5000 {delay}: b = 0.1; when I < 1000 {delay}: b = 0.4",
     )
     assert run(subject, 100, SDE, runs=50)["I"].max() > 5000
+
+
+def test_a_chosen_step_does_not_feed_an_oscillation():
+    """At the centre of Lotka and Volterra's model, each variance grows by 2e6 in a unit of time."""
+    subject = model("X = 1e6, Y = 1e6", "-> X | X; X -> Y | 1e-6 * X * Y; Y -> | Y")
+    final = run(subject, [0, 8 * np.pi], SDE, runs=2000)
+    assert_variance(last(final, "X"), 2e6 * 8 * np.pi, bias=2e6)
+
+
+@pytest.mark.parametrize(
+    ("rows", "sections", "options"),
+    [
+        ("-> X | 100", {"events": "when X > 1250 after 4: k = 2 * k"}, {}),
+        ("-> X | 1000; X -> | X", {}, {"stop": "X >= 1080"}),
+        ("-> 500 X | 2; X -> | X", {}, {}),
+    ],
+)
+def test_a_repeated_event_a_rare_crossing_and_a_burst_bring_a_warning(rows, sections, options):
+    with pytest.warns(netc.AccuracyWarning):
+        run(
+            model("X = 1000", rows, parameters="k = 1", **sections),
+            50,
+            SDE,
+            runs=64,
+            dt=0.005,
+            **options,
+        )
+
+
+def test_without_demographic_noise_a_rate_may_dip_below_zero():
+    """Wright and Fisher's diffusion with mutation, whose stationary law is Beta(2, 2)."""
+    subject = model("X = 0.3", "-> X | 1 - X; X -> | X", noise="X | sqrt(max(X * (1 - X), 0))")
+    assert_variance(
+        last(run(subject, [0, 5], SDE, runs=4000, noise="environmental"), "X"), 0.05, 1e-3
+    )
