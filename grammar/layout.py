@@ -106,7 +106,7 @@ def _extent(code: str, lines: list[Span], first: int, table: bool) -> tuple[int,
                 opened.append(bracket.start())
             elif opened:
                 opened.pop()
-        is_continued = last + 1 < len(lines) and _CONTINUES.match(code, *lines[last + 1])
+        is_continued = last + 1 < len(lines) and bool(_CONTINUES.match(code, *lines[last + 1]))
         if table and is_continued:
             is_continued = not _ARROW_OR_VECTOR.search(code, *lines[last + 1])
         if described or not (

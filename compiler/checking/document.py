@@ -175,8 +175,8 @@ def _diseases(scope: Scope, entries: Sequence[tree.Disease]) -> dict[str, Diseas
         with scope:
             if name in diseases:
                 raise Fault(Code.DUPLICATE, members[0].at, f"there is already a disease '{name}'")
-            states, into = states_of(members), entered and states_of(entered)
-            for stranger in set(into or ()).difference(states) if entered else ():
+            states, into = states_of(members), states_of(entered) if entered else None
+            for stranger in (state for state in into or () if state not in states):
                 message = f"'{stranger}' is not among the states of '{name}'"
                 raise Fault(Code.WRONG_KIND, members[0].at, message, "list it before the '|' too")
             rows = {row for part in named_rows or () for row in resolve.rows(part)}

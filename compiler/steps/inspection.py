@@ -51,7 +51,9 @@ def add_tape(space: Workspace) -> Census:
     for column in space.now.noise_columns if space.variant.noise != "demographic" else ():
         for i, gradient in zip(column, gradients(list(column.values()), states), strict=True):
             if i in gradient:
-                variance = gradient[i] * gradient[i]
+                # A root's slope has no bound where the noise fades, and there it does no harm.
+                slope = gradient[i].call("abs").call("min", (column[i] / states[i]).call("abs"))
+                variance = slope * slope
                 squares.append((is_present[i], variance * variance))
     sizes = (
         (test & (square.call("abs") < np.inf)).select(square.call("abs"), 0.0)

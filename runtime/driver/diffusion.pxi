@@ -151,7 +151,8 @@ cdef class EulerMaruyama(Run):
             change = self.get(self.job.is_true.start + e) - self.get(self.job.was_true.start + e)
             if change > 0:
                 self.census.note_trigger()
-                self.is_fickle |= self.is_noisy[e] and self.drifts_back(e)
+                if self.is_noisy[e] and self.drifts_back(e):
+                    self.is_fickle = True
             elif change < 0 and self.is_noisy[e] and self.would_act(e):
                 # Whether noise turns it true again at once is a matter of single individuals.
                 self.is_fickle = True

@@ -6,12 +6,22 @@ import xarray as xr
 from scipy import stats
 
 import netc
-from support import assert_distribution, assert_mean, assert_variance, last, model, run, text
+from support import (
+    assert_distribution,
+    assert_mean,
+    assert_variance,
+    last,
+    model,
+    quiet_boundary,
+    run,
+    text,
+)
 
 ROWS = "infection: S -> I | 0.3 * S * I; I -> R | 0.1 * I"
 SHARES = model("S = 0.9999, I = 0.0001, R = 0", ROWS, diseases="flu: I")
 
 
+@quiet_boundary
 @pytest.mark.parametrize("method", ["gillespie", "sparse", "tau_leap", "euler_maruyama"])
 def test_shares_with_a_size_are_the_model_of_counts(method):
     """The size is a power of two, so that both round alike."""
