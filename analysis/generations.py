@@ -32,9 +32,18 @@ def upstream(pattern: Mask, targets: ArrayLike) -> Mask:
 def new_rows(system: System, disease: str) -> list[int]:
     """By default, the rows that raise the total of the disease's states."""
     _, named, into = system.network.diseases[disease]
-    raising = system.changes[system.diseases[disease]].sum(axis=0) > 1e-12
+    infected = system.diseases[disease]
+    raising = system.changes[infected].sum(axis=0) > 1e-12
     if into is not None:
-        raising &= (system.changes[system.mask(into)] > 0).any(axis=0)
+        entered = system.changes[system.mask(into)]
+        # In T + V -> I, the virion that is used up hides the new infection from the total.
+        absorbs = (system.changes[~infected] < 0).any(axis=0) & (entered.sum(axis=0) > 1e-12)
+        raising = (raising | absorbs) & (entered > 0).any(axis=0)
+        if not raising.any():
+            raise AnalysisError(
+                f"no row brings new infections of {disease} into {', '.join(into)}: after 'into', "
+                "name the states that the newly infected enter"
+            )
     return np.flatnonzero(raising).tolist() if named is None else list(named)
 
 
@@ -60,6 +69,7 @@ class Generation:
             )
         infected = system.infected(system.diseases)
         raising = system.changes[infected].sum(axis=0) > 1e-12
+        raising |= (system.changes[~infected] < 0).any(axis=0)
         declared = system.network.diseases
         rows = {
             r

@@ -20,7 +20,10 @@ def remainder_of(meaning: Meaning, bracket: Expr) -> frozenset[str]:
     if not meaning.states(bracket):
         return frozenset()
     totals, taken = [], set[str]()
-    for term in combine(expand(meaning.inline(bracket))).values():
+    terms = list(combine(expand(meaning.inline(bracket))).values())
+    if not _is_amount(meaning, terms):
+        return frozenset()
+    for term in terms:
         states = [(b, n) for b, n in term.powers if meaning.states(b) and n > 0]
         if len(states) > 1 or any(n != 1 or not isinstance(b, str) for b, n in states):
             return frozenset()
@@ -33,6 +36,13 @@ def remainder_of(meaning: Meaning, bracket: Expr) -> frozenset[str]:
     # A total that is itself a state leaves at least two others, or else this is a plain difference.
     has_total = "" in totals or (len(set(totals) - taken) == 1 and len(taken) > 1)
     return frozenset(taken if has_total else ())
+
+
+def _is_amount(meaning: Meaning, terms: list[Term]) -> bool:
+    """Whether a sum is in the states' units or a share of 1, unlike the net rate b - g - b x."""
+    scales = [{p for p in term.powers if not meaning.states(p[0])} for term in terms]
+    shared = set.intersection(*scales) if scales else set()
+    return any(scale == shared for scale in scales)
 
 
 class Brackets:
@@ -59,6 +69,8 @@ class Brackets:
                 continue
             rest = times(term, Term(Fraction(1), ((base, -1),)))
             parts = self.addends(formula)
+            if not combine(parts):  # As m (X[j] - X[i]) is for j = i.
+                return []
             if remainder_of(self.meaning, formula):
                 if self._is_eliminated(state, base, rest):
                     if split := self._without_returns(base):
@@ -161,6 +173,13 @@ class Brackets:
                     times(rest, p) if self.meaning.drivers(p) else times(p, rest) for p in parts
                 ]
         return None
+
+    def is_crowding(self, state: str, term: Term) -> bool:
+        """A loss in proportion to the state and to a total that includes it, as c X N is."""
+        others = tuple(pair for pair in term.powers if pair != (state, 1))
+        each = Term(Fraction(1), others)
+        is_total = len(self.meaning.drivers(each)) > 1
+        return others != term.powers and is_total and self.is_birth(state, each)
 
     def is_birth(self, state: str, term: Term) -> bool:
         """A gain in proportion to a total that includes the state itself, as m N is."""

@@ -198,6 +198,9 @@ class Pairing:
 
     def _place(self, state: str, sign: int, term: Term) -> None:
         """A term with no partner joins a row that has its rate, or is a birth or a death."""
+        if sign < 0 and self.brackets.is_crowding(state, term):
+            self.flows.append(Flow({state: Fraction(sign)}, term))
+            return
         is_birth = sign > 0 and self._is_total_birth(Entry(state, term))
         if self.meaning.drivers(term) and not is_birth and self._joins(state, sign, term):
             return

@@ -130,6 +130,33 @@ def _doubts(brackets: Brackets, flows: list[Flow], places: dict[str, int]) -> It
             )
         if message:
             yield Doubt(message, (*made, *taken), places[made[0]])
+    for state in places:
+        if _is_total(meaning, state, flows):
+            message = (
+                f"d{state}/dt repeats terms of other equations, so {state} may be their total, but "
+                f"it is read as a state with births and deaths of its own (define {state} as a sum)"
+            )
+            yield Doubt(message, (state,), places[state])
+
+
+def _is_total(meaning: Meaning, state: str, flows: list[Flow]) -> bool:
+    """Whether a state divides some rate, and shares another state's births or deaths."""
+    own = [flow for flow in flows if state in flow.change]
+    births = {flow.term for flow in own if flow.change == {state: 1} and flow.term.powers}
+    is_shared = any(
+        flow.term in births and flow.change.keys() != {state} and min(flow.change.values()) > 0
+        for flow in (flows if births else ())
+    ) or any(
+        len(flow.change) > 1
+        and max(flow.change.values()) < 0
+        and state not in meaning.drivers(flow.term)
+        for flow in own
+    )
+    return is_shared and any(
+        (state, -1) in part.powers
+        for flow in flows
+        for part in meaning.polynomial(flow.term).values()
+    )
 
 
 def _splits(flow: Flow, flows: list[Flow]) -> bool:

@@ -54,7 +54,7 @@ def add_tape(space: Workspace) -> Census:
                 # A root's slope has no bound where the noise fades, and there it does no harm.
                 slope = gradient[i].call("abs").call("min", (column[i] / states[i]).call("abs"))
                 variance = slope * slope
-                squares.append((is_present[i], variance * variance))
+                squares.append((states[i] > 0.25 * peaks[i], variance * variance))
     sizes = (
         (test & (square.call("abs") < np.inf)).select(square.call("abs"), 0.0)
         for test, square in squares

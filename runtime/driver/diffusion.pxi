@@ -145,13 +145,15 @@ cdef class EulerMaruyama(Run):
 
     cdef void look_at_conditions(self) noexcept nogil:
         cdef double change
+        cdef bint matters  # A stop assigns nothing.
         cdef int e
         self.evaluate(self.job.triggers)
         for e in range(self.job.event_count):
             change = self.get(self.job.is_true.start + e) - self.get(self.job.was_true.start + e)
             if change > 0:
                 self.census.note_trigger()
-                if self.is_noisy[e] and self.drifts_back(e):
+                matters = self.is_noisy[e] and (not self.job.events[e].size or self.would_act(e))
+                if matters and self.drifts_back(e):
                     self.is_fickle = True
             elif change < 0 and self.is_noisy[e] and self.would_act(e):
                 # Whether noise turns it true again at once is a matter of single individuals.

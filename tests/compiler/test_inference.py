@@ -341,3 +341,63 @@ def test_printed_tables_come_back(pair):
         found = typed.covariance({name: state[name] for name in typed.states})
     expected = truth.covariance(state)[np.ix_(kept, kept)]
     np.testing.assert_allclose(found, expected, atol=1e-9, err_msg=typed._source.text)
+
+
+def test_a_virion_that_is_used_up_hides_no_infection():
+    sections = {
+        "states": "T = 1000, I = 0, V = 1",
+        "parameters": "k = 1e-3, d = 0.5, n = 100, c = 3",
+        "equations": "T' = 10 - 0.01*T - k*T*V; I' = k*T*V - d*I; V' = n*d*I - c*V - k*T*V",
+    }
+    found = netc.r0(model(**sections, diseases="HIV: I, V | into I"))
+    assert found.value == found.by_disease["HIV"] == pytest.approx(100 * 1 / (3 + 1))
+    with pytest.raises(netc.AnalysisError, match="no row brings new infections of flu into I"):
+        netc.r0(
+            model("S = 9, E = 0, I = 1", "S -> E | S*I; E -> I | E", diseases="flu: E, I | into I")
+        )
+
+
+def test_a_sum_over_all_patches_moves_no_one_to_their_own():
+    patches = model(
+        "S[a] = 495, I[a] = 5",
+        strata="a = 1..2",
+        equations="S[i in a]' = -1e-3*S[i]*I[i] + sum(0.05*(S[j] - S[i]) for j in a);"
+        "I[i in a]' = 1e-3*S[i]*I[i] - 0.1*I[i] + sum(0.05*(I[j] - I[i]) for j in a)",
+        diseases="flu: I",
+    )
+    assert len(patches.transitions) == 8
+    assert netc.r0(patches).value == pytest.approx(5)
+
+
+def test_a_net_rate_is_no_eliminated_state():
+    strains = model(
+        "x = 0.01, y = 0.01",
+        parameters="b1 = 0.5, b2 = 0.4, g = 0.1, s = 0.5",
+        equations="x' = x*(b1*(1 - x - y) - g + s*b1*y); y' = y*(b2*(1 - x - y) - g - s*b1*x)",
+        diseases="first: x; second: y",
+    )
+    assert "y -> x | x*s*b1*y" in table(strains)
+    assert netc.r0(strains).by_disease == pytest.approx({"first": 5, "second": 4})
+
+
+def test_deaths_by_crowding_take_one_at_a_time():
+    crowded = model(
+        "S = 900, I = 100",
+        parameters="b = 0.05, d = 0.02, c = 3e-5",
+        define="N = S + I",
+        equations="S' = b*N - (d + c*N)*S; I' = -(d + c*N)*I",
+    )
+    np.testing.assert_allclose(crowded.covariance(), [[50 + 45, 0], [0, 5]])
+
+
+@pytest.mark.parametrize("deaths", ["", " - a*I"])
+def test_an_equation_for_the_total_is_doubted_where_noise_rests_on_it(deaths):
+    subject = model(
+        "S = 900, I = 100, N = 1000",
+        parameters="L = 20, mu = 0.02, b = 0.5, a = 0.05",
+        equations=f"S' = L - b*S*I/N - mu*S; I' = b*S*I/N - mu*I{deaths}; N' = L - mu*N{deaths}",
+        diseases="flu: I",
+    )
+    assert netc.r0(subject).value == pytest.approx(0.5 / (0.07 if deaths else 0.02))
+    with pytest.warns(netc.AccuracyWarning, match="N may be their total"):
+        subject.covariance()
