@@ -58,6 +58,7 @@ REFUSED = [
 ]
 
 
+@pytest.mark.slow
 def test_refusals_under_a_cap_on_memory_and_time(tmp_path):
     cases = [(source, {"times": 100, "seed": 1, **options}) for source, options, _ in REFUSED]
     (tmp_path / "cases").write_text(json.dumps(cases))
@@ -86,6 +87,7 @@ def test_a_tower_of_powers_is_derived(cli, here):
     assert (status, "dX/dt" in output) == (0, True)
 
 
+@pytest.mark.slow
 def test_a_rate_that_sums_5000_terms():
     terms = " + ".join(f"k{i} * Y^{1 + i % 3}" for i in range(5000))
     values = ";".join(f"k{i} = {i}e-7" for i in range(5000))

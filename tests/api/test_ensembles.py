@@ -113,6 +113,7 @@ def test_a_pool_of_processes_changes_nothing():
             DEATH.simulate(1, "gillespie", params={"k": -1}, executor=pool, **QUICK)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_runs_when_a_worker_is_killed(tmp_path, cli):
     distributed = pytest.importorskip("distributed")
     sir, killed = netc.load("sir"), []

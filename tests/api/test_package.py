@@ -44,6 +44,7 @@ def test_a_package_needs_no_compiler_and_no_parser(cli, here, use):
     assert loaded.stdout == "1\n"
 
 
+@pytest.mark.slow
 def test_a_portable_package_is_built_for_the_baseline(cli, here, use):
     assert cli("compile", "sir", "--portable")[0] == 0
     assert json.loads((here / "sir/kernels.json").read_text())["target"] == "baseline"

@@ -48,6 +48,7 @@ def test_a_killed_build_leaves_nothing_in_the_way(empty_cache, compiler, tmp_pat
 
 
 @pytest.mark.parametrize("harm", ["cut short", "open to others"])
+@pytest.mark.slow
 def test_a_file_of_the_cache_that_cannot_be_trusted_is_made_again(empty_cache, harm):
     python(PRINT)
     files = [path for path in cache.location().iterdir() if path.suffix in (".so", ".pickle")]
@@ -62,6 +63,7 @@ def test_a_file_of_the_cache_that_cannot_be_trusted_is_made_again(empty_cache, h
 
 
 @pytest.mark.parametrize("place", ["file/cache", "everyones"])
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_or_is_not_private(tmp_path, monkeypatch, place):
     (tmp_path / "file").touch()
     (tmp_path / "everyones").mkdir()
@@ -120,6 +122,7 @@ def test_a_broken_compiler_is_named(empty_cache, compiler, body, words):
         "compile sir",
     ],
 )
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_earlier_output(cli, here, command):
     assert cli(*command.split())[0] == 0
     before = {path: path.is_file() and path.read_bytes() for path in here.rglob("*")}
@@ -130,6 +133,7 @@ def test_a_full_disk_keeps_the_earlier_output(cli, here, command):
     assert {path: path.is_file() and path.read_bytes() for path in here.rglob("*")} == before
 
 
+@pytest.mark.slow
 def test_a_full_disk_under_the_cache(empty_cache):
     done = python(FULL_DISK + PRINT)
     assert "BuildError" in done.stderr
@@ -176,6 +180,7 @@ def test_a_missing_compiler_says_what_to_install(empty_cache, monkeypatch):
         sir.simulate(1, "gillespie")
 
 
+@pytest.mark.slow
 def test_four_spawned_workers_share_one_empty_cache(empty_cache):
     with ProcessPoolExecutor(4, multiprocessing.get_context("spawn")) as pool:
         results = list(pool.map(SIMULATE, [netc.load("sir")] * 4))

@@ -77,6 +77,7 @@ def test_what_cannot_be_read_names_its_cause(content, cause, tmp_path):
     assert cause in first.message + first.remedy
 
 
+@pytest.mark.slow
 def test_awkward_file_names_compile_and_import(cli, here):
     for name in ("2024-sir", "random"):
         (here / f"{name}.net").write_text(CLEAN.partition("\n")[2], encoding="utf-8")
