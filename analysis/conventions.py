@@ -44,6 +44,8 @@ def alternative(generation: Generation) -> Alternative | None:
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         value = replace(generation, rows=kept).number
     system.notes[:] = notes
+    if not np.isfinite(value):
+        return None
 
     def entered(rows: list[int]) -> list[str]:
         is_entered = (system.changes[:, rows] > 0).any(axis=1) & generation.infected

@@ -115,3 +115,8 @@ def combine(terms: Iterable[Term]) -> dict[Key, Term]:
 
 def sum_of(terms: Iterable[Term]) -> Expr:
     return total(term.expression for term in terms)
+
+
+def whole(rate: Expr) -> Term:
+    """A product as a term whose brackets stay closed."""
+    return expand(rate, lambda part: True)[0]

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from netc.compiler.expression import Call, Expr, names, walk
 from netc.compiler.inference.meaning import Meaning
+from netc.compiler.inference.shares import shares
 from netc.compiler.network import family
 from netc.compiler.printing import written
 from netc.compiler.terms import Term, combine, expand, sum_of, times
@@ -164,7 +165,7 @@ class Brackets:
             is_name = formula is not base
             if power != 1 or not (is_sum(formula) or is_name):
                 continue
-            parts = self.addends(formula)
+            parts = shares(self.meaning, self.addends(formula), 1, self.meaning.drivers)
             if is_name and not any(map(is_sum, walk(self.meaning.inline(formula)))):
                 continue
             rest = times(term, Term(Fraction(1), ((base, -1),)))

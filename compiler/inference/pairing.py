@@ -9,10 +9,12 @@ from dataclasses import dataclass
 from fractions import Fraction
 from typing import NamedTuple
 
-from netc.compiler.expression import Expr, total
+from netc.compiler.expression import total
 from netc.compiler.inference.brackets import Brackets, is_sum
 from netc.compiler.inference.meaning import Polynomial, factored, leading
-from netc.compiler.terms import Key, Term, combine, expand
+from netc.compiler.inference.shares import gathered
+from netc.compiler.printing import written
+from netc.compiler.terms import Key, Term, combine, sum_of, whole
 
 _LARGEST_STOICHIOMETRY = 4
 
@@ -30,6 +32,7 @@ class Flow:
     term: Term  # Its rate.
     rivals: tuple[str, ...] = ()  # Other states from which it could have come.
     is_guess: bool = False  # Only the sizes of two numbers suggest it.
+    is_newborn: bool = False  # It is a part of some state's births.
 
 
 class Pairing:
@@ -37,9 +40,10 @@ class Pairing:
         self.brackets, self.meaning = brackets, brackets.meaning
         self.flows: list[Flow] = []
         groups: dict[Key, list[Entry]] = {}
-        for equation in brackets.network.equations:
-            for term in brackets.terms(equation.name, equation.value):
-                groups.setdefault(term.key, []).append(Entry(equation.name, term))
+        equations = {e.name: brackets.terms(e.name, e.value) for e in brackets.network.equations}
+        for state, terms in gathered(self.meaning, equations).items():
+            for term in terms:
+                groups.setdefault(term.key, []).append(Entry(state, term))
         loose = [entry for entries in groups.values() for entry in self._pair_alike(entries)]
         losses = [Entry(s, t(-t.coefficient)) for s, t in loose if t.coefficient < 0]
         gains = [entry for entry in loose if entry.term.coefficient > 0]
@@ -54,6 +58,41 @@ class Pairing:
         for sign, entries in ((1, gains), (-1, deaths)):
             for state, term in entries:
                 self._place(state, sign, term)
+        self._divert_births()
+
+    def _divert_births(self) -> None:
+        """In S' = L - p b I, the infected offspring are never born into S, so none leave it."""
+        births = {
+            state: (flow, [flow.term])
+            for flow in reversed(self.flows)
+            for state in flow.change
+            if flow.change == {state: 1}
+            and (not self.meaning.drivers(flow.term) or self.brackets.is_birth(state, flow.term))
+        }
+        for flow in self.flows:
+            if sorted(flow.change.values()) != [-1, 1]:
+                continue
+            source, target = sorted(flow.change, key=flow.change.__getitem__)
+            parents = self.meaning.drivers(flow.term)
+            if source in births and source not in parents and parents & self._fates(target):
+                del flow.change[source]
+                birth, parts = births[source]
+                parts.append(flow.term(-flow.term.coefficient))
+                birth.term = whole(sum_of(parts))
+                birth.is_newborn = flow.is_newborn = True
+                shown = written(flow.term.expression, gap="")
+                reading = f"In d{source}/dt, -{shown} is read as births that go to {target}."
+                self.brackets.readings[reading] = None
+
+    def _fates(self, state: str) -> set[str]:
+        """The state, and all that it can turn into."""
+        found, count = {state}, 0
+        while count != len(found):
+            count = len(found)
+            for flow in self.flows:
+                if any(n < 0 and name in found for name, n in flow.change.items()):
+                    found.update(name for name, n in flow.change.items() if n > 0)
+        return found
 
     def _pair_alike(self, entries: list[Entry]) -> list[Entry]:
         """Adds the flows among like terms, and returns the terms that find no partner."""
@@ -177,7 +216,7 @@ class Pairing:
                 key = leading(pool)[0]
                 parts = [pool.pop(other) for other in list(pool) if key <= other]
                 rate = factored(parts)
-                deaths.append(Entry(state, parts[0] if len(parts) == 1 else _whole(rate)))
+                deaths.append(Entry(state, parts[0] if len(parts) == 1 else whole(rate)))
         return deaths
 
     def _left_of(self, loss: Entry) -> Iterator[Entry]:
@@ -244,8 +283,3 @@ class Pairing:
                 self.flows[place : place + 1] = [Flow(dict(flow.change), piece) for piece in pieces]
                 return self._joins(state, sign, term)
         return False
-
-
-def _whole(rate: Expr) -> Term:
-    """A product as a term whose brackets stay closed."""
-    return expand(rate, lambda part: True)[0]

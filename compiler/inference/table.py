@@ -108,6 +108,8 @@ def _doubts(brackets: Brackets, flows: list[Flow], places: dict[str, int]) -> It
         made = [state for state, n in flow.change.items() if n > 0]
         taken = [state for state, n in flow.change.items() if n < 0]
         rate, message = written(flow.term.expression, gap=""), ""
+        if flow.is_newborn:
+            continue
         if not taken and (parents := _strange_parents(brackets, flow, flows)):
             message = (
                 f"d{made[0]}/dt gains {rate}, with no matching loss from {' or '.join(parents)}, "

@@ -401,3 +401,45 @@ def test_an_equation_for_the_total_is_doubted_where_noise_rests_on_it(deaths):
     assert netc.r0(subject).value == pytest.approx(0.5 / (0.07 if deaths else 0.02))
     with pytest.warns(netc.AccuracyWarning, match="N may be their total"):
         subject.covariance()
+
+
+@pytest.mark.parametrize("loss", ["(1 - e)*b*V*I", "b*V*I + e*b*V*I"])
+@pytest.mark.parametrize("gain", ["b*I*(S + V - e*V)", "b*I*S + b*I*V - e*b*I*V"])
+def test_a_share_that_is_multiplied_out_is_one_flow(loss, gain):
+    leaky = model(
+        "S = 500, V = 500, I = 1",
+        parameters="b = 0.001, e = 0.6, mu = 0.1, g = 0.1",
+        equations=f"S' = 50 - b*S*I - mu*S; V' = 50 - {loss} - mu*V; I' = {gain} - (g + mu)*I",
+        diseases="flu: I",
+    )
+    assert netc.r0(leaky).value == pytest.approx(3.5)
+    np.testing.assert_allclose(leaky.covariance()[2], [-0.5, -0.2, 0.9])
+
+
+@pytest.mark.parametrize("births", ["100 - p*b*I", "b*(N - p*I)", "b*1000*(1 - p*I/N)"])
+def test_infected_offspring_never_were_susceptible(births):
+    subject = model(
+        "S = 900, I = 100",
+        parameters="b = 0.1, p = 0.5, beta = 0.0005, g = 0.1",
+        define="N = S + I",
+        equations=f"S' = {births} - beta*S*I - b*S;"
+        f"I' = beta*S*I + p*b*I{'*1000/N' * ('/N' in births)} - (b + g)*I",
+    )
+    np.testing.assert_allclose(subject.covariance(), [[230, -45], [-45, 70]])
+
+
+def test_a_multiplied_out_share_is_found_in_a_force_of_infection():
+    force = "b*I*(S + V - e*V)"
+    subject = model(
+        "S = 500, V = 500, E = 0, I = 1",
+        parameters="b = 0.001, e = 0.6, p = 0.1",
+        equations=f"S' = -b*S*I; V' = -(1 - e)*b*V*I; E' = (1 - p)*{force}; I' = p*{force}",
+    )
+    np.testing.assert_allclose(subject.covariance()[:2, 2:], [[-0.45, -0.05], [-0.18, -0.02]])
+
+
+def test_a_saturated_enzyme_diverts_no_births():
+    subject = model(
+        "A = 500, B = 0, E = 9", parameters="k = 2", equations="A' = 5 - k*E; B' = k*E; E' = -E"
+    )
+    assert "A -> B | k*E" in table(subject)
