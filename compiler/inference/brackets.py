@@ -46,6 +46,10 @@ def _is_amount(meaning: Meaning, terms: list[Term]) -> bool:
     return any(scale == shared for scale in scales)
 
 
+def _is_capacity(name: str) -> bool:
+    return name[0] in "Kkκ" or "max" in name.lower()
+
+
 class Brackets:
     def __init__(self, meaning: Meaning) -> None:
         self.meaning, self.network = meaning, meaning.network
@@ -137,9 +141,17 @@ class Brackets:
             is_eliminated = self._spreads(state, bracket)
             if not is_eliminated:
                 self.readings[f"In d{state}/dt, {shown} is read as logistic growth."] = None
-        if is_eliminated and not self._without_returns(bracket):
+        if is_eliminated and not (self._without_returns(bracket) or self._is_share(bracket)):
             self.readings[f"{shown} is read as one state that the equations leave out."] = None
         return is_eliminated
+
+    def _is_share(self, bracket: Expr) -> bool:
+        """1 - v C and 1 - A/K stay whole too, but no one would call them states."""
+        first, *others = self.addends(bracket)
+        constants = [p for term in others for p in term.powers if not self.meaning.states(p[0])]
+        return first == Term(Fraction(1)) and any(
+            power > 0 or _is_capacity(str(base)) for base, power in constants
+        )
 
     def _spreads(self, state: str, bracket: Expr) -> bool:
         """b X (N - X) is an infection or a growth: only names and the rest of the model tell."""
@@ -148,7 +160,7 @@ class Brackets:
         )
         if isinstance(bracket, str) and bracket[0] in "Ss":
             return True
-        if any(name[0] in "Kkκ" or "max" in name.lower() for name in constants):
+        if any(map(_is_capacity, constants)):
             return False
         if self.network.diseases:
             return any(state in disease.states for disease in self.network.diseases.values())

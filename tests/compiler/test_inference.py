@@ -443,3 +443,13 @@ def test_a_saturated_enzyme_diverts_no_births():
         "A = 500, B = 0, E = 9", parameters="k = 2", equations="A' = 5 - k*E; B' = k*E; E' = -E"
     )
     assert "A -> B | k*E" in table(subject)
+
+
+def test_a_capacity_is_not_called_a_state():
+    larvae = model(
+        "A = 1, F = 1",
+        parameters="b = 5, K = 100, g = 0.1",
+        equations="A' = b*F*(1 - A/K) - g*A; F' = g*A - 0.2*F",
+    )
+    assert "-> A | b*F*(1 - A/K)" in table(larvae)
+    assert not any("leave out" in note for note in netc.equilibria(larvae).notes)
