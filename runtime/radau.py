@@ -40,7 +40,7 @@ def _lagrange(nodes: Floats, index: int, at: Floats) -> Floats:
 def packed() -> Floats:
     """The tableau as one array."""
     radau = np.array([0.0] * (STAGES - 1) + [-1.0, 1.0])
-    roots = legendre.legroots(radau)
+    roots = np.real(legendre.legroots(radau))  # Newer NumPy returns them as complex numbers.
     roots -= legendre.legval(roots, radau) / legendre.legval(roots, legendre.legder(radau))
     nodes = np.append((roots[:-1] + 1) / 2, 1.0)
     points, weights = legendre.leggauss(STAGES)
