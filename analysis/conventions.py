@@ -10,7 +10,7 @@ from netc._errors import AccuracyWarning
 from netc.analysis.display import figure, listed
 from netc.analysis.generations import Generation
 from netc.compiler.expression import walk
-from netc.compiler.inference.brackets import remainder_of
+from netc.compiler.inference.brackets import is_sum, remainder_of
 from netc.compiler.inference.meaning import Meaning
 
 
@@ -32,8 +32,7 @@ def alternative(generation: Generation) -> Alternative | None:
             return True
         rate = network.transitions[row].rate
         parts = (part for formula in (rate, meaning.inline(rate)) for part in walk(formula))
-        is_sum = (p for p in parts if not isinstance(p, float | str) and p.operator == "add")
-        return any(remainder_of(meaning, part) for part in is_sum)
+        return any(remainder_of(meaning, part) for part in filter(is_sum, parts))
 
     active = [row for row in generation.rows if generation.slopes[row].any()]
     kept = [row for row in active if infects(row)]

@@ -41,7 +41,7 @@ def remainder_of(meaning: Meaning, bracket: Expr) -> frozenset[str]:
 
 def _is_amount(meaning: Meaning, terms: list[Term]) -> bool:
     """Whether a sum is in the states' units or a share of 1, unlike the net rate b - g - b x."""
-    scales = [{p for p in term.powers if not meaning.states(p[0])} for term in terms]
+    scales = [set(meaning.constant(term).powers) for term in terms]
     shared = set.intersection(*scales) if scales else set()
     return any(scale == shared for scale in scales)
 
@@ -148,7 +148,7 @@ class Brackets:
     def _is_share(self, bracket: Expr) -> bool:
         """1 - v C and 1 - A/K stay whole too, but no one would call them states."""
         first, *others = self.addends(bracket)
-        constants = [p for term in others for p in term.powers if not self.meaning.states(p[0])]
+        constants = [p for term in others for p in self.meaning.constant(term).powers]
         return first == Term(Fraction(1)) and any(
             power > 0 or _is_capacity(str(base)) for base, power in constants
         )

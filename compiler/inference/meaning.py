@@ -54,6 +54,10 @@ class Meaning:
         """The states in a term's numerator."""
         return frozenset().union(*(self.states(base) for base, n in term.powers if n > 0))
 
+    def constant(self, term: Term) -> Term:
+        """A term without the factors that rest on states."""
+        return Term(term.coefficient, tuple(p for p in term.powers if not self.states(p[0])))
+
     def polynomial(self, term: Term) -> Polynomial:
         """The term multiplied out in the names that rest on no others."""
         if term.key not in self._polynomials:

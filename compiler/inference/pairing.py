@@ -97,7 +97,7 @@ class Pairing:
     def _pair_alike(self, entries: list[Entry]) -> list[Entry]:
         """Adds the flows among like terms, and returns the terms that find no partner."""
         term, network = entries[0].term, self.brackets.network
-        has_constant = any(not self.meaning.states(base) for base, _ in term.powers)
+        has_constant = bool(self.meaning.constant(term).powers)
         has_constant |= any(base in network.parameter_index for base, _ in term.powers)
         kept = [entry for entry in entries if len(term.powers) > 1 and self._is_total_birth(entry)]
         amounts = [(e.state, e.term.coefficient) for e in entries if e not in kept]

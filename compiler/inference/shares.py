@@ -13,7 +13,7 @@ def gathered(meaning: Meaning, equations: dict[str, list[Term]]) -> dict[str, li
         def may_join(term: Term) -> bool:
             # Terms in the state alone are its births and deaths, whatever their sizes.
             is_free = sign * term.coefficient > 0 or term.key not in paired
-            has_constant = bool(_constant(meaning, term).powers)
+            has_constant = bool(meaning.constant(term).powers)
             return is_free and has_constant and bool(meaning.drivers(term) - {state})
 
         return shares(meaning, terms, sign, may_join)
@@ -29,7 +29,7 @@ def shares(
     """The terms, with each of one sign taking in its smaller multiples of the other."""
     alike: dict[Key, list[Term]] = {}
     for term in filter(may_join, terms):
-        alike.setdefault(term.key - _constant(meaning, term).key, []).append(term)
+        alike.setdefault(term.key - meaning.constant(term).key, []).append(term)
     kept = list(terms)
     for group in alike.values():
         for base in (term for term in group if sign * term.coefficient > 0):
@@ -37,13 +37,9 @@ def shares(
                 t for t in group if sign * t.coefficient < 0 and base.key <= t.key and t in kept
             ]
             signed = [term(sign * term.coefficient) for term in (base, *parts)]
-            if parts and meaning.is_never_negative([_constant(meaning, term) for term in signed]):
+            if parts and meaning.is_never_negative([meaning.constant(term) for term in signed]):
                 share = whole(factored(signed))
                 kept[kept.index(base)] = share(sign * share.coefficient)
                 for part in parts:
                     kept.remove(part)
     return kept
-
-
-def _constant(meaning: Meaning, term: Term) -> Term:
-    return Term(term.coefficient, tuple(p for p in term.powers if not meaning.states(p[0])))
