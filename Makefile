@@ -1,6 +1,7 @@
 # Each target sets up what it needs in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+FOLDERS := grammar compiler runtime formats simulation analysis inference report networks
 NATIVE := setup.py pyproject.toml runtime/targets.py runtime/_core.pyx \
           $(wildcard runtime/driver/*.pxi runtime/driver/*/*.pxi runtime/native/*)
 
@@ -20,7 +21,7 @@ lint: .venv/installed .venv/with-lint
 	$(BIN)/ruff format --check .
 	rm -rf build/typed && mkdir -p build/typed/netc
 	ln -s "$(CURDIR)"/api/* build/typed/netc/
-	for folder in grammar compiler runtime formats analysis networks; do ln -s "$(CURDIR)/$$folder" build/typed/netc/; done
+	for folder in $(FOLDERS); do ln -s "$(CURDIR)/$$folder" build/typed/netc/; done
 	cd build/typed && ../../$(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../mypy -p netc
 
 conformance: .venv/installed .venv/with-conformance

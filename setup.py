@@ -5,19 +5,15 @@ import runpy
 from glob import glob
 
 from Cython.Build import cythonize
-from setuptools import Extension, setup
+from setuptools import Extension, find_packages, setup
 
 TARGETS = runpy.run_path("runtime/targets.py")
 HEADERS = sorted(glob("runtime/native/*.h"))
-FOLDERS = ("grammar", "compiler", "runtime", "formats", "analysis", "networks")
-NESTED = (
-    "_cli",
-    "_figures",
-    "compiler.checking",
-    "compiler.inference",
-    "compiler.steps",
-    "formats.sbml",
+FOLDERS = (
+    *("grammar", "compiler", "runtime", "formats", "simulation"),
+    *("analysis", "inference", "report", "networks"),
 )
+PLACES = {"netc": "api"} | {f"netc.{name}": name for name in FOLDERS}
 
 
 def extension(name: str, source: str, *flags: str) -> Extension:
@@ -38,8 +34,11 @@ interpreters = [
 ]
 
 setup(
-    packages=["netc", *(f"netc.{name}" for name in FOLDERS + NESTED)],
-    package_dir={"netc": "api"} | {f"netc.{name}": name for name in FOLDERS},
+    packages=[
+        *PLACES,
+        *(f"{name}.{inner}" for name, place in PLACES.items() for inner in find_packages(place)),
+    ],
+    package_dir=PLACES,
     package_data={
         "netc": ["py.typed"],
         "netc.grammar": ["*.lark"],

@@ -9,9 +9,9 @@ import numpy as np
 from netc._errors import AccuracyWarning
 from netc.analysis.display import figure, listed
 from netc.analysis.generations import Generation
-from netc.compiler.expression import walk
-from netc.compiler.inference.brackets import is_sum, remainder_of
-from netc.compiler.inference.meaning import Meaning
+from netc.compiler.checking.equations.brackets import is_sum, remainder_of
+from netc.compiler.checking.equations.meaning import Meaning
+from netc.compiler.model.expression import walk
 
 
 class Alternative(NamedTuple):

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar
 
-from netc.compiler.printing import table
+from netc.compiler.model.printing import table
 
 Value = TypeVar("Value")
 

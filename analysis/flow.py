@@ -8,12 +8,12 @@ import numpy as np
 
 from netc._errors import SimulationError
 from netc.analysis.system import System
-from netc.compiler.expression import TIME, substitute
-from netc.compiler.inputs import Overrides
-from netc.compiler.network import Network, Transition
-from netc.compiler.plan import Plan
-from netc.compiler.simulator import Simulator
+from netc.compiler.model.expression import TIME, substitute
+from netc.compiler.model.network import Network, Transition
 from netc.runtime.program import Floats
+from netc.simulation.inputs import Overrides
+from netc.simulation.plan import Plan
+from netc.simulation.simulator import Simulator
 
 _MOST_STEPS = 5000  # A cycle would never end.
 

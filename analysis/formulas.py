@@ -14,8 +14,8 @@ import sympy as sp
 from netc.analysis.generations import Generation, components, upstream
 from netc.analysis.rest import DiseaseFree
 from netc.analysis.system import System, finite
-from netc.compiler.expression import walk
-from netc.compiler.symbolic import Symbolic, Translator, derivative, number
+from netc.compiler.derivation.symbolic import Symbolic, Translator, derivative, number
+from netc.compiler.model.expression import walk
 
 _LARGEST_MODEL = 8000  # Parts of all rates, with their definitions written out.
 _LARGEST_FORMULA = 3000

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from netc._errors import AnalysisError
 from netc.analysis.system import Mask, System
-from netc.compiler.inference.table import described
+from netc.compiler.checking.equations.table import described
 from netc.runtime.program import Floats, Integers
 
 

@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from netc._errors import AccuracyWarning, AnalysisError
-from netc.compiler import doubts, starts
-from netc.compiler.inputs import Overrides
-from netc.compiler.network import family
-from netc.compiler.options import checked
-from netc.compiler.simulator import Simulator
+from netc.compiler.model.network import family
+from netc.compiler.model.options import checked
 from netc.compiler.steps.extensions import Covariance
+from netc.simulation import doubts, starts
+from netc.simulation.inputs import Overrides
+from netc.simulation.simulator import Simulator
 
 _LARGEST = 80  # States. The unknowns grow as their square.
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from netc._errors import UsageError, unknown
 from netc.compiler.checking.values import ranges
-from netc.compiler.inputs import spelled
-from netc.compiler.network import Network, family
-from netc.compiler.numeric import Numeric
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.network import Network, family
 from netc.runtime.program import Floats
+from netc.simulation.inputs import spelled
 
 
 def elements(network: Network, names: Iterable[str]) -> list[str]:

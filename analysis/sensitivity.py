@@ -14,7 +14,7 @@ from netc.analysis.display import Block, PrintableMapping, figure
 from netc.analysis.generations import Generation
 from netc.analysis.system import System, finite
 from netc.analysis.thresholds import ReproductionNumber, generations
-from netc.compiler.derivatives import propagate
+from netc.compiler.graph.derivatives import propagate
 from netc.runtime.program import Floats
 
 

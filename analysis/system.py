@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from scipy.linalg import null_space
 
 from netc._errors import AccuracyWarning, AnalysisError, UsageError, unknown
-from netc.compiler import inputs
-from netc.compiler.expression import TIME
-from netc.compiler.numeric import Numeric
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.expression import TIME
 from netc.runtime.program import Floats
+from netc.simulation import inputs
 
 Mask = NDArray[np.bool_]
 

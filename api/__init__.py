@@ -27,13 +27,13 @@ if _TYPE_CHECKING:
         r0,
         sensitivity,
     )
-    from netc._describe import describe
     from netc._fit import fit
     from netc._loading import load, loads
     from netc._model import Model
     from netc._plot import plot
     from netc._sweep import prcc, sweep
     from netc.grammar.diagnostics import Diagnostic, ModelError
+    from netc.simulation.describe import describe
 
 __all__ = [
     "AccuracyWarning",
@@ -67,7 +67,7 @@ __all__ = [
 _HOMES = {
     "netc._fit": ("fit",),
     "netc._sweep": ("prcc", "sweep"),
-    "netc._describe": ("describe",),
+    "netc.simulation.describe": ("describe",),
     "netc._plot": ("plot",),
     "netc._analysis": (
         "equilibria",

@@ -13,9 +13,9 @@ from netc.analysis import extinction as _extinction
 from netc.analysis import lyapunov, thresholds
 from netc.analysis import sensitivity as _sensitivity
 from netc.analysis.system import System
-from netc.compiler.inputs import Values
-from netc.compiler.options import checked
-from netc.compiler.simulator import Simulator
+from netc.compiler.model.options import checked
+from netc.simulation.inputs import Values
+from netc.simulation.simulator import Simulator
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -12,18 +12,18 @@ import xarray as xr
 from netc._analysis import simulator_of
 from netc._errors import AccuracyWarning, DataError, UsageError, unknown
 from netc._model import Model
-from netc.analysis import fitting
 from netc.analysis.display import Block, Printable, figure
-from netc.analysis.predictor import Predictor
 from netc.analysis.ranges import elements, limits
-from netc.analysis.timeline import timeline
-from netc.compiler.inputs import Values, numbers, spelled
-from netc.compiler.network import Quantity
-from netc.compiler.options import checked
-from netc.compiler.reading import read_expression
-from netc.compiler.simulator import Simulator
+from netc.compiler.checking.reading import read_expression
+from netc.compiler.model.network import Quantity
+from netc.compiler.model.options import checked
 from netc.formats import data as tables
+from netc.inference import fitting
+from netc.inference.predictor import Predictor
+from netc.inference.timeline import timeline
 from netc.runtime.program import Floats
+from netc.simulation.inputs import Values, numbers, spelled
+from netc.simulation.simulator import Simulator
 
 
 class Fit(Printable):

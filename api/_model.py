@@ -11,22 +11,22 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from netc import _resume, _running
 from netc._errors import UsageError
-from netc._progress import ProgressOption, reporter
-from netc.compiler import doubts, inputs
-from netc.compiler.inputs import Values
-from netc.compiler.network import Network, Transition, family
-from netc.compiler.options import checked
-from netc.compiler.simulator import Simulator
-from netc.compiler.source import Source
+from netc.compiler.model.network import Network, Transition, family
+from netc.compiler.model.options import checked
+from netc.compiler.model.source import Source
 from netc.runtime.program import Floats, Records
+from netc.simulation import doubts, inputs, running
+from netc.simulation.inputs import Values
+from netc.simulation.progress import ProgressOption, reporter
+from netc.simulation.resume import Ends, Sequel, needs_records
+from netc.simulation.simulator import Simulator
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from netc.compiler.symbolic import Symbolic
+    from netc.compiler.derivation.symbolic import Symbolic
     from netc.grammar.diagnostics import Diagnostic
 
 
@@ -68,7 +68,7 @@ class Model:
         return f"<netc.Model {self.name}: {sizes}>"
 
     def _repr_html_(self) -> str:
-        from netc.formats import derivation, document
+        from netc.report import derivation, document
 
         network = self._network
         if len(network.transitions) > _MOST_ROWS_SHOWN:
@@ -148,7 +148,7 @@ class Model:
     @cached_property
     def symbolic(self) -> Symbolic:
         """The rates, drift, covariance, square root and Jacobian, as SymPy matrices."""
-        from netc.compiler.symbolic import Symbolic
+        from netc.compiler.derivation.symbolic import Symbolic
 
         return Symbolic(self._network)
 
@@ -272,7 +272,7 @@ class Model:
             One variable for each name, with the dimensions run, time and its strata. A single
             ODE solution has no run. The attributes say how to repeat the simulation.
         """
-        from netc.compiler import results
+        from netc.simulation import results
 
         options: dict[str, Any] = {
             "method": method,
@@ -292,25 +292,25 @@ class Model:
             "size": size,
             "finds_peaks": True,
         }
-        sequel = None if resume is None else _resume.Sequel(self, resume)
+        sequel = None if resume is None else Sequel(self, resume)
         if sequel is None:
             task = self._task(scenario, stop, params)
             settled = task.simulator.plan(times, **options)
         else:
             task, settled = sequel.plan(times, scenario, stop=stop, **options)
             stop = stop or sequel.result.attrs.get("stop")
-        if _resume.needs_records(task.simulator.network, settled, task.simulator.outputs(settled)):
+        if needs_records(task.simulator.network, settled, task.simulator.outputs(settled)):
             settled = replace(settled, keeps_records=True)
         with reporter(progress, settled.variant.method) as report:
-            outcome = _running.run(task, settled, executor, report)
+            outcome = running.run(task, settled, executor, report)
         result = results.dataset(task.simulator.network, settled, outcome)
-        result.attrs = _running.describe(task, settled, outcome.log)
+        result.attrs = running.describe(task, settled, outcome.log)
         result.attrs |= {"stop": stop} if stop else {}
         result = result if sequel is None else sequel.label(result, settled)
         if outcome.records is not None and outcome.queues is not None:
             labels = result["run"].values if settled.is_ensemble else np.zeros(1, int)
             records = Records(outcome.records, outcome.queues)
-            result.encoding["ends"] = _resume.Ends(settled.times[-1], labels, records)
+            result.encoding["ends"] = Ends(settled.times[-1], labels, records)
         result.encoding["model"] = self  # For the ODE's curve in a plot. Files leave it out.
         if outcome.peaks is not None:
             span = settled.times[0], settled.times[-1]
@@ -341,7 +341,7 @@ class Model:
         task = self._task(scenario, stop, options.get("params"))
         settled = task.simulator.plan(times, method=method, **options)
         with reporter(progress, settled.variant.method) as report:
-            result = _running.summarize(task, settled, shares.tolist(), executor, report)
+            result = running.summarize(task, settled, shares.tolist(), executor, report)
         result.attrs |= {"stop": stop} if stop else {}
         return result
 
@@ -385,15 +385,15 @@ class Model:
         table.attrs["seed"] = settled.seed
         return table
 
-    def _task(self, scenario: str | None, stop: str | None, *givens: Any) -> _running.Task:
+    def _task(self, scenario: str | None, stop: str | None, *givens: Any) -> running.Task:
         shorthand = self._simulator.shorthand_in(*givens)
         if stop is None:
-            return _running.Task(self, scenario, None, shorthand)
-        from netc.compiler.reading import read_condition
+            return running.Task(self, scenario, None, shorthand)
+        from netc.compiler.checking.reading import read_condition
 
         if not isinstance(stop, str):
             raise UsageError(f"stop is a condition as text, such as 'I == 0', not {stop!r}")
-        return _running.Task(self, scenario, read_condition(self._network, stop), shorthand)
+        return running.Task(self, scenario, read_condition(self._network, stop), shorthand)
 
 
 def _restore(file: str, text: str, tables: dict[str, str], package: str | None) -> Model:

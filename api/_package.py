@@ -24,10 +24,12 @@ from netc._errors import BuildError, SimulationError
 from netc._loading import from_source
 from netc._model import Model
 from netc._version import VERSION
-from netc.compiler import cache, engines, plan
-from netc.compiler.options import CHOICES
-from netc.compiler.source import Source
+from netc.compiler import cache
+from netc.compiler.backend import engines
+from netc.compiler.model.options import CHOICES
+from netc.compiler.model.source import Source
 from netc.runtime.kernels import best_target
+from netc.simulation import plan
 
 FORMAT = 1
 

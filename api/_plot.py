@@ -7,12 +7,12 @@ from typing import Any
 import xarray as xr
 from matplotlib.figure import Figure
 
-from netc import _paths
 from netc._errors import UsageError, unknown
-from netc._figures import diagram, fitted, tornado
-from netc._figures import paths as panels
-from netc._files import replacing
 from netc._model import Model
+from netc.formats.files import replacing
+from netc.report.figures import diagram, fitted, tornado
+from netc.report.figures import paths as panels
+from netc.simulation.paths import coarseness, twin
 
 _MOST_COLUMNS = 6
 
@@ -67,15 +67,14 @@ def draw(
             raise UsageError("bands are shares between 0 and 1, and paths is a count")
         results = _side_by_side(subject)
         columns = {
-            title: panels.Column(result, _paths.twin(result, model))
-            for title, result in results.items()
+            title: panels.Column(result, twin(result, model)) for title, result in results.items()
         }
         names = _names(list(results.values()), variables)
         panels.draw(figure, columns, names, paths, bands)
         curves = (
             column.result if column.ode is None else column.ode for column in columns.values()
         )
-        remarks = (_paths.coarseness(c, [n for n in names if n in c]) for c in curves)
+        remarks = (coarseness(c, [n for n in names if n in c]) for c in curves)
         if remark := next(filter(None, remarks), None):
             panels.remark(figure, f"{remark} Ask for more.")
     return figure

@@ -12,20 +12,19 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from netc import _running
 from netc._analysis import simulator_of
 from netc._errors import AccuracyWarning, AnalysisError, UsageError
 from netc._model import Model
-from netc._progress import ProgressOption, reporter
 from netc.analysis import ranges as varied
 from netc.analysis import thresholds
 from netc.analysis.correlation import Correlations
 from netc.analysis.system import System
-from netc.compiler import inputs, results
 from netc.compiler.checking.values import ranges as declared_ranges
-from netc.compiler.network import Network
-from netc.compiler.options import checked
+from netc.compiler.model.network import Network
+from netc.compiler.model.options import checked
 from netc.runtime.program import Log
+from netc.simulation import inputs, results, running
+from netc.simulation.progress import ProgressOption, reporter
 
 
 def _split(
@@ -110,8 +109,8 @@ def sweep(
     outcomes = []
     with reporter(progress, single.variant.method) as report:
         for index, (task, plan) in enumerate(zip(tasks, plans, strict=True)):
-            share = _running.part_of(report, index, 1, len(tasks))
-            outcomes.append(_running.run(task, plan, executor, share))
+            share = running.part_of(report, index, 1, len(tasks))
+            outcomes.append(running.run(task, plan, executor, share))
     dims: dict[str, Any] = (
         {} if scenarios is None else {"scenario": [name or "default" for name in scenarios]}
     )
@@ -139,7 +138,7 @@ def sweep(
             np.reshape([outcome.stop_times for outcome in outcomes], sizes),
         )
     log = sum((outcome.log for outcome in outcomes), Log())
-    result.attrs = _running.describe(tasks[0], plans[0], log) | {
+    result.attrs = running.describe(tasks[0], plans[0], log) | {
         "grid": json.dumps(list(dims)[: len(dims) - single.is_ensemble])
     }
     if scenarios is not None:

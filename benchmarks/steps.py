@@ -8,7 +8,7 @@ from pathlib import Path
 from scale import best
 from workloads import workloads
 
-from netc.compiler.toolchain import NATIVE, Toolchain
+from netc.compiler.backend.toolchain import NATIVE, Toolchain
 from netc.runtime.kernels import best_target
 
 

@@ -16,7 +16,7 @@ from pathlib import Path
 from platformdirs import user_cache_path
 
 from netc._errors import BuildError
-from netc.compiler.toolchain import NATIVE, SUFFIX, Toolchain
+from netc.compiler.backend.toolchain import NATIVE, SUFFIX, Toolchain
 
 LARGEST_CACHE = 200 * 2**20
 

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from pathlib import PurePath
 
 from netc.compiler.checking import dependencies, values
-from netc.compiler.expression import Call, Expr, names, product, total
-from netc.compiler.network import Network, Quantity, Transition
+from netc.compiler.model.expression import Call, Expr, names, product, total
+from netc.compiler.model.network import Network, Quantity, Transition
 from netc.formats import muparser
 from netc.formats.net_writer import plain_names
 from netc.grammar.codes import Code

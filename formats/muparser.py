@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 
-from netc.compiler.expression import ELEMENTARY, TIME, Call, Expr, product, total, walk
+from netc.compiler.model.expression import ELEMENTARY, TIME, Call, Expr, product, total, walk
 
 _DEEPEST = 100
 _LARGEST = 200_000  # Parts of one expression, once functions have repeated their arguments.

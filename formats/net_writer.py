@@ -5,9 +5,9 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 from netc.compiler.checking.scope import RESERVED
-from netc.compiler.expression import TIME, Expr
-from netc.compiler.network import Event, Network, Quantity
-from netc.compiler.printing import digits, written
+from netc.compiler.model.expression import TIME, Expr
+from netc.compiler.model.network import Event, Network, Quantity
+from netc.compiler.model.printing import digits, written
 
 _WIDEST_COLUMN = 50
 

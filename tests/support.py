@@ -12,7 +12,7 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply
 
 import netc
-from netc.compiler.expression import ELEMENTARY
+from netc.compiler.model.expression import ELEMENTARY
 
 ROOT = Path(__file__).parent.parent
 

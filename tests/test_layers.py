@@ -11,8 +11,8 @@ MAY_IMPORT = {
     "runtime": (),
     "networks": (),
     "compiler": ("grammar", "runtime"),
-    "formats": ("grammar", "compiler"),
-    "analysis": ("compiler", "runtime"),
+    "formats": ("grammar", "compiler", "runtime"),
+    "analysis": ("compiler", "runtime", "simulation"),
 }
 
 

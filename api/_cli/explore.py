@@ -9,8 +9,8 @@ import click
 import netc
 from netc._cli.run import output_path
 from netc._cli.settings import overrides, scenario_option, set_option
-from netc._files import replacing
-from netc.compiler.options import CHOICES, checked
+from netc.compiler.model.options import CHOICES, checked
+from netc.formats.files import replacing
 
 
 @click.command()
@@ -18,8 +18,8 @@ from netc.compiler.options import CHOICES, checked
 @click.option("--format", "style", type=click.Choice(["text", "latex"]), default="text")
 def derive(model: str, style: str) -> None:
     """Print the table, drift, covariance, square root and SDEs."""
-    from netc.formats import document
-    from netc.formats.derivation import sections
+    from netc.report import document
+    from netc.report.derivation import sections
 
     loaded = netc.load(model)
     write = document.as_latex if style == "latex" else document.as_text
@@ -39,9 +39,9 @@ def derive(model: str, style: str) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
 def analyze(model: str, settings: tuple[str, ...], scenario: str | None, as_json: bool) -> None:
     """Print R0, invasion numbers, equilibria, sensitivities and extinction."""
-    from netc._findings import analyse
     from netc.analysis.display import as_text
     from netc.analysis.system import System
+    from netc.report.findings import analyse
 
     loaded = netc.load(model)
     given = overrides(loaded, settings)
@@ -110,7 +110,7 @@ def convert(source: str, target: str) -> None:
 @click.option("--seed", type=int, metavar="S", default=1, show_default=True)
 def report(model: str, output: str, **options: Any) -> None:
     """Write a paper's appendix: derivation, analysis and simulations."""
-    from netc._report import Report
+    from netc.report.appendix import Report
 
     path = output_path(output, ".html", ".tex")
     options |= {name: checked(name, value) for name, value in options.items() if value is not None}

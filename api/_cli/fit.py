@@ -84,7 +84,7 @@ def fit(
     **options: Any,
 ) -> None:
     """Fit a model's ODE to a CSV, TSV or xlsx file."""
-    from netc._findings import finite
+    from netc.report.findings import finite
 
     picture, loaded = output_path(plot, *PICTURES) if plot else None, netc.load(model)
     options |= {name: _span(f"--{name}", options[name]) for name in ("train", "validate")}

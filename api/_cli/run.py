@@ -12,9 +12,9 @@ import click
 import netc
 from netc._cli.models import warn
 from netc._cli.settings import overrides, scenario_option, set_option
-from netc._files import require_writable
-from netc.compiler.options import CHOICES, checked
-from netc.compiler.printing import table
+from netc.compiler.model.options import CHOICES, checked
+from netc.compiler.model.printing import table
+from netc.formats.files import require_writable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -82,8 +82,8 @@ def run(
     **options: Any,
 ) -> None:
     """Simulate a model, and print a summary or write the result."""
-    from netc import _export
-    from netc.compiler.inputs import output_times
+    from netc.formats import export
+    from netc.simulation.inputs import output_times
 
     saved = output_path(output, ".csv", ".nc") if output and output != "-" else None
     picture = output_path(plot, *PICTURES) if plot else None
@@ -96,9 +96,9 @@ def run(
     with _cluster(scheduler) as executor:
         result = loaded.simulate(times, executor=executor, **setup, **options)
     if output == "-":
-        _export.write_csv(result, sys.stdout)
+        export.write_csv(result, sys.stdout)
     elif saved:
-        _export.save(result, saved)
+        export.save(result, saved)
     click.echo(_heading(result), err=bool(output))
     if not output:
         _summarise(loaded, result)
@@ -111,16 +111,17 @@ def run(
 
 
 def _summarise(model: "netc.Model", result: "xr.Dataset") -> None:
-    from netc import _export, _paths
+    from netc.formats import export
+    from netc.simulation import paths
 
     curve = result
     if "run" in result.dims and "stop" not in result.attrs and len(model.transitions) <= _MOST_ROWS:
         with warnings.catch_warnings(action="ignore", category=netc.AccuracyWarning):
-            twin = _paths.twin(result, model, _MOST_STEPS)
+            twin = paths.twin(result, model, _MOST_STEPS)
         curve = result if twin is None else twin
     is_ode = result.attrs["method"] == "ode"
-    click.echo(table(_export.summary(result, _paths.peaks(curve) if is_ode else {})))
-    if remark := _paths.coarseness(curve):
+    click.echo(table(export.summary(result, paths.peaks(curve) if is_ode else {})))
+    if remark := paths.coarseness(curve):
         peaks = "the path's own" if is_ode else "those of the outputs"
         click.echo(f"{remark} The peaks above are {peaks}. Raise --points to see more.")
 

@@ -21,9 +21,9 @@ scenario_option = click.option(
 def overrides(model: "netc.Model", settings: tuple[str, ...]) -> dict[str, dict[str, Any]]:
     """`params` and `initial`, from `beta=0.3`, `gamma=1/7`, `I[child]=5` or `S=[100, 200]`."""
     from netc._errors import unknown
-    from netc.compiler.inputs import spelled
-    from netc.compiler.network import family
-    from netc.compiler.reading import read_numbers
+    from netc.compiler.checking.reading import read_numbers
+    from netc.compiler.model.network import family
+    from netc.simulation.inputs import spelled
 
     found: dict[str, dict[str, Any]] = {"params": {}, "initial": {}}
     kinds = dict.fromkeys(model.parameters, "params") | dict.fromkeys(model.initial, "initial")

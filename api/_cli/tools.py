@@ -7,8 +7,8 @@ import click
 
 import netc
 from netc._errors import unknown
-from netc._files import replacing
-from netc.compiler.printing import table
+from netc.compiler.model.printing import table
+from netc.formats.files import replacing
 from netc.grammar.codes import Code
 from netc.networks import bundled
 

@@ -5,11 +5,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from netc.compiler.expression import TIME, Call, Expr, substitute, walk
-from netc.compiler.network import Network
-from netc.compiler.numeric import Numeric
-from netc.compiler.printing import written
-from netc.compiler.terms import Key, Term, combine, expand, sum_of
+from netc.compiler.checking.terms import Key, Term, combine, expand, sum_of
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.expression import TIME, Call, Expr, substitute, walk
+from netc.compiler.model.network import Network
+from netc.compiler.model.printing import written
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Report
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from netc._errors import UsageError, did_you_mean
 from netc.compiler.checking import indices
 from netc.compiler.checking.scope import Scope
-from netc.compiler.options import DEFAULTABLE, checked
+from netc.compiler.model.options import DEFAULTABLE, checked
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault

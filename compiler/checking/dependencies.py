@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from netc.compiler.expression import TIME, Expr, in_dependency_order, names
-from netc.compiler.network import Network
+from netc.compiler.model.expression import TIME, Expr, in_dependency_order, names
+from netc.compiler.model.network import Network
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Report
 

@@ -5,10 +5,10 @@ from pathlib import PurePath
 
 from netc.compiler.checking import dependencies, indices, noise, rows, targets, values
 from netc.compiler.checking.defaults import defaults
+from netc.compiler.checking.equations.table import infer
 from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import Declared, Scope
-from netc.compiler.inference.table import infer
-from netc.compiler.network import Disease, Event, Network, Noise, Quantity, Scenario
+from netc.compiler.model.network import Disease, Event, Network, Noise, Quantity, Scenario
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault, Report

@@ -6,8 +6,16 @@ from itertools import product as combinations
 from netc._errors import did_you_mean
 from netc.compiler.checking import indices
 from netc.compiler.checking.scope import Bound, Damaged, Scope
-from netc.compiler.expression import COMPARISONS, ELEMENTARY, TIME, Call, Expr, mass_action, total
-from netc.compiler.network import element
+from netc.compiler.model.expression import (
+    COMPARISONS,
+    ELEMENTARY,
+    TIME,
+    Call,
+    Expr,
+    mass_action,
+    total,
+)
+from netc.compiler.model.network import element
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault

@@ -7,7 +7,7 @@ from itertools import product
 
 from netc._errors import did_you_mean
 from netc.compiler.checking.scope import Bound, Position, Scope
-from netc.compiler.network import element
+from netc.compiler.model.network import element
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault

@@ -1,7 +1,7 @@
 """Checks that every rate is linear in the parameters that carry white noise."""
 
-from netc.compiler.expression import Call, Expr
-from netc.compiler.network import Network
+from netc.compiler.model.expression import Call, Expr
+from netc.compiler.model.network import Network
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Report
 

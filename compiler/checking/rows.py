@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from netc.compiler.checking import indices, targets
 from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import Bound, Damaged, Scope
-from netc.compiler.network import Transition
+from netc.compiler.model.network import Transition
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault

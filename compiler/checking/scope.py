@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from netc._errors import did_you_mean
-from netc.compiler.network import Label, Network, family
+from netc.compiler.model.network import Label, Network, family
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault, Report

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from netc.compiler.checking import indices, tables
 from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import Bound, Position, Scope
-from netc.compiler.expression import Expr
-from netc.compiler.network import element
+from netc.compiler.model.expression import Expr
+from netc.compiler.model.network import element
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault

@@ -4,10 +4,10 @@ import numpy as np
 
 from netc.compiler import collector
 from netc.compiler.checking import audit
-from netc.compiler.expression import Call, factors, names
-from netc.compiler.lowering import Lowering
-from netc.compiler.network import Network, Transition, family
-from netc.compiler.numeric import Numeric
+from netc.compiler.graph.lowering import Lowering
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.expression import Call, factors, names
+from netc.compiler.model.network import Network, Transition, family
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Report
 from netc.runtime.program import Floats

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from netc.compiler.graph import Graph, Node
-from netc.compiler.streamline import collect
+from netc.compiler.graph.nodes import Graph, Node
+from netc.compiler.graph.streamline import collect
 
 Change = Mapping[int, float]
 

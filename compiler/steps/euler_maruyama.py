@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 
 from netc._errors import SimulationError
-from netc.compiler import roots
-from netc.compiler.cholesky import Column, is_compartmental
-from netc.compiler.conservation import dependent_states
-from netc.compiler.graph import STEP, Node
+from netc.compiler.derivation.cholesky import Column, is_compartmental
+from netc.compiler.graph import roots
+from netc.compiler.graph.nodes import STEP, Node
+from netc.compiler.graph.streamline import clamped, scale
+from netc.compiler.model.conservation import dependent_states
 from netc.compiler.steps.workspace import Step, Workspace
-from netc.compiler.streamline import clamped, scale
 from netc.runtime._core import INTERLUDES, Domain, Slot
 from netc.runtime.program import Shape
 

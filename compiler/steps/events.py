@@ -3,10 +3,10 @@
 import math
 
 from netc._errors import SimulationError
-from netc.compiler.expression import Expr
-from netc.compiler.graph import CLOCK, STATE, Node, below
-from netc.compiler.lowering import Lowering, given
-from netc.compiler.network import Event
+from netc.compiler.graph.lowering import Lowering, given
+from netc.compiler.graph.nodes import CLOCK, STATE, Node, below
+from netc.compiler.model.expression import Expr
+from netc.compiler.model.network import Event
 from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Domain
 from netc.runtime.program import Action

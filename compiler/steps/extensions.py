@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from netc.compiler import roots
-from netc.compiler.derivatives import Gradient, gradients, propagate
-from netc.compiler.graph import Node
-from netc.compiler.lowering import Lowering
+from netc.compiler.graph import roots
+from netc.compiler.graph.derivatives import Gradient, gradients, propagate
+from netc.compiler.graph.lowering import Lowering
+from netc.compiler.graph.nodes import Node
 
 
 class Covariance(NamedTuple):

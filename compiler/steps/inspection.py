@@ -4,12 +4,12 @@ from functools import partial, reduce
 
 import numpy as np
 
-from netc.compiler.derivatives import gradients
-from netc.compiler.expression import COMPARISONS, Call, walk
-from netc.compiler.graph import STATE, STEP, TESTS, Node, below
-from netc.compiler.network import Event, Network
+from netc.compiler.graph.derivatives import gradients
+from netc.compiler.graph.nodes import STATE, STEP, TESTS, Node, below
+from netc.compiler.graph.tapes import Assignments
+from netc.compiler.model.expression import COMPARISONS, Call, walk
+from netc.compiler.model.network import Event, Network
 from netc.compiler.steps.workspace import Workspace
-from netc.compiler.tapes import Assignments
 from netc.runtime._core import Slot
 from netc.runtime.program import Census, Sparse
 

@@ -9,9 +9,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from netc.compiler import collector
-from netc.compiler.derivatives import gradients
-from netc.compiler.graph import Node, below
-from netc.compiler.tapes import Frame
+from netc.compiler.graph.derivatives import gradients
+from netc.compiler.graph.nodes import Node, below
+from netc.compiler.graph.tapes import Frame
 from netc.runtime._core import filled
 from netc.runtime.program import Integers, Jacobian, Sparse
 

@@ -8,9 +8,9 @@ import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property, reduce
 
-from netc.compiler.graph import DISCONTINUOUS, STATE, Node, below
-from netc.compiler.intervals import Interval, bounds
-from netc.compiler.lowering import Lowering
+from netc.compiler.graph.intervals import Interval, bounds
+from netc.compiler.graph.lowering import Lowering
+from netc.compiler.graph.nodes import DISCONTINUOUS, STATE, Node, below
 from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Slot
 

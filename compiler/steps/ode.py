@@ -6,10 +6,10 @@ from threading import Lock
 
 import numpy as np
 
-from netc.compiler.derivatives import propagate
-from netc.compiler.graph import CLOCK, SINGULAR, STATE, STEP, VARYING, Node, below, replace
-from netc.compiler.intervals import Interval, bounds
-from netc.compiler.lowering import Lowering
+from netc.compiler.graph.derivatives import propagate
+from netc.compiler.graph.intervals import Interval, bounds
+from netc.compiler.graph.lowering import Lowering
+from netc.compiler.graph.nodes import CLOCK, SINGULAR, STATE, STEP, VARYING, Node, below, replace
 from netc.compiler.steps.jacobian import derive_jacobian
 from netc.compiler.steps.surfaces import Blend, Frozen, Surface
 from netc.compiler.steps.workspace import Workspace

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from netc.compiler.graph import CLOCK, STATE, STEP, VARYING, Node, below, replace
-from netc.compiler.intervals import Interval, bounds
-from netc.compiler.lowering import Lowering
+from netc.compiler.graph.intervals import Interval, bounds
+from netc.compiler.graph.lowering import Lowering
+from netc.compiler.graph.nodes import CLOCK, STATE, STEP, VARYING, Node, below, replace
 from netc.compiler.steps.thinning import NEGATIVE_WEIGHT
 from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Domain, Slot

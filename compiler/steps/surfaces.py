@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 
-from netc.compiler.graph import (
+from netc.compiler.graph.lowering import Lowering
+from netc.compiler.graph.nodes import (
     CLOCK,
     DISCONTINUOUS,
     STATE,
@@ -18,7 +19,6 @@ from netc.compiler.graph import (
     below,
     replace,
 )
-from netc.compiler.lowering import Lowering
 
 _MOST_SPLITS = 6  # Surfaces that one formula mixes inseparably. Each doubles its size.
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from netc.compiler.graph import CLOCK, DISCONTINUOUS, PIECE, STATE, STEP, Node, below, replace
-from netc.compiler.intervals import Interval, bounds
+from netc.compiler.graph.intervals import Interval, bounds
+from netc.compiler.graph.nodes import CLOCK, DISCONTINUOUS, PIECE, STATE, STEP, Node, below, replace
 from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Slot
 

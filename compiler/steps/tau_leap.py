@@ -8,7 +8,7 @@ growth from drifting. A leap whose length the caller gave is Euler's.
 import math
 from collections.abc import Sequence
 
-from netc.compiler.graph import STEP, Node
+from netc.compiler.graph.nodes import STEP, Node
 from netc.compiler.steps import thinning
 from netc.compiler.steps.choice import Choice
 from netc.compiler.steps.leap_size import Leap

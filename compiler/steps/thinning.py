@@ -6,9 +6,9 @@ with the ratio of the two. The bounds hold at every state, so only efficiency re
 
 from collections.abc import Sequence
 
-from netc.compiler.graph import CLOCK, Node
-from netc.compiler.intervals import Interval, bounds
-from netc.compiler.lowering import Lowering
+from netc.compiler.graph.intervals import Interval, bounds
+from netc.compiler.graph.lowering import Lowering
+from netc.compiler.graph.nodes import CLOCK, Node
 from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Slot
 

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
-from netc.compiler.graph import (
+from netc.compiler.graph.lowering import Lowering
+from netc.compiler.graph.nodes import (
     CLOCK,
     DISCONTINUOUS,
     PARAMETER,
@@ -15,11 +16,10 @@ from netc.compiler.graph import (
     Node,
     below,
 )
-from netc.compiler.lowering import Lowering
-from netc.compiler.network import Network
+from netc.compiler.graph.tapes import Assignments, Frame
+from netc.compiler.model.network import Network
 from netc.compiler.steps.extensions import Covariance, Sensitivities
 from netc.compiler.steps.surfaces import Frozen
-from netc.compiler.tapes import Assignments, Frame
 from netc.runtime._core import Domain, Slot
 from netc.runtime.program import Shape
 

@@ -8,11 +8,11 @@ import math
 from collections.abc import Callable, Container
 from dataclasses import replace
 
-from netc.compiler.expression import COMPARISONS, TIME, Call, Expr, names, total, walk
-from netc.compiler.network import Network, Transition
-from netc.compiler.numeric import Numeric
-from netc.compiler.printing import unwrap
-from netc.compiler.terms import Term, expand, sum_of
+from netc.compiler.checking.terms import Term, expand, sum_of
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.expression import COMPARISONS, TIME, Call, Expr, names, total, walk
+from netc.compiler.model.network import Network, Transition
+from netc.compiler.model.printing import unwrap
 from netc.formats.sbml.ids import Ids
 
 _NEVER_NEGATIVE = {"exp", "abs", "sqrt", "cosh", "acos", "acosh", "and", "or", "not", *COMPARISONS}

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from netc.compiler.expression import product
-from netc.compiler.network import Event
+from netc.compiler.model.expression import product
+from netc.compiler.model.network import Event
 from netc.formats.sbml.ids import Ids
 from netc.formats.sbml.mathml import Unsupported, quotient
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from netc.compiler.expression import TIME, Expr
+from netc.compiler.model.expression import TIME, Expr
 from netc.formats.sbml.mathml import Reader, Unsupported
 from netc.formats.sbml.rates import Rates
 from netc.grammar.codes import Code

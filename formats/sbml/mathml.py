@@ -8,8 +8,17 @@ from typing import Any
 
 import libsbml
 
-from netc.compiler.expression import ELEMENTARY, TIME, Call, Expr, product, substitute, total, walk
-from netc.compiler.printing import unwrap
+from netc.compiler.model.expression import (
+    ELEMENTARY,
+    TIME,
+    Call,
+    Expr,
+    product,
+    substitute,
+    total,
+    walk,
+)
+from netc.compiler.model.printing import unwrap
 
 RATE_OF = "rateOf"  # An operator only until rates.py has named it.
 

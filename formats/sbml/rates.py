@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
-from netc.compiler.expression import TIME, Call, Expr, product, total
-from netc.compiler.network import Network, Quantity
-from netc.compiler.printing import unwrap, written
+from netc.compiler.model.expression import TIME, Call, Expr, product, total
+from netc.compiler.model.network import Network, Quantity
+from netc.compiler.model.printing import unwrap, written
 from netc.formats.sbml.mathml import RATE_OF, Unsupported
 
 

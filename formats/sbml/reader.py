@@ -16,9 +16,9 @@ import numpy as np
 
 from netc._errors import AccuracyWarning
 from netc.compiler.checking import dependencies, values
-from netc.compiler.expression import TIME, Call, Expr, product
-from netc.compiler.network import Network, Quantity, Transition
-from netc.compiler.numeric import Numeric
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.expression import TIME, Call, Expr, product
+from netc.compiler.model.network import Network, Quantity, Transition
 from netc.formats.sbml import directions
 from netc.formats.sbml.composition import flatten
 from netc.formats.sbml.document import parse

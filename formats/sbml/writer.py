@@ -4,8 +4,8 @@ from typing import Any
 
 import libsbml
 
-from netc.compiler.expression import TIME, Call, Expr, names, product, total, walk
-from netc.compiler.network import Event, Network, Quantity
+from netc.compiler.model.expression import TIME, Call, Expr, names, product, total, walk
+from netc.compiler.model.network import Event, Network, Quantity
 from netc.formats.net_writer import plain_names
 from netc.formats.sbml import mathml
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import netc
-from netc.analysis.predictor import Predictor
+from netc.inference.predictor import Predictor
 from support import model
 
 # BMJ 1978, 1:587.

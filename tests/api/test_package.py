@@ -55,7 +55,8 @@ def test_a_portable_package_is_built_for_the_baseline(cli, here, use):
 def test_a_package_for_another_cpu_says_so(cli, use):
     cli("compile", "sir")
     assert (
-        "this CPU lacks" in use("import netc.compiler.engines as e; e.TARGETS = ('baseline',)")[1]
+        "this CPU lacks"
+        in use("import netc.compiler.backend.engines as e; e.TARGETS = ('baseline',)")[1]
     )
 
 

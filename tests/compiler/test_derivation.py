@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import netc
-from netc.compiler.expression import ELEMENTARY
+from netc.compiler.model.expression import ELEMENTARY
 from support import model, networks
 
 ROOTS = ("cholesky", "transitions", "symmetric")

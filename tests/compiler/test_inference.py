@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import netc
-from netc.compiler.printing import written
+from netc.compiler.model.printing import written
 from support import assert_variance, faults, last, model, run, text
 
 SHORTHAND = model(

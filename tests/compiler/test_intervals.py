@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from netc.compiler.expression import ELEMENTARY
-from netc.compiler.graph import STATE, Graph
-from netc.compiler.intervals import Interval, bounds
-from netc.compiler.tapes import Function
+from netc.compiler.graph.intervals import Interval, bounds
+from netc.compiler.graph.nodes import STATE, Graph
+from netc.compiler.graph.tapes import Function
+from netc.compiler.model.expression import ELEMENTARY
 from netc.runtime._core import OPERATIONS
 
 ARITIES = dict.fromkeys((*ELEMENTARY, "neg", "not", "isnan"), 1) | {"select": 3}

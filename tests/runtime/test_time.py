@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.integrate import quad
 
 import netc
-from netc.compiler.graph import CLOCK, below
-from netc.compiler.intervals import Interval, bounds
+from netc.compiler.graph.intervals import Interval, bounds
+from netc.compiler.graph.nodes import CLOCK, below
 from support import assert_distribution, assert_mean, formulas, last, model, quiet_boundary, run
 
 METHODS = ("ode", "gillespie", "sparse", "euler_maruyama", "tau_leap")

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from netc.compiler.toolchain import NATIVE
+from netc.compiler.backend.toolchain import NATIVE
 from netc.runtime._core import LANES, TARGETS
 from netc.runtime.targets import COMMON_FLAGS, TARGET_FLAGS
 from support import P, Z, assert_frequencies

@@ -1,0 +1,1 @@
+"""From a step to a program and its kernel: Cython, then the C compiler."""

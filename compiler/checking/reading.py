@@ -1,0 +1,77 @@
+"""From a file or a text to its `Network`."""
+
+import functools
+import math
+from pathlib import Path
+from typing import Any
+
+from netc._errors import UsageError
+from netc.compiler import cache
+from netc.compiler.checking.document import check
+from netc.compiler.checking.expressions import Resolver
+from netc.compiler.checking.scope import Scope
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.expression import Call, Expr, names, walk
+from netc.compiler.model.network import Network
+from netc.compiler.model.source import Files, Source
+from netc.grammar import parser
+from netc.grammar.diagnostics import Report
+from netc.grammar.text import normalise
+from netc.grammar.tree import Listing, Syntax
+
+
+@functools.cache
+def prepare_parser() -> None:
+    """Building its tables takes longer than the rest of loading a model."""
+    parser.prepare(cache.parser_tables(parser.IDENTITY, parser.tables))
+
+
+def read_network(source: Source, folder: Path | None = None) -> tuple[Source, Network]:
+    """The network, and the source with the tables that `csv()` found at or below `folder`."""
+    files, report = Files(source, folder), Report(source.file, normalise(source.text))
+    prepare_parser()
+    network = check(parser.parse(report), report, files.read)
+    return files.source, network
+
+
+def read_expression(network: Network, text: str, label: str, *, observing: bool = False) -> Expr:
+    """An expression of a network's states, parameters and definitions."""
+    prepare_parser()
+    report = Report(f"<{label}>", normalise(text))
+    scope = Scope.of(network, report)
+    expression: Expr = 0.0
+    with scope:
+        expression = Resolver(scope, {}, observing=observing)(parser.parse_expression(report))
+    report.raise_errors()
+    return expression
+
+
+def read_condition(network: Network, text: str) -> Expr:
+    """What `stop=` takes. It may name an observable."""
+    condition = read_expression(network, text, "stop", observing=True)
+    calls = {part.operator for part in walk(condition) if isinstance(part, Call)}
+    if calls & {"count", "incidence"} or any(map(network.is_incidence, names(condition))):
+        raise UsageError(
+            "stop may name an observable that uses count(), but cannot count by itself, and an "
+            "incidence exists only at the outputs. Declare 'total = count(...)' under 'observe'."
+        )
+    return condition
+
+
+def read_numbers(text: str) -> Any:
+    """The value of `1/7` or `13.1%`, or the nested lists of `[1, 2]`."""
+    prepare_parser()
+    report = Report("<value>", normalise(text))
+    network = Network("", "", (), (), (), ())
+    scope, numeric = Scope.of(network, report), Numeric(network)
+
+    def value(syntax: Syntax) -> Any:
+        if isinstance(syntax, Listing):
+            return [value(item) for item in syntax.items]
+        return float(numeric.function([numeric.at(Resolver(scope, {})(syntax))])([math.nan])[0])
+
+    numbers = None
+    with scope:
+        numbers = value(parser.parse_expression(report))
+    report.raise_errors()
+    return numbers

@@ -1,0 +1,1 @@
+"""Formulas as machine operations, and the passes over them."""

@@ -1,0 +1,104 @@
+"""Exact derivatives of graph nodes, by sparse forward differentiation.
+
+Kernels and numerical Jacobians come from here and not from SymPy, which a compiled package must
+not import and which takes minutes on a large network. The tests hold the two against each other.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+from netc.compiler.graph.nodes import TESTS, Node, below
+
+Gradient = dict[int, Node]
+
+# The slope of y = f(x), from x and y.
+_SLOPES: dict[str, Callable[[Node, Node], Node]] = {
+    "neg": lambda x, y: -x.graph.one,
+    "abs": lambda x, y: (x > 0.0) - (x < 0.0),
+    "sqrt": lambda x, y: 0.5 / y,
+    "exp": lambda x, y: y,
+    "log": lambda x, y: 1.0 / x,
+    "log10": lambda x, y: 1.0 / (math.log(10) * x),
+    "sin": lambda x, y: x.call("cos"),
+    "cos": lambda x, y: -x.call("sin"),
+    "tan": lambda x, y: 1.0 + y * y,
+    "asin": lambda x, y: 1.0 / (1.0 - x * x).call("sqrt"),
+    "acos": lambda x, y: -1.0 / (1.0 - x * x).call("sqrt"),
+    "atan": lambda x, y: 1.0 / (1.0 + x * x),
+    "sinh": lambda x, y: x.call("cosh"),
+    "cosh": lambda x, y: x.call("sinh"),
+    "tanh": lambda x, y: 1.0 - y * y,
+    "asinh": lambda x, y: 1.0 / (x * x + 1.0).call("sqrt"),
+    "acosh": lambda x, y: 1.0 / (x * x - 1.0).call("sqrt"),
+    "atanh": lambda x, y: 1.0 / (1.0 - x * x),
+    # C has no digamma function, so this one is a central difference, good to about 1e-10.
+    "factorial": lambda x, y: ((x + 1e-5).call("factorial") - (x - 1e-5).call("factorial")) / 2e-5,
+}
+
+
+def gradients(roots: Sequence[Node], variables: Sequence[Node]) -> list[Gradient]:
+    """For each root, its derivative by each variable that it depends on, by that one's index."""
+    seeds = {node: {index: node.graph.one} for index, node in enumerate(variables)}
+    return propagate(roots, seeds)
+
+
+def propagate(roots: Sequence[Node], seeds: dict[Node, Gradient]) -> list[Gradient]:
+    """The chain rule, from the derivatives of some nodes to those of the roots."""
+    found = dict(seeds)
+    if seeds:
+        flat = TESTS | {"floor", "ceil"}
+        for node in below(roots, lambda node: node.arguments and node.operation not in flat):
+            parts = [found.get(argument, {}) for argument in node.arguments]
+            if any(parts):
+                found[node] = _add(_rule(node, parts), seeds.get(node, {}))
+    return [found.get(root, {}) for root in roots]
+
+
+def _add(first: Gradient, second: Gradient) -> Gradient:
+    if len(first) < len(second):
+        first, second = second, first
+    if not second:
+        return first
+    return first | {key: first[key] + d if key in first else d for key, d in second.items()}
+
+
+def _scale(gradient: Gradient, slope: Node) -> Gradient:
+    return {key: slope * d for key, d in gradient.items()}
+
+
+def _scale_steep(gradient: Gradient, slope: Node) -> Gradient:
+    """For a slope that may be infinite, as sqrt's is at 0: what does not move moves nothing."""
+    return {key: d.call("eq", 0.0).select(0.0, slope * d) for key, d in gradient.items()}
+
+
+def _choose(test: Node, then: Gradient, otherwise: Gradient) -> Gradient:
+    return {
+        key: test.select(then.get(key, 0.0), otherwise.get(key, 0.0)) for key in then | otherwise
+    }
+
+
+def _rule(node: Node, parts: list[Gradient]) -> Gradient:
+    a, b = node.arguments[0], node.arguments[-1]
+    da, db = parts[0], parts[-1]
+    match node.operation:
+        case "add":
+            return _add(da, db)
+        case "sub":
+            return _add(da, _scale(db, -node.graph.one))
+        case "mul":
+            return _add(_scale(da, b), _scale(db, a))
+        case "div":
+            return _add({key: d / b for key, d in da.items()}, _scale(db, -(node / b)))
+        case "pow":
+            by_base = b.call("eq", 0.0).select(0.0, b * a.call("pow", b - 1.0))
+            by_exponent = node.call("eq", 0.0).select(0.0, node * a.call("log"))
+            return _add(_scale_steep(da, by_base), _scale_steep(db, by_exponent))
+        case "select":
+            return _choose(a, parts[1], db)
+        # At a tie the moving side wins, which gives max(0, x) its slope into the positive states.
+        case "min":
+            return _choose(a <= b if da else a < b, da, db)
+        case "max":
+            return _choose(a >= b if da else a > b, da, db)
+    scale = _scale_steep if node.operation == "sqrt" else _scale
+    return scale(da, _SLOPES[node.operation](a, node))

@@ -1,0 +1,260 @@
+"""Turns a network's expressions into graph nodes, at one state and time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+
+from netc.compiler.graph.derivatives import gradients
+from netc.compiler.graph.nodes import (
+    CLOCK,
+    PARAMETER,
+    SINGULAR,
+    STATE,
+    VARYING,
+    Graph,
+    Node,
+    replace,
+)
+from netc.compiler.graph.streamline import collect, streamline
+from netc.compiler.model.expression import TIME, Call, Expr, factors, in_dependency_order, names
+from netc.compiler.model.network import Network, Transition
+
+_LARGEST_UNROLLED_POWER = 16
+
+
+def given(graph: Graph, network: Network) -> list[Node]:
+    """An input for each parameter. For a derived one, NaN says "not given: use the formula"."""
+    return [graph.input("given", index, PARAMETER) for index in range(len(network.parameters))]
+
+
+@dataclass(eq=False)
+class Lowering:
+    """`states` may go on with the tallies. With `piece`, tests and floors of time use that."""
+
+    network: Network
+    graph: Graph
+    states: Sequence[Node]
+    time: Node
+    piece: Node | None = None
+    method: str = "ode"
+    marks: Sequence[Node] = ()  # The tallies at the previous output.
+    initial: bool = False  # States are given or derived, as parameters are.
+    rounds_shares: bool = False  # It spoils slopes, so only plain simulations do it.
+    _named: dict[str, Node] = field(default_factory=dict, init=False)
+
+    def __post_init__(self) -> None:
+        self._named[TIME] = self.time
+        if not self.initial:
+            self._named.update(zip(self.network.state_index, self.states, strict=False))
+
+    @property
+    def jumps(self) -> bool:
+        return self.method in ("gillespie", "tau_leap")
+
+    def __call__(self, expression: Expr) -> Node:
+        if isinstance(expression, str):
+            return self._named.get(expression) or self._name(expression)
+        if isinstance(expression, Call):
+            return self._call(*expression)
+        return self.graph.number(expression)
+
+    def _name(self, name: str) -> Node:
+        network, known = self.network, self._named
+        if name in self.graph.parameters:
+            return self.graph.parameters[name]
+
+        def needs(name: str) -> list[str]:
+            return [used for used in names(network.quantities[name].value) if used not in known]
+
+        is_plain = isinstance(network.quantities[name].value, float)
+        for pending in [name] if is_plain else in_dependency_order([name], needs)[0]:
+            value = network.quantities[pending].value
+            if pending in network.parameter_index:
+                slot = self.graph.input("given", network.parameter_index[pending], PARAMETER)
+            elif pending in network.state_index:
+                slot = self.states[network.state_index[pending]]
+            else:
+                known[pending] = self(value)
+                continue
+            derived = not isinstance(value, float)
+            known[pending] = slot.call("isnan").select(self(value), slot) if derived else slot
+            if pending in network.parameter_index:
+                self.graph.parameters[pending] = known[pending]
+        return known[name]
+
+    def test(self, expression: Expr) -> Node:
+        return self._stepwise(self.graph.truth(self(expression)))
+
+    def _stepwise(self, node: Node) -> Node:
+        if self.piece and node.traits & CLOCK and not node.traits & STATE:
+            return replace([node], {self.time: self.piece}, CLOCK)[0]
+        return node
+
+    def _call(self, operator: str, parts: tuple[Expr, ...]) -> Node:
+        graph = self.graph
+        match operator:
+            case "mul":
+                return self._product(parts)
+            case "add":
+                return self._sum(parts)
+            case "and" | "or":
+                return (graph.all if operator == "and" else graph.any)(map(self.test, parts))
+            case "not":
+                return ~self.test(parts[0])
+            case "if":
+                value = self(parts[-1])
+                for test, then in zip(parts[-3::-2], parts[-2::-2], strict=True):
+                    value = self.test(test).select(self(then), value)
+                return value
+            case "count" | "incidence":
+                index = self.network.tallies.index(parts)
+                count = self.states[len(self.network.states) + index]
+                return count if operator == "count" else count - self.marks[index]
+        return self._function(operator, *map(self, parts))
+
+    def _function(self, name: str, *arguments: Node) -> Node:
+        graph = self.graph
+        match name:
+            case "pi":
+                return graph.number(math.pi)
+            case "signed":
+                return arguments[0]
+            case "inv":
+                return 1.0 / arguments[0]
+            case "gt" | "ge":
+                return self._stepwise(graph.apply(f"l{name[1]}", *reversed(arguments)))
+            case "lt" | "le" | "eq" | "ne" | "floor" | "ceil":
+                return self._stepwise(graph.apply(name, *arguments))
+            case "mod":
+                dividend, divisor = arguments
+                return dividend - divisor * self._function("floor", dividend / divisor)
+            case "min" | "max":
+                return reduce(lambda a, b: a.call(name, b), arguments)
+            case "falling" if self.jumps:
+                return _falling(*arguments)
+            case "pow" | "falling":
+                return power(*arguments)
+        return graph.apply(name, *arguments)
+
+    def _product(self, parts: tuple[Expr, ...]) -> Node:
+        one = value = self.graph.one
+        for factor in parts:
+            if isinstance(factor, Call) and factor.operator == "inv":
+                value = value / self(factor.arguments[0])
+            else:
+                value = self(factor) if value is one else value * self(factor)
+        return value
+
+    def _sum(self, terms: tuple[Expr, ...]) -> Node:
+        signed = [
+            (-1.0, self(term.arguments[0]))
+            if isinstance(term, Call) and term.operator == "neg"
+            else (1.0, self(term))
+            for term in terms
+        ]
+        total = self.graph.combination(signed)
+        if not self.rounds_shares or total.traits & VARYING or total.nonnegative:
+            return total
+        # 1 - 0.9 - 0.1 is a share of 0, not a negative rate.
+        noise = 4e-16 * self.graph.sum(term.call("abs") for _, term in signed)
+        return ((total < 0.0) & (-total < noise)).select(0.0, total)
+
+    @cached_property
+    def rates(self) -> list[Node]:
+        rates = [self._rate(row) for row in self.network.transitions]
+        return rates if self.piece is None else streamline(rates)
+
+    def _rate(self, row: Transition) -> Node:
+        index, rate = self.network.state_index, self(row.rate)
+        if self.method == "ode" and not rate.traits & SINGULAR:
+            return rate
+        return self.guarded(row, rate, [self(name) for name in factors(row.rate) if name in index])
+
+    def guarded(
+        self, row: Transition, rate: Node, multipliers: Sequence[Node], present: Node | None = None
+    ) -> Node:
+        """The rate, or zero when the row has no one to move. The state `present` is not empty."""
+        changes = () if self.method == "ode" else row.change.items()
+        taken = {self(state): -amount for state, amount in changes if amount < 0}
+        is_singular = rate.traits & SINGULAR
+        if is_singular:
+            movers = (*(self(state) for state, _ in row.reactants), *multipliers)
+            empty = self.graph.any(s <= 0.0 for s in movers if s not in taken and s is not present)
+            rate = (empty & rate.call("isnan")).select(0.0, rate)
+        stocked = [
+            state >= amount if self.jumps else state > 0.0
+            for state, amount in taken.items()
+            if (self.jumps and amount != 1)
+            or (state is not present and (is_singular or state not in multipliers))
+        ]
+        return self.graph.all(stocked).select(rate, 0.0) if stocked else rate
+
+    def changes_from(self, flows: Sequence[Node]) -> list[Node]:
+        """The change of each state and tally when each row moves its flow."""
+        network = self.network
+        terms: list[list[tuple[float, Node]]] = [[] for _ in (*network.states, *network.tallies)]
+        for change, flow in zip(network.tallied_changes, flows, strict=True):
+            for state, amount in change.items():
+                terms[state].append((amount, flow))
+        if self.method == "euler_maruyama":
+            return [collect(self.graph, parts) for parts in terms]
+        return [self.graph.combination(parts) for parts in terms]
+
+    @cached_property
+    def drift(self) -> list[Node]:
+        return self.changes_from(self.rates)
+
+    @cached_property
+    def noise(self) -> list[tuple[dict[int, Node], dict[int, Node]]]:
+        """For each Wiener process, its size on each row's flow and directly on each state."""
+        network = self.network
+        noisy = [name for process in network.noise for name, _ in process.sizes]
+        noisy = [name for name in dict.fromkeys(noisy) if name in network.parameter_index]
+        slopes: dict[str, dict[int, Node]] = {name: {} for name in noisy}
+        for row, gradient in enumerate(gradients(self.rates, [self(name) for name in noisy])):
+            for index, slope in gradient.items():
+                slopes[noisy[index]][row] = slope
+        processes = []
+        for process in network.noise:
+            on_rows: dict[int, Node] = {}
+            on_states: dict[int, Node] = {}
+            for name, size in process.sizes:
+                if name in network.state_index:
+                    on_states[network.state_index[name]] = self(size)
+                for row, slope in slopes.get(name, {}).items():
+                    on_rows[row] = on_rows.get(row, self.graph.zero) + self(size) * slope
+            processes.append((on_rows, on_states))
+        return processes
+
+    @cached_property
+    def noise_columns(self) -> list[dict[int, Node]]:
+        """For each Wiener process, its size on each state and tally."""
+        columns = []
+        for on_rows, on_states in self.noise:
+            column = dict(on_states)
+            for row, size in on_rows.items():
+                for state, amount in self.network.tallied_changes[row].items():
+                    column[state] = column.get(state, self.graph.zero) + amount * size
+            columns.append(column)
+        return columns
+
+
+def power(base: Node, exponent: Node) -> Node:
+    n = exponent.literal
+    if n == 0.5:
+        return base.call("sqrt")
+    if n is None or not n.is_integer() or not 1 < abs(n) <= _LARGEST_UNROLLED_POWER:
+        return base.call("pow", exponent)
+    half = power(base, base.graph.number(abs(n) // 2))
+    value = half * half * base if n % 2 else half * half
+    return value if n > 0 else 1.0 / value
+
+
+def _falling(count: Node, picks: Node) -> Node:
+    value = count
+    # Past 170 factors a product that is not zero has overflowed, and the run stops on it.
+    for taken in range(1, min(int(picks.literal or 0), 200)):
+        value = value * (count - float(taken))
+        value.nonnegative = count.nonnegative
+    return value

@@ -1,0 +1,125 @@
+"""A network's values at a point, as NumPy arrays. None of this needs a C compiler."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from netc.compiler import collector
+from netc.compiler.graph import roots
+from netc.compiler.graph.derivatives import gradients
+from netc.compiler.graph.lowering import Lowering, given
+from netc.compiler.graph.nodes import CLOCK, PARAMETER, STATE, Graph, Node
+from netc.compiler.graph.tapes import Function
+from netc.compiler.model.network import Network
+from netc.runtime.program import Floats
+
+
+class Matrix:
+    """A sparse matrix of nodes, as a function."""
+
+    def __init__(
+        self, numeric: "Numeric", shape: tuple[int, int], entries: Mapping[tuple[int, int], Node]
+    ) -> None:
+        kept = {(i, j): node for (i, j), node in entries.items() if i < shape[0] and j < shape[1]}
+        self.shape = shape
+        rows, columns = np.array(list(kept), np.intp).reshape(-1, 2).T
+        self.places = rows, columns
+        self.entries = numeric.function(list(kept.values()))
+
+    def __call__(self, point: Floats) -> Floats:
+        matrix = np.zeros(self.shape)
+        matrix[self.places] = self.entries(point)
+        return matrix
+
+
+class Numeric:
+    """A point is one vector: what is given for the parameters, then the states, then the time.
+
+    What is given for a derived parameter or initial value is NaN, unless it is overridden.
+    """
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self.size = len(network.states)
+        self.graph = graph = Graph()
+        self.given = given(graph, network)
+        self.states = [graph.input("state", index, STATE) for index in range(self.size)]
+        self.time = graph.input("time", 0, CLOCK | PARAMETER)
+        self.at = Lowering(network, graph, self.states, self.time)
+        self.start = Lowering(network, graph, self.states, self.time, initial=True)
+        self._matrices: dict[object, Any] = {}
+
+    def function(self, outputs: Sequence[Node]) -> Function:
+        return Function(self.graph, [*self.given, *self.states, self.time], outputs)
+
+    def derivatives(self, outputs: Sequence[Node], variables: Sequence[Node]) -> Matrix:
+        rows = enumerate(gradients(outputs, variables))
+        entries = {(i, j): node for i, row in rows for j, node in row.items()}
+        return Matrix(self, (len(outputs), len(variables)), entries)
+
+    @cached_property
+    def declared(self) -> Floats:
+        """The point that overrides nothing, at time 0."""
+        values = [quantity.value for quantity in (*self.network.parameters, *self.network.states)]
+        return np.array([value if isinstance(value, float) else np.nan for value in values] + [0.0])
+
+    @cached_property
+    def resolve(self) -> Function:
+        """From a point to the same point with every derived value worked out."""
+        names = [*self.network.parameter_index, *self.network.state_index]
+        return self.function([*map(self.start, names), self.time])
+
+    @cached_property
+    def rates(self) -> Function:
+        return self.function(self.at.rates)
+
+    @cached_property
+    def drift(self) -> Function:
+        return self.function(self.at.drift[: self.size])
+
+    @cached_property
+    def jacobian(self) -> Matrix:
+        return self.derivatives(self.at.drift[: self.size], self.states)
+
+    @cached_property
+    @collector.paused()
+    def slopes(self) -> Matrix:
+        """The derivative of each rate by each state."""
+        return self.derivatives(self.at.rates, self.states)
+
+    def covariance(self, noise: str) -> Matrix:
+        if noise not in self._matrices:
+            entries = roots.covariance(self.at, noise)
+            self._matrices[noise] = Matrix(self, (self.size, self.size), entries)
+        matrix: Matrix = self._matrices[noise]
+        return matrix
+
+    def diffusion(self, point: Floats, root: str | None, noise: str) -> Floats:
+        if root == "symmetric":
+            values, vectors = np.linalg.eigh(self.covariance(noise)(point))
+            values[values < 1e-14 * values.sum()] = 0
+            principal: Floats = (vectors * np.sqrt(values)) @ vectors.T
+            return (principal + principal.T) / 2
+        if (root, noise) not in self._matrices:
+            self._matrices[root, noise] = self._factor(root, noise)
+        factor: Floats = self._matrices[root, noise](point)
+        return factor
+
+    def _factor(self, root: str | None, noise: str) -> Matrix:
+        entries: dict[tuple[int, int], Node] = {}
+        width = 0
+        if noise != "environmental":
+            untallied = replace(self.network, observables=())
+            root, columns = roots.columns(untallied, self.graph, self.at.rates, root)
+            width = self.size if root == "cholesky" else len(columns)
+            for place, pivot, weights in columns:
+                entries |= {
+                    (i, place): weight * pivot.call("sqrt") for i, weight in weights.items()
+                }
+        for column in self.at.noise_columns if noise != "demographic" else ():
+            entries |= {(i, width): size for i, size in column.items()}
+            width += 1
+        return Matrix(self, (self.size, width), entries)

@@ -1,0 +1,155 @@
+"""Lays graph nodes out in a frame of slots, and writes the tapes that compute them."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from netc.compiler.graph.nodes import VARYING, Graph, Node, below
+from netc.runtime._core import OPERATIONS, evaluate
+from netc.runtime.program import Floats, Tape
+
+Assignments = Sequence[tuple[int, Node]]
+
+_CODES = {name: code for code, name in enumerate(OPERATIONS)}
+_COLUMNS_AT_ONCE = 256
+
+
+class Frame:
+    """With `hoists`, what does not change from step to step is computed once, by `finish`."""
+
+    def __init__(self, graph: Graph, *, hoists: bool) -> None:
+        self.graph = graph
+        self.blocks: dict[str, range] = {}
+        self._hoists = hoists
+        self._slots: dict[Node, int] = {}
+        self._placed: set[Node] = set()
+        self._size = 0
+        self._tapes: list[Tape] = []
+
+    def reserve(self, name: str, size: int) -> range:
+        self.blocks[name] = range(self._size, self._size + size)
+        self._size += size
+        return self.blocks[name]
+
+    def place(self, name: str, inputs: Sequence[Node]) -> range:
+        """Gives inputs consecutive slots."""
+        slots = self.reserve(name, len(inputs))
+        self._slots.update(zip(inputs, slots, strict=True))
+        self._placed.update(inputs)
+        return slots
+
+    def inputs(self, name: str, size: int, traits: int) -> list[Node]:
+        nodes = [self.graph.input(name, index, traits) for index in range(size)]
+        self.place(name, nodes)
+        return nodes
+
+    def assign(self, name: str, values: Sequence[Node]) -> Assignments:
+        """The assignments that fill a block, which is reserved if it is new."""
+        slots = self.blocks[name] if name in self.blocks else self.reserve(name, len(values))
+        return list(zip(slots, values, strict=True))
+
+    def slot(self, node: Node) -> int:
+        if node not in self._slots:
+            self._slots[node] = self._size
+            self._size += 1
+        return self._slots[node]
+
+    def holds(self, node: Node) -> bool:
+        return node in self._slots
+
+    def is_computed(self, node: Node) -> bool:
+        """Whether a tape works a node out, where it would otherwise read it from its slot."""
+        if self._hoists:
+            return bool(node.arguments and node.traits & VARYING)
+        return bool(node.arguments) and node not in self._placed
+
+    def tape(self, assignments: Assignments) -> Tape:
+        """Code for simultaneous assignments. It can be run once the frame is finished."""
+        order = below((node for _, node in assignments), self.is_computed)
+        computed = set(order)
+        uses = Counter(argument for node in order for argument in node.arguments)
+        uses.update(node for _, node in assignments)
+        place = {node: self.slot(node) for node in uses if node not in computed}
+        read, written = set(place.values()), {slot for slot, _ in assignments}
+        direct = {node: slot for slot, node in assignments if slot not in read}
+        code: list[tuple[int, ...]] = []
+        free: list[int] = []
+        scratch = 0  # Temporaries count down from -1 until `finish` puts them after the slots.
+        # Sums of products are most of a large model, and one instruction takes a term of them.
+        terms = {node.arguments[1] for node in order if node.operation == "add"}
+        merged = {node for node in terms & computed if node.operation == "mul" and uses[node] == 1}
+        for node in order:
+            operation, arguments = node.operation, node.arguments
+            if node in merged:
+                continue
+            if operation == "add" and arguments[1] in merged:
+                operation, arguments = "add_product", (arguments[0], *arguments[1].arguments)
+            sources = [place[argument] for argument in arguments]
+            for argument in arguments:
+                uses[argument] -= 1
+                if not uses[argument] and place[argument] < 0:
+                    free.append(place[argument])
+            if node in direct:
+                place[node] = direct[node]
+            else:
+                place[node] = free.pop() if free else (scratch := scratch - 1)
+            code.append((_CODES[operation], place[node], *(sources * 3)[:3]))
+        early: list[tuple[int, int]] = []  # Copies, as (to, from), that overwrite no input,
+        late: list[tuple[int, int]] = []  # and those that do.
+        for slot, node in assignments:
+            source = place[node]
+            if slot in read and source in written and source in read and source != slot:
+                early.append((scratch := scratch - 1, source))
+                source = scratch
+            (late if slot in read else early).append((slot, source))
+        code += [(_CODES["copy"], to, *[at] * 3) for to, at in early + late if to != at]
+        self._tapes.append(np.array(code, np.int32).reshape(-1, 5))
+        return self._tapes[-1]
+
+    def finish(self) -> tuple[Floats, Tape]:
+        """A frame that holds the literals, and the tape of all that was hoisted."""
+        hoisted = [
+            (slot, node)
+            for node, slot in self._slots.items()
+            if node.arguments and node not in self._placed
+        ]
+        hoists, self._hoists = self._hoists, False
+        constants = self.tape(hoisted)
+        self._hoists = hoists
+        scratch = max(-int(tape.min(initial=0)) for tape in self._tapes)
+        for tape in self._tapes:
+            tape[tape < 0] += self._size + scratch
+        template = np.zeros(self._size + scratch + 1)
+        for node, slot in self._slots.items():
+            if node.literal is not None:
+                template[slot] = node.literal
+        return template, constants
+
+
+class Function:
+    """Nodes as a NumPy function of inputs. It needs no C compiler."""
+
+    def __init__(self, graph: Graph, inputs: Iterable[Node], outputs: Iterable[Node]) -> None:
+        frame = Frame(graph, hoists=False)
+        self._inputs = len(frame.place("inputs", list(inputs)))
+        self._tape = frame.tape(frame.assign("outputs", list(outputs)))
+        self._outputs = slice(self._inputs, frame.blocks["outputs"].stop)
+        self._template = frame.finish()[0][:, None]
+
+    def __call__(self, inputs: ArrayLike) -> Floats:
+        """The outputs for a vector of inputs, or for each column of a matrix of them."""
+        values = np.asarray(inputs, float)
+        if values.ndim == 1:
+            return self._columns(values[:, None])[:, 0]
+        if values.shape[1] <= _COLUMNS_AT_ONCE:
+            return self._columns(values)
+        starts = range(0, values.shape[1], _COLUMNS_AT_ONCE)
+        return np.hstack([self._columns(values[:, s : s + _COLUMNS_AT_ONCE]) for s in starts])
+
+    def _columns(self, values: Floats) -> Floats:
+        frame = self._template.repeat(values.shape[1], axis=1)
+        frame[: self._inputs] = values
+        evaluate(self._tape, frame)
+        return frame[self._outputs].copy()

@@ -1,0 +1,290 @@
+"""A checked model. Strata are written out: each element, such as `S[child]`, is its own entry."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
+from netc._errors import unknown
+from netc.compiler.model.expression import (
+    Call,
+    Expr,
+    in_dependency_order,
+    mass_action,
+    names,
+    substitute,
+    walk,
+)
+
+Label = str | int
+
+
+class Quantity(NamedTuple):
+    """A state with its initial value, a parameter, a definition or an observable."""
+
+    name: str
+    value: Expr
+    description: str = ""
+    bounds: tuple[Expr, Expr] | None = None
+    at: int = 0  # Where the text declares it.
+
+
+@dataclass(frozen=True)
+class Transition:
+    """One row of the table."""
+
+    name: str
+    reactants: tuple[tuple[str, float], ...]
+    products: tuple[tuple[str, float], ...]
+    rate: Expr
+    description: str = ""
+    at: int = field(default=0, repr=False, compare=False)
+
+    @property
+    def change(self) -> dict[str, float]:
+        """The net change of each state that the row changes."""
+        net = {state: -amount for state, amount in self.reactants}
+        for state, amount in self.products:
+            net[state] = net.get(state, 0.0) + amount
+        return {state: amount for state, amount in net.items() if amount}
+
+    @property
+    def mass_action_constant(self) -> Expr | None:
+        """k, if the rate is mass_action(k) and that differs from the plain product."""
+        is_product = isinstance(self.rate, Call) and self.rate.operator == "mul"
+        constant = self.rate.arguments[0] if isinstance(self.rate, Call) and is_product else 0.0
+        has_pairs = any(amount != 1 for _, amount in self.reactants)
+        return (
+            constant if has_pairs and self.rate == mass_action(constant, self.reactants) else None
+        )
+
+    @property
+    def arrow(self) -> str:
+        """The change as the language writes it, such as `2 A -> B`."""
+        left, right = (
+            " + ".join(state if amount == 1 else f"{amount:.15g} {state}" for state, amount in side)
+            for side in (self.reactants, self.products)
+        )
+        return f"{left} -> {right}".strip()
+
+
+class Noise(NamedTuple):
+    """One Wiener process, with the size that it has on each state or parameter."""
+
+    name: str
+    sizes: tuple[tuple[str, Expr], ...]
+    at: int = 0
+
+
+class Event(NamedTuple):
+    """Assignments at set times, or when a condition turns true. Without any, it stops the run."""
+
+    assignments: tuple[tuple[str, Expr], ...]
+    line: int
+    start: Expr | None = None
+    period: Expr | None = None
+    end: Expr | None = None
+    condition: Expr | None = None
+    delay: Expr | None = None
+    options: frozenset[str] = frozenset()  # Of "at_start", "cancel" and "snapshot".
+    priority: Expr | None = None  # Of the events that are due, the highest fires next.
+
+    def expressions(self) -> list[Expr]:
+        timing = (self.start, self.period, self.end, self.condition, self.delay, self.priority)
+        return [part for part in timing if part is not None] + [v for _, v in self.assignments]
+
+
+class Disease(NamedTuple):
+    states: tuple[str, ...]
+    rows: tuple[int, ...] | None = None  # The new infections, if the model names them.
+    into: tuple[str, ...] | None = None  # Or the states that they enter.
+
+
+class Doubt(NamedTuple):
+    """A row that the equations do not settle."""
+
+    message: str
+    states: tuple[str, ...]  # Those that it changes, the gaining ones first.
+    at: int
+
+
+class Scenario(NamedTuple):
+    description: str
+    values: tuple[tuple[str, Expr], ...]
+
+
+def element(name: str, labels: Iterable[Label]) -> str:
+    """The name of one element of a stratified quantity."""
+    inside = ", ".join(map(str, labels))
+    return f"{name}[{inside}]" if inside else name
+
+
+def family(name: str) -> str:
+    """`S` for `S[child]`."""
+    return name.partition("[")[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    name: str
+    title: str
+    states: tuple[Quantity, ...]
+    parameters: tuple[Quantity, ...]
+    definitions: tuple[Quantity, ...]
+    transitions: tuple[Transition, ...]
+    noise: tuple[Noise, ...] = ()
+    events: tuple[Event, ...] = ()
+    observables: tuple[Quantity, ...] = ()
+    diseases: Mapping[str, Disease] = field(default_factory=dict)
+    equations: tuple[Quantity, ...] = ()
+    is_inferred: bool = False  # The table comes from the equations.
+    readings: tuple[str, ...] = ()  # How their brackets were read.
+    doubts: tuple[Doubt, ...] = ()
+    shorthand: frozenset[str] = frozenset()  # Derived parameters that the table looks through.
+    strata: Mapping[str, tuple[Label, ...]] = field(default_factory=dict)
+    dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    row_dimensions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    aliases: Mapping[str, str] = field(default_factory=dict)  # Imported ids that were renamed.
+    scenarios: Mapping[str, Scenario] = field(default_factory=dict)
+    defaults: Mapping[str, float | str] = field(default_factory=dict)
+
+    @cached_property
+    def quantities(self) -> dict[str, Quantity]:
+        every = (*self.states, *self.parameters, *self.definitions, *self.observables)
+        return {quantity.name: quantity for quantity in every}
+
+    @cached_property
+    def state_index(self) -> dict[str, int]:
+        return {state.name: index for index, state in enumerate(self.states)}
+
+    @cached_property
+    def parameter_index(self) -> dict[str, int]:
+        return {parameter.name: index for index, parameter in enumerate(self.parameters)}
+
+    @cached_property
+    def changes(self) -> list[dict[int, float]]:
+        """The stoichiometry, sparsely: for each row, the change of each state by its index."""
+        index = self.state_index
+        return [{index[s]: n for s, n in row.change.items()} for row in self.transitions]
+
+    @cached_property
+    def moved(self) -> list[int]:
+        """The states that some row changes."""
+        return sorted({state for change in self.changes for state in change})
+
+    @cached_property
+    def counters(self) -> list[int]:
+        """The states that rows change but no rate reads, such as deaths."""
+        read = set(self.needed_by(row.rate for row in self.transitions))
+        return [index for index in self.moved if self.states[index].name not in read]
+
+    @cached_property
+    def assigned_parameters(self) -> list[int]:
+        """Those that some event sets."""
+        assigned = {name for event in self.events for name, _ in event.assignments}
+        return [index for name, index in self.parameter_index.items() if name in assigned]
+
+    @cached_property
+    def tallies(self) -> list[tuple[Expr, ...]]:
+        """The sets of rows whose firings `count` and `incidence` ask for."""
+        parts = (part for observable in self.observables for part in walk(observable.value))
+        calls = (part for part in parts if isinstance(part, Call))
+        counted = (call.arguments for call in calls if call.operator in ("count", "incidence"))
+        return list(dict.fromkeys(counted))
+
+    @cached_property
+    def tallied_changes(self) -> list[dict[int, float]]:
+        """`changes`, with each tally as one more state after the model's own."""
+        changes = [dict(change) for change in self.changes]
+        for index, rows in enumerate(self.tallies, len(self.states)):
+            for row in rows:
+                assert isinstance(row, float)
+                changes[int(row)][index] = 1.0
+        return changes
+
+    @cached_property
+    def signed_row(self) -> int | None:
+        """The first row whose rate is marked as no propensity."""
+
+        def is_marked(formula: Expr) -> bool:
+            return any(
+                isinstance(part, Call) and part.operator == "signed" for part in walk(formula)
+            )
+
+        marked = {d.name for d in self.definitions if is_marked(d.value)}
+        rates = enumerate(row.rate for row in self.transitions)
+        return next(
+            (i for i, r in rates if is_marked(r) or (marked and marked & {*self.needed_by([r])})),
+            None,
+        )
+
+    @cached_property
+    def fractional_row(self) -> int | None:
+        """The first row that changes a state by a fraction."""
+        amounts = ((row, n) for row, change in enumerate(self.changes) for n in change.values())
+        return next((row for row, amount in amounts if not amount.is_integer()), None)
+
+    def elements(self, name: str) -> list[str]:
+        """The elements of a stratified name, last index fastest. Any other name is its own."""
+        if name not in self.dimensions:
+            return [name]
+        strata = (self.strata[stratum] for stratum in self.dimensions.get(name, ()))
+        return [element(name, labels) for labels in product(*strata)]
+
+    @cached_property
+    def outputs(self) -> tuple[str, ...]:
+        """What a simulation records unless it is told otherwise."""
+        every = (*self.states, *self.observables)
+        return tuple(dict.fromkeys(family(quantity.name) for quantity in every))
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(len(self.strata[stratum]) for stratum in self.dimensions.get(name, ()))
+
+    def dimension_names(self, name: str) -> list[str]:
+        """A name's strata as dimensions of an array: `age` and `age_2` for `[age, age]`."""
+        strata = self.dimensions.get(name, ())
+        repeats = (strata[: place + 1].count(stratum) for place, stratum in enumerate(strata))
+        return [s if n == 1 else f"{s}_{n}" for s, n in zip(strata, repeats, strict=True)]
+
+    def needed_by(self, expressions: Iterable[Expr], *, initial: bool = False) -> list[str]:
+        """Every name that the expressions rest on, each after the ones that it rests on.
+
+        A state rests on its initial value only if `initial` is set.
+        """
+
+        def needs(name: str) -> list[str]:
+            quantity = self.quantities.get(name)
+            is_leaf = name in self.state_index and not initial
+            return [] if quantity is None or is_leaf else names(quantity.value)
+
+        roots = (name for expression in expressions for name in names(expression))
+        return in_dependency_order(roots, needs)[0]
+
+    def is_incidence(self, name: str) -> bool:
+        """Whether an output counts firings since the previous one."""
+        used = (self.quantities.get(other) for other in self.needed_by([name]))
+        parts = (part for quantity in used if quantity for part in walk(quantity.value))
+        return any(isinstance(part, Call) and part.operator == "incidence" for part in parts)
+
+    def describe_row(self, index: int) -> str:
+        row = self.transitions[index]
+        return f"row {index + 1} ({row.name + ': ' if row.name else ''}{row.arrow})"
+
+    def under(self, scenario: str | None) -> Network:
+        """The network with a scenario's values. In `beta = beta / 2`, the right side is the old."""
+        if scenario is None:
+            return self
+        if not isinstance(scenario, str) or scenario not in self.scenarios:
+            raise unknown("scenario", scenario, self.scenarios)
+        values = dict(self.scenarios[scenario].values)
+
+        def changed(old: Quantity) -> Quantity:
+            if old.name not in values:
+                return old
+            return old._replace(value=substitute(values[old.name], {old.name: old.value}))
+
+        states, parameters = tuple(map(changed, self.states)), tuple(map(changed, self.parameters))
+        return replace(self, states=states, parameters=parameters)

@@ -1,0 +1,89 @@
+"""Plain text: expressions in the language, which read back the same, and aligned tables."""
+
+import math
+from collections.abc import Callable, Sequence
+
+from netc.compiler.model.expression import Call, Expr
+
+CHOICE, OR, AND, NOT, TEST, SUM, PRODUCT, SIGN, POWER, ATOM = range(10)
+
+SIGNS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+_LEVELS = {"if": CHOICE, "or": OR, "and": AND, "not": NOT, "add": SUM, "mul": PRODUCT}
+_LEVELS |= {"inv": PRODUCT, "neg": SIGN, "pow": POWER, "falling": POWER} | dict.fromkeys(
+    SIGNS, TEST
+)
+
+
+def level(expression: Expr) -> int:
+    """How tightly an expression binds."""
+    if isinstance(expression, Call):
+        return _LEVELS.get(expression.operator, ATOM)
+    return SIGN if isinstance(expression, float) and expression < 0 else ATOM
+
+
+def digits(value: float) -> str:
+    if not math.isfinite(value):
+        return "(0/0)" if math.isnan(value) else "(1/0)" if value > 0 else "(-1/0)"
+    return repr(value + 0.0).removesuffix(".0").replace("e+", "e").replace("e-0", "e-")
+
+
+def unwrap(expression: Expr, operator: str) -> tuple[bool, Expr]:
+    """Whether a term is subtracted (`neg`) or a factor divides (`inv`), and what is inside."""
+    if isinstance(expression, Call) and expression.operator == operator:
+        return True, expression.arguments[0]
+    if operator == "neg" and isinstance(expression, float) and expression < 0:
+        return True, -expression
+    return False, expression
+
+
+def written(expression: Expr, spell: Callable[[str], str] = str, gap: str = " ") -> str:
+    """`spell` renames, and `gap` goes around `*` and `/`."""
+
+    def part(inner: Expr, least: int) -> str:
+        text = written(inner, spell, gap)
+        return text if level(inner) >= least else f"({text})"
+
+    if not isinstance(expression, Call):
+        return spell(expression) if isinstance(expression, str) else digits(expression)
+    operator, parts = expression
+    match operator:
+        case "add":
+            signed = [unwrap(term, "neg") for term in parts]
+            text = "".join(f" {'+-'[minus]} {part(term, PRODUCT)}" for minus, term in signed)
+            return "-" * signed[0][0] + text[3:]
+        case "mul" | "inv":
+            factors = [unwrap(f, "inv") for f in (parts if operator == "mul" else [expression])]
+            text = "".join(f"{gap}{'*/'[over]}{gap}{part(f, SIGN)}" for over, f in factors)
+            return f"1{text}" if factors[0][0] else text[1 + 2 * len(gap) :]
+        case "neg":
+            return f"-{part(parts[0], PRODUCT)}"
+        case "falling" if spell is not str and isinstance(parts[1], float):
+            return f"falling({part(parts[0], CHOICE)}, {digits(parts[1])})"
+        case "pow" | "falling":
+            return f"{part(parts[0], ATOM)}^{part(parts[1], ATOM)}"
+        case "and" | "or":
+            return f" {operator} ".join(part(inner, NOT) for inner in parts)
+        case "not":
+            return f"not {part(parts[0], NOT)}"
+        case "if":
+            pairs = zip(parts[1::2], parts[:-1:2], strict=True)
+            return "".join(f"{part(v, OR)} if {part(t, OR)} else " for v, t in pairs) + part(
+                parts[-1], OR
+            )
+        case "pi":
+            return spell("<pi>") if spell is not str else "pi"
+        case "count" | "incidence":
+            rows = (spell(f"<row {digits(row)}>") for row in parts if isinstance(row, float))
+            return f"{operator}({', '.join(rows)})"
+    if operator in SIGNS:
+        return f" {SIGNS[operator]} ".join(part(inner, SUM) for inner in parts)
+    return f"{operator}({', '.join(part(inner, CHOICE) for inner in parts)})"
+
+
+def table(rows: Sequence[Sequence[str]], align: str = "<") -> str:
+    """`align` has a "<" or ">" for each column. Columns beyond it are right-aligned."""
+    cells = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    sides = align.ljust(len(widths), ">")
+    lines = (zip(row, sides, widths, strict=False) for row in cells)
+    return "\n".join("  ".join(f"{c:{s}{w}}" for c, s, w in line).rstrip() for line in lines)

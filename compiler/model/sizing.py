@@ -1,0 +1,89 @@
+"""`size`: a model written in shares, concentrations or moles, as one of counts."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from netc.compiler.model.expression import Call, Expr, product, total
+from netc.compiler.model.network import Event, Network, Quantity
+from netc.runtime.program import Floats
+
+SIZE = "<size>"  # The last parameter, so that a new size needs no new build.
+REMEDY = "give size (--size), the number of individuals or molecules in one unit of a state"
+
+_FEW = 100
+
+
+def are_not_counts(network: Network, values: Floats) -> str | None:
+    """Why these values of the states, by state and anything else, are plainly no counts."""
+    moved = values.reshape(len(values), -1)[network.moved]
+    is_fraction = (moved > 0) & (moved < 1) & (moved.sum(axis=0) <= _FEW * (1 + 1e-9))
+    if not is_fraction.any():
+        return None
+    state, column = np.argwhere(is_fraction)[0]
+    name = network.states[network.moved[state]].name
+    return f"{name} starts at {moved[state, column]:.6g}, so the states are not counts"
+
+
+def in_counts(network: Network, *, whole: bool) -> Network:
+    """Each state that a row moves holds its count, under its own name. Formulas keep units."""
+    counted = {network.states[index].name for index in network.moved}
+
+    def share(count: Expr) -> Expr:
+        return Call("mul", (count, Call("inv", (SIZE,))))
+
+    def formula(expression: Expr) -> Expr:
+        if not isinstance(expression, Call):
+            return share(expression) if expression in counted else expression
+        if expression.operator in ("count", "incidence"):
+            return share(expression)
+        state, *rest = expression.arguments or [0.0]
+        if expression.operator == "falling":
+            count = state if state in counted else product([SIZE, formula(state)])
+            picks = Call("falling", (count, *rest))
+            return product([picks, Call("inv", (Call("pow", (SIZE, *rest)),))])
+        return Call(expression.operator, tuple(map(formula, expression.arguments)))
+
+    def amount(name: str, expression: Expr) -> Expr:
+        return product([SIZE, formula(expression)]) if name in counted else formula(expression)
+
+    def assigned(name: str, expression: Expr) -> Expr:
+        value = amount(name, expression)
+        return _rounded(name, value) if whole and name in counted else value
+
+    def event(old: Event) -> Event:
+        parts = {key: getattr(old, key) for key in ("condition", "delay", "priority")}
+        return old._replace(
+            assignments=tuple((name, assigned(name, value)) for name, value in old.assignments),
+            **{key: formula(part) for key, part in parts.items() if part is not None},  # type: ignore[arg-type]
+        )
+
+    def quantities(old: tuple[Quantity, ...]) -> tuple[Quantity, ...]:
+        return tuple(quantity._replace(value=formula(quantity.value)) for quantity in old)
+
+    return replace(
+        network,
+        parameters=(*network.parameters, Quantity(SIZE, 1.0)),
+        definitions=quantities(network.definitions),
+        observables=quantities(network.observables),
+        transitions=tuple(
+            replace(row, rate=product([SIZE, formula(row.rate)])) for row in network.transitions
+        ),
+        noise=tuple(
+            process._replace(sizes=tuple((name, amount(name, s)) for name, s in process.sizes))
+            for process in network.noise
+        ),
+        events=tuple(map(event, network.events)),
+    )
+
+
+def _rounded(state: str, value: Expr) -> Expr:
+    """The change is rounded, and alike in both directions, so that a transfer keeps its total.
+
+    A dose that would vanish stays a fraction, which the run refuses.
+    """
+    change = total([value, Call("neg", (state,))])
+    steps = Call("floor", (total([Call("abs", (change,)), 0.5 + 1e-6]),))
+    vanishes = Call("and", (Call("eq", (state, 0.0)), Call("eq", (steps, 0.0))))
+    falls, up, down = Call("lt", (change, 0.0)), steps, Call("neg", (steps,))
+    return Call("if", (vanishes, value, falls, total([state, down]), total([state, up])))

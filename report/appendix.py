@@ -1,0 +1,299 @@
+"""The report: a paper's appendix, from the table."""
+
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import xarray as xr
+from matplotlib.figure import Figure
+
+from netc import _plot
+from netc._errors import AccuracyWarning, Error, SimulationError, UsageError
+from netc._model import Model
+from netc._version import VERSION
+from netc.analysis.display import Formula, figure
+from netc.analysis.system import System
+from netc.compiler.checking.values import ranges
+from netc.compiler.model import sizing
+from netc.compiler.model.network import family
+from netc.formats.files import replacing
+from netc.grammar.codes import Code
+from netc.report import derivation, document
+from netc.report.document import Block, Cell, Equations, Heading, Math, Picture, Table
+from netc.report.figures import diagram
+from netc.report.findings import Findings, analyse
+from netc.simulation import starts
+from netc.simulation.describe import describe
+from netc.simulation.inputs import Overrides
+
+_MOST_STEPS = 5_000_000
+_MOST_VALUES = 400
+_MOST_COLUMNS = 5
+
+
+class Report:
+    def __init__(self, model: Model, path: Path, options: dict[str, Any]) -> None:
+        self.model, self.network, self.path, self.options = model, model._network, path, options
+        self.is_latex = path.suffix.lower() == ".tex"
+        self.pictures: list[Picture] = []
+
+    def write(self) -> None:
+        try:
+            found = analyse(lambda: System(self.model._simulator.numeric))
+        except Error as error:
+            found = Findings(notes=[f"No analysis is given, because {error}."])
+        table, *derived = derivation.sections(self.network)
+        blocks = [*self._diagram(), *table, *self._values(), *derived[0], *self._audit()]
+        blocks += [
+            *(block for section in derived[1:] for block in section),
+            *self._findings(found),
+            *self._simulations(),
+        ]
+        text = (document.as_latex if self.is_latex else document.as_page)(
+            self.model.title or self.model.name, blocks
+        )
+        for picture in self.pictures if self.is_latex else ():
+            with replacing(self.path.parent / picture.file) as draft:
+                draft.write_bytes(picture.content)
+        with replacing(self.path) as draft:
+            draft.write_text(text, encoding="utf-8")
+
+    def _picture(self, drawn: Figure, caption: str) -> Picture:
+        content, style = io.BytesIO(), "pdf" if self.is_latex else "svg"
+        with matplotlib.rc_context({"svg.hashsalt": "netc", "pdf.fonttype": 42}):
+            drawn.savefig(
+                content, format=style, metadata={"CreationDate" if self.is_latex else "Date": None}
+            )
+        stem = re.sub(r"[^A-Za-z0-9-]+", "-", self.path.stem)
+        self.pictures.append(
+            Picture(
+                content.getvalue(),
+                f"{stem}-figure{len(self.pictures) + 1}.pdf",
+                caption,
+                drawn.get_figwidth(),
+            )
+        )
+        return self.pictures[-1]
+
+    def _plot(self, subject: Any, caption: str, variables: Sequence[str] | None = None) -> Picture:
+        return self._picture(
+            _plot.draw(Figure(layout="constrained"), subject, variables, paths=3), caption
+        )
+
+    def _diagram(self) -> list[Block]:
+        drawn = Figure()
+        try:
+            shows_rates = diagram.draw(drawn, self.network)
+        except UsageError as error:
+            return [f"There is no diagram, because {error}."]
+        caption = (
+            "The flows, with their rates."
+            if shows_rates
+            else "The flows, numbered as in the table of transitions."
+        )
+        return [
+            self._picture(
+                drawn,
+                caption + " Each box stands for all of its strata." * bool(self.network.dimensions),
+            )
+        ]
+
+    def _values(self) -> list[Block]:
+        network, numeric = self.network, self.model._simulator.numeric
+        values = dict(
+            zip(
+                (*network.parameter_index, *network.state_index),
+                numeric.resolve(numeric.declared),
+                strict=False,
+            )
+        )
+        limits = ranges(numeric, numeric.declared)
+        blocks: list[Block] = [Heading("States and parameters")]
+        for heads, index in (
+            (("State", "Initial value"), network.state_index),
+            (("Parameter", "Value"), network.parameter_index),
+        ):
+            rows: list[Sequence[Cell]] = [[*heads, "Range", "Description"]]
+            for name in list(dict.fromkeys(map(family, index)))[:_MOST_VALUES]:
+                members, dims = network.elements(name), network.dimensions.get(name, ())
+                shown = ", ".join(figure(values[member]) for member in members[:20]) + ", ..." * (
+                    len(members) > 20
+                )
+                span = " to ".join(map(figure, limits.get(members[0], ())))
+                symbol = f"{name}[{', '.join(dims)}]" if dims else name
+                rows.append([Math(symbol), shown, span, network.quantities[members[0]].description])
+            blocks += [Table(rows)] * (len(rows) > 1)
+        blocks += [
+            f"The stratum {name} has the labels {', '.join(map(str, labels))}."
+            for name, labels in network.strata.items()
+        ]
+        derived = [
+            (p.name, p.value)
+            for p in network.parameters
+            if not isinstance(p.value, float)
+            and p.name == family(p.name)
+            and network.needed_by([p.value])
+        ]
+        lines = self.model._source.text.splitlines()
+        events = dict.fromkeys(
+            lines[event.line - 1].strip()
+            for event in network.events
+            if 0 < event.line <= len(lines)
+        )
+        return [
+            *blocks,
+            *[Equations(derived[:_MOST_VALUES])] * bool(derived),
+            *(f"Event: {event}" for event in events),
+        ]
+
+    def _audit(self) -> list[Block]:
+        if not self.network.equations:
+            return []
+        codes = (Code.EQUATION_DIFFERS.code, Code.UNPAIRED.code)
+        rows = [[warning.message] for warning in self.model.warnings if warning.code in codes]
+        if self.network.is_inferred:
+            opening = "The table is inferred from the model's equations."
+        else:
+            opening = (
+                f"The model's own equations {'differ from' if rows else 'agree with'} the table's "
+                "drift."
+            )
+        return [Heading("Audit"), opening, *[Table([["Term"], *rows])] * bool(rows)]
+
+    def _findings(self, found: Findings) -> list[Block]:
+        blocks: list[Block] = []
+        convert = derivation.converter(self.network)
+        for title, content in found.sections().items():
+            blocks.append(Heading(title))
+            if title == "Sensitivity":
+                content = []
+                blocks += [
+                    self._plot(
+                        indices,
+                        f"The largest sensitivity indices of the reproduction number of {name}.",
+                    )
+                    for name, indices in found.sensitivities.items()
+                ]
+            for block in content:
+                if isinstance(block, Formula):
+                    blocks.append(Equations([(block.label, convert(block.value))]))
+                elif isinstance(block, str):
+                    blocks.append(block)
+                else:
+                    blocks += self._tables(block)
+        return blocks
+
+    def _tables(self, rows: Sequence[Sequence[str]]) -> list[Table]:
+        """With names as mathematics, and in parts if it is too wide for the page."""
+        starts = range(1, len(rows[0]), _MOST_COLUMNS)
+        firsts = [
+            Math(row[0]) if n and row[0] in self.network.quantities else row[0]
+            for n, row in enumerate(rows)
+        ]
+        return [
+            Table(
+                [
+                    [first, *row[s : s + _MOST_COLUMNS]]
+                    for first, row in zip(firsts, rows, strict=True)
+                ]
+            )
+            for s in starts
+        ]
+
+    def _ensemble(self, until: float) -> tuple[xr.Dataset, list[str]]:
+        """By the method asked for, or else by the first that suits the model."""
+        usual = self.network.defaults.get("method", "ode")
+        suited = [*[str(usual)] * (usual != "ode"), "tau_leap", "euler_maruyama", "ode"]
+        remarks = []
+        numeric, defaults = self.model._simulator.numeric, self.network.defaults
+        first = starts.resolved(numeric, Overrides(numeric.declared, {}))
+        is_settled = self.options.get("size") or self.options["method"] or "size" in defaults
+        reason = sizing.are_not_counts(self.network, first)
+        if reason and not is_settled and defaults.get("noise") != "environmental":
+            remark = f"{reason}, and only the ODE is shown. For the noise, {sizing.REMEDY}."
+            return self._simulate(until, "ode", None), [remark]
+        if "dt" in self.network.defaults and usual == "ode" and not self.options["method"]:
+            # A default step asks for the SDE, unless counts are too small for it.
+            with (
+                suppress(SimulationError, AccuracyWarning),
+                warnings.catch_warnings(action="error", category=AccuracyWarning),
+            ):
+                return self._simulate(until, "euler_maruyama", None), []
+        for method in [self.options["method"]] if self.options["method"] else suited:
+            dt = "auto" if method == "tau_leap" and usual != method else None
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                try:
+                    result = self._simulate(until, method, dt)
+                except SimulationError as error:
+                    if self.options["method"] or method == "ode":
+                        raise
+                    remarks.append(f"{method} was not used: {error}")
+                    continue
+            return result, remarks + [f"Caution: {warning.message}" for warning in caught or ()]
+        raise AssertionError
+
+    def _simulate(self, until: float, method: str, dt: str | None) -> xr.Dataset:
+        runs, seed = None if method == "ode" else self.options["runs"], self.options["seed"]
+        return self.model.simulate(
+            until,
+            method,
+            runs=runs,
+            seed=seed,
+            dt=dt,
+            size=self.options.get("size"),
+            max_steps=_MOST_STEPS,
+            engine="interpreted",
+        )
+
+    def _simulations(self) -> list[Block]:
+        model, until = (
+            self.model,
+            self.options["until"] or float(self.network.defaults.get("until", 100)),
+        )
+        result, remarks = self._ensemble(until)
+        about, runs = result.attrs, result.sizes.get("run")
+        caption = (
+            f"{runs} runs by {about['method']}, around the solution of the ODE."
+            if runs
+            else "The solution of the ODE."
+        )
+        blocks: list[Block] = [
+            Heading("Simulations"),
+            *remarks,
+            self._plot(result, caption, list(map(str, result))[:16]),
+        ]
+        infected = [family(s) for disease in self.network.diseases.values() for s in disease.states]
+        leading = list(dict.fromkeys(infected or map(str, result)))[:6]
+        if len(model.scenarios) > 1:
+            curves = {
+                name: model.simulate(until, "ode", scenario=name) for name in model.scenarios[:4]
+            }
+            blocks.append(self._plot(curves, "The solution of the ODE in each scenario.", leading))
+        sample = describe(result[leading].isel(run=slice(3), missing_dims="ignore")).head(36)
+        rows = [
+            [name, str(run), *(f"{v:.4g}".replace("nan", "-") for v in row)]
+            for (name, run), row in zip(sample.index, sample.to_numpy(), strict=True)
+        ]
+        heads = ["", "Run", "Min", "Max", "Mean", "Range", "Time average", "Extinct at"]
+        blocks += [
+            "These are the first runs' statistics over time.",
+            Table([heads, *([Math(r[0]), *r[1:]] for r in rows)]),
+        ]
+        settings = "".join(
+            f" --{name} {about[name]}" for name in ("seed", "noise", "dt") if name in about
+        )
+        settings += " --dt auto" * (about["method"] == "tau_leap" and "dt" not in about)
+        source = Path(model._source.file).name
+        return [
+            *blocks,
+            Heading("To repeat this"),
+            f"Made by netc {VERSION} from {source}, whose hash is {about['model_hash']}. The "
+            "simulation is:",
+            f"netc run {source} --method {about['method']} --until "
+            f"{until:g}{f' --runs {runs}' if runs else ''}{settings}",
+        ]

@@ -1,0 +1,275 @@
+"""A document of headings, tables, equations and figures, as plain text, LaTeX or HTML."""
+
+import base64
+import html
+import re
+import textwrap
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from netc.compiler.model.expression import Call, Expr, walk
+from netc.compiler.model.printing import table, unwrap, written
+from netc.report.mathematics import DIFFERENTIAL, Latex, MathML, latex_text, pieces, width
+
+
+class Math(NamedTuple):
+    value: Expr
+
+
+class Change(NamedTuple):
+    reactants: Expr | None
+    products: Expr | None
+
+
+Cell = str | Math | Change
+
+
+class Heading(NamedTuple):
+    text: str
+
+
+class Table(NamedTuple):
+    rows: Sequence[Sequence[Cell]]  # The first is the heading.
+
+
+class Equations(NamedTuple):
+    pairs: Sequence[tuple[Expr, Expr]]
+
+    @property
+    def columns(self) -> int:
+        """A long list of short equations is set in columns."""
+        widths = sorted(width(left) + width(right) for left, right in self.pairs)
+        parts = (part for _, right in self.pairs for part in walk(right) if isinstance(part, Call))
+        rigid = (
+            p
+            for p in parts
+            if p.operator == "sqrt" or any(unwrap(a, "inv")[0] for a in p.arguments)
+        )
+        if len(widths) < 10 or max(map(width, rigid), default=0) > 14:
+            return 1
+        typical = widths[len(widths) * 4 // 5]
+        return 3 if typical <= 8 and widths[-1] <= 12 else 2 if typical <= 15 else 1
+
+
+class Matrix(NamedTuple):
+    name: str
+    rows: Sequence[Sequence[Expr]]
+
+
+class Picture(NamedTuple):
+    content: bytes  # SVG for HTML, and PDF for LaTeX.
+    file: str  # Where the LaTeX source expects it.
+    caption: str
+    inches: float  # Its natural width.
+
+
+Block = str | Heading | Table | Equations | Matrix | Picture
+
+
+def _plain(cell: Cell) -> str:
+    if isinstance(cell, Change):
+        return " -> ".join(
+            "" if side is None else written(side).replace(" * ", " ") for side in cell
+        ).strip()
+    return cell if isinstance(cell, str) else written(cell.value, gap="").replace(DIFFERENTIAL, "d")
+
+
+def as_text(title: str, blocks: Sequence[Block]) -> str:
+    parts = [title]
+    for block in blocks:
+        if isinstance(block, Heading):
+            parts.append(f"{block.text}\n{'-' * len(block.text)}")
+        elif isinstance(block, Table):
+            parts.append(
+                table([list(map(_plain, row)) for row in block.rows], "<" * len(block.rows[0]))
+            )
+        elif isinstance(block, Equations):
+            lines = (f"{_plain(Math(a))} = {_plain(Math(b))}" for a, b in block.pairs)
+            wrap = textwrap.TextWrapper(
+                100, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
+            )
+            parts.append("\n".join(map(wrap.fill, lines)))
+        elif isinstance(block, Matrix):
+            parts.append(
+                f"{block.name} =\n"
+                + textwrap.indent(
+                    table([[_plain(Math(e)) for e in row] for row in block.rows], ""), "    "
+                )
+            )
+        elif isinstance(block, str):
+            parts.append(textwrap.fill(block, 100))
+    return "\n\n".join(parts) + "\n"
+
+
+def _pieces(cell: Math | Change, style: Latex) -> list[str]:
+    if isinstance(cell, Math):
+        return pieces(cell.value, style)
+    left, right = ([style.sign("∅")] if side is None else pieces(side, style) for side in cell)
+    return [*left, style.sign("→") + right[0], *right[1:]]
+
+
+def _equation(left: Expr, right: Expr, style: Latex) -> list[str]:
+    first, *rest = pieces(right, style)
+    return ["".join(pieces(left, style)) + style.sign("=") + first, *rest]
+
+
+_PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
+\usepackage[margin=22mm]{geometry}
+\usepackage[T1]{fontenc}
+\IfFileExists{lmodern.sty}{\usepackage{lmodern}}{}
+\usepackage{amsmath,array,graphicx,longtable,multicol}
+\setlength{\parindent}{0pt}
+\setlength{\parskip}{6pt}
+\setlength{\lineskiplimit}{3pt}
+\setlength{\lineskip}{3pt}
+\setlength{\emergencystretch}{3em}
+\newcolumntype{P}[1]{>{\raggedright\arraybackslash}p{\dimexpr#1\linewidth-2\tabcolsep\relax}}
+% Keeps a heading from standing alone at the foot of a page.
+\newcommand{\room}{\par\penalty0\relax\ifdim\dimexpr\pagegoal-\pagetotal\relax<11\baselineskip\newpage\fi}
+% An equation that breaks by itself where it meets the margin.
+\newcommand{\eqn}[1]{\par{\raggedright\leftskip1em\hangindent3em$\displaystyle #1$\par}}
+\begin{document}
+"""
+
+
+def _latex_cell(cell: Cell) -> str:
+    return (
+        latex_text(cell)
+        if isinstance(cell, str)
+        else "$" + "\\allowbreak ".join(_pieces(cell, Latex())) + "$"
+    )
+
+
+def _latex_table(rows: Sequence[Sequence[Cell]]) -> str:
+    def letters(cell: Cell) -> float:
+        if isinstance(cell, str):
+            return len(cell)
+        return 2.9 * sum(1 if side is None else width(side) for side in cell) + 3 * isinstance(
+            cell, Change
+        )
+
+    wanted = [min(max(map(letters, column)), 85) + 4 for column in zip(*rows, strict=True)]
+    room = max(sum(wanted), 104)
+    # When the page is too narrow, the wide columns give way and wrap.
+    narrow = sum(size for size in wanted if size < 22)
+    squeeze = (104 - narrow) / (room - narrow) if narrow < 80 else 0
+    shares = [
+        size / room if not squeeze else (size if size < 22 else size * squeeze) / 104
+        for size in wanted
+    ]
+    head, *body = (" & ".join(map(_latex_cell, row)) + r" \tabularnewline" for row in rows)
+    columns = "".join(f"P{{{share - 0.0005:.3f}}}" for share in shares)
+    opening = (
+        f"{{\\small\\renewcommand{{\\arraystretch}}{{1.25}}\\begin{{longtable}}[l]{{{columns}}}"
+    )
+    return "\n".join(
+        [opening, r"\hline", head, r"\hline\endhead\hline\endfoot", *body, r"\end{longtable}}"]
+    )
+
+
+def as_latex(title: str, blocks: Sequence[Block]) -> str:
+    style, parts = Latex(), [f"{{\\LARGE\\raggedright {latex_text(title)}\\par}}"]
+    for block in blocks:
+        if isinstance(block, Heading):
+            parts.append(f"\\room\\section{{{latex_text(block.text)}}}")
+        elif isinstance(block, Table):
+            parts.append(_latex_table(block.rows))
+        elif isinstance(block, Equations):
+            lines = ("\\allowbreak\n  ".join(_equation(a, b, style)) for a, b in block.pairs)
+            text = "\n".join(f"\\eqn{{{line}}}" for line in lines)
+            opening = f"\\begin{{multicols}}{{{block.columns}}}\\raggedcolumns"
+            parts.append(text if block.columns == 1 else f"{opening}\n{text}\n\\end{{multicols}}")
+        elif isinstance(block, Matrix):
+            rows = " \\\\\n".join(
+                " & ".join("".join(pieces(e, style)) for e in row) for row in block.rows
+            )
+            parts.append(
+                f"\\[{style.letters(block.name)} = \\begin{{pmatrix}}\n{rows}\n\\end{{pmatrix}}\\]"
+            )
+        elif isinstance(block, Picture):
+            size = f"width={min(block.inches / 7.5, 1):.2f}\\linewidth"
+            size += ",height=0.85\\textheight,keepaspectratio"
+            parts.append(
+                f"\\begin{{minipage}}{{\\linewidth}}\\centering\\includegraphics[{size}]{{{block.file}}}"
+                f"\\par\\small {latex_text(block.caption)}\\end{{minipage}}"
+            )
+        else:
+            parts.append(latex_text(block))
+    return _PREAMBLE + "\n\n".join(parts) + "\n\\end{document}\n"
+
+
+_STYLE = """
+body { font: 16px/1.5 Georgia, serif; color: #1a1a1a; max-width: 60em;
+  margin: 2em auto; padding: 0 1em }
+h2 { margin-top: 1.6em; border-bottom: 1px solid #ccc }
+table { border-collapse: collapse; font-size: 0.92em; margin: 1em 0;
+  display: block; overflow: auto hidden }
+th, td { text-align: left; padding: 0.2em 0.7em; vertical-align: baseline }
+th { border-bottom: 1px solid #555 }
+tr:nth-child(even) { background: #f6f6f6 }
+math { font-family: "Latin Modern Math", "Cambria Math", "STIX Two Math", math; font-size: 1.08em }
+.equation { margin: 0; padding: 0.3em 0; break-inside: avoid;
+            padding-left: 4em; text-indent: -3em; line-height: 2 }
+.equation math { text-indent: 0 }
+figure { margin: 1.5em 0; text-align: center }
+img { max-width: 100% }
+"""
+
+
+def _math(parts: Sequence[str], attributes: str = "") -> str:
+    return "<wbr>".join(f"<math{attributes}>{part}</math>" for part in parts)
+
+
+def as_html(title: str, blocks: Sequence[Block]) -> str:
+    """One file that needs no script and no network: browsers set MathML themselves."""
+    style, parts = MathML(), [f"<h1>{html.escape(title)}</h1>"]
+
+    def cell(tag: str, content: Cell) -> str:
+        inside = (
+            html.escape(content) if isinstance(content, str) else _math(_pieces(content, style))
+        )
+        return f"<{tag}>{inside}</{tag}>"
+
+    for block in blocks:
+        if isinstance(block, Heading):
+            parts.append(f"<h2>{html.escape(block.text)}</h2>")
+        elif isinstance(block, Table):
+            rows = (
+                "".join(cell("td" if n else "th", c) for c in row)
+                for n, row in enumerate(block.rows)
+            )
+            parts.append("<table>\n" + "".join(f"<tr>{row}</tr>\n" for row in rows) + "</table>")
+        elif isinstance(block, Equations):
+            lines = (_math(_equation(a, b, style), ' displaystyle="true"') for a, b in block.pairs)
+            text = "".join(f'<p class="equation">{line}</p>\n' for line in lines)
+            parts.append(f'<div style="columns: 16em {block.columns}">\n{text}</div>')
+        elif isinstance(block, Matrix):
+            rows = (
+                "".join(f"<mtd>{''.join(pieces(e, style))}</mtd>" for e in row)
+                for row in block.rows
+            )
+            grid = style.bracketed(
+                f"<mtable>{''.join(f'<mtr>{row}</mtr>' for row in rows)}</mtable>"
+            )
+            parts.append(
+                _math([style.letters(block.name) + style.sign("=") + grid], ' display="block"')
+            )
+        elif isinstance(block, Picture):
+            data, caption = base64.b64encode(block.content).decode(), html.escape(block.caption)
+            image = f'<img alt="{caption}" src="data:image/svg+xml;base64,{data}">'
+            parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
+        else:
+            parts.append(f"<p>{html.escape(block)}</p>")
+    return "\n".join(parts)
+
+
+def as_page(title: str, blocks: Sequence[Block]) -> str:
+    head = (
+        '<meta charset="utf-8"><meta name="viewport" '
+        f'content="width=device-width">\n<title>{html.escape(title)}</title>'
+    )
+    body = re.sub("[\0-\x08\x0b-\x1f]", " ", as_html(title, blocks))
+    return (
+        "<!DOCTYPE html>\n<html "
+        f'lang="en"><head>{head}<style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n'
+    )

@@ -1,0 +1,225 @@
+"""The flow diagram of a model. A stratified state is one box."""
+
+from collections.abc import Hashable
+from itertools import groupby, pairwise
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
+from matplotlib.path import Path
+
+from netc._errors import UsageError
+from netc.compiler.model.expression import Expr, total
+from netc.compiler.model.network import Network, family
+from netc.report.figures.labels import label
+from netc.report.figures.layers import Edge, layout
+from netc.report.mathematics import width
+
+_MOST_BOXES, _MOST_EDGES = 60, 200
+_BOX_HEIGHT, _STUB = 0.34, 0.2  # Inches, as is every length here.
+_COLOURS = ("#f6d5cc", "#d3e4f3", "#d9ecd0", "#f7ebc4")
+_HEALTHY, _SEVERAL, _LINE = "#f2f2f2", "#e2d5ea", "0.3"
+
+
+class _Flows:
+    """The rows by arrow. A row with several reactants or products gets a junction of its own."""
+
+    def __init__(self, network: Network) -> None:
+        self.edges: dict[Edge, list[int]] = {}
+        self.births: dict[str, list[int]] = {}
+        self.deaths: dict[str, list[int]] = {}
+        self.junctions: dict[Hashable, list[int]] = {}
+        for index, row in enumerate(network.transitions):
+            takes, gives = (
+                tuple(dict.fromkeys(family(s) for s, n in row.change.items() if sign * n > 0))
+                for sign in (-1, 1)
+            )
+            if len(takes) == len(gives) == 1:
+                if takes != gives:
+                    self.edges.setdefault((takes[0], gives[0]), []).append(index)
+            elif len(takes) + len(gives) == 1:
+                (self.deaths if takes else self.births).setdefault((takes + gives)[0], []).append(
+                    index
+                )
+            elif takes or gives:
+                junction = takes, gives
+                self.junctions.setdefault(junction, []).append(index)
+                self.edges |= {(s, junction): [] for s in takes} | {
+                    (junction, s): [] for s in gives
+                }
+
+
+def _numbers(rows: list[int]) -> str:
+    """`3, 7–9` for the rows 2, 6, 7 and 8."""
+    runs = [
+        [row + 1 for _, row in run]
+        for _, run in groupby(enumerate(rows), lambda pair: pair[1] - pair[0])
+    ]
+    return ", ".join(str(run[0]) + f"–{run[-1]}" * (len(run) > 1) for run in runs)
+
+
+def draw(figure: Figure, network: Network) -> bool:
+    """Says whether the arrows carry rates. Where those would not fit, they carry rows' numbers."""
+    states, flows = list(dict.fromkeys(map(family, network.state_index))), _Flows(network)
+    if len(states) > _MOST_BOXES or len(flows.edges) > _MOST_EDGES:
+        raise UsageError(
+            f"a diagram can show at most {_MOST_BOXES} states and {_MOST_EDGES} arrows"
+        )
+    groups = [
+        rows
+        for table in (flows.edges, flows.births, flows.deaths, flows.junctions)
+        for rows in table.values()
+    ]
+
+    def rate(rows: list[int]) -> Expr:
+        return total(network.transitions[row].rate for row in rows)
+
+    shows_rates = (
+        len(states) <= 9
+        and not network.dimensions
+        and all(width(rate(rows)) <= 8.5 for rows in groups)
+    )
+
+    def text(rows: list[int]) -> str:
+        return "" if not rows else label(rate(rows)) if shows_rates else _numbers(rows)
+
+    room = 2 * (_STUB + 0.1)
+    heights: dict[Hashable, float] = {
+        s: _BOX_HEIGHT + 0.16 + room * (s in flows.births or s in flows.deaths) for s in states
+    }
+    places, routes = layout(heights | dict.fromkeys(flows.junctions, 0.5), list(flows.edges), 0.22)
+    half = 0.5 * max(0.46, 0.2 * max(map(width, states)) + 0.1)
+    longest = max(
+        (
+            0.125 * width(rate(rows)) if shows_rates else 0.06 * len(_numbers(rows))
+            for rows in groups
+            if rows
+        ),
+        default=0,
+    )
+    pitch = half + 0.24 + longest / 2
+    axes = figure.add_axes((0, 0, 1, 1))
+
+    for (edge, rows), route in zip(flows.edges.items(), routes, strict=True):
+        points = np.array([(column * pitch, y) for column, y in route])
+        ends = sorted(edge, key=lambda node: places[node][0])
+        for node, end, beside, side in zip(ends, (0, -1), (1, -2), (1, -1), strict=True):
+            if node not in flows.junctions:  # Edges fan out along the box's side.
+                points[end] += (
+                    side * half,
+                    0.42 * _BOX_HEIGHT * np.tanh((points[beside, 1] - points[end, 1]) / 0.8),
+                )
+        _arrow(
+            axes,
+            points if ends[0] == edge[0] else points[::-1],
+            has_head=edge[1] not in flows.junctions,
+        )
+        axes.text(
+            points[1, 0],
+            points[1, 1],
+            text(rows),
+            ha="center",
+            va="center",
+            fontsize=9 if shows_rates else 8,
+            bbox={"fc": "white", "ec": "none", "pad": 0.8} if rows else None,
+        )
+    for node, (column, y) in places.items():
+        x = column * pitch
+        if node in flows.junctions:
+            axes.plot(x, y, "o", color=_LINE, ms=4)
+            axes.text(
+                x, y - 0.08, text(flows.junctions[node]), ha="center", va="bottom", fontsize=9
+            )
+            continue
+        name = str(node)
+        corner = x - half, y - _BOX_HEIGHT / 2
+        axes.add_patch(
+            FancyBboxPatch(
+                corner,
+                2 * half,
+                _BOX_HEIGHT,
+                "round,pad=0,rounding_size=0.06",
+                fc=_colour(network, name),
+                ec=_LINE,
+                lw=0.9,
+                zorder=3,
+            )
+        )
+        axes.text(x, y, label(name), ha="center", va="center", fontsize=11, zorder=4)
+        for table, side in ((flows.births, -1), (flows.deaths, 1)):
+            if name in table:
+                stub = np.array(
+                    [(x, y + side * _BOX_HEIGHT / 2), (x, y + side * (_BOX_HEIGHT / 2 + _STUB))]
+                )
+                axes.add_patch(
+                    FancyArrowPatch(
+                        *stub[::side],
+                        arrowstyle="-|>",
+                        mutation_scale=8,
+                        color="0.5",
+                        lw=0.8,
+                        shrinkA=0,
+                        shrinkB=0,
+                    )
+                )
+                axes.text(
+                    x,
+                    stub[1, 1] + side * 0.07,
+                    text(table[name]),
+                    ha="center",
+                    va="center",
+                    fontsize=8,
+                    color="0.3",
+                )
+
+    ys = [y for route in routes for _, y in route] + [y for _, y in places.values()]
+    margin = max(half, longest / 2) + 0.1
+    right = pitch * max(column for column, _ in places.values()) + margin
+    axes.set(xlim=(-margin, right), ylim=(max(ys) + 0.6, min(ys) - 0.6))
+    axes.set_axis_off()
+    figure.set_layout_engine("none")
+    figure.set_size_inches(right + margin, max(ys) - min(ys) + 1.2)
+    return shows_rates
+
+
+def _colour(network: Network, state: str) -> str:
+    member = network.elements(state)[0]
+    diseases = [
+        index for index, disease in enumerate(network.diseases.values()) if member in disease.states
+    ]
+    return (
+        _SEVERAL
+        if len(diseases) > 1
+        else _COLOURS[diseases[0] % len(_COLOURS)]
+        if diseases
+        else _HEALTHY
+    )
+
+
+def _arrow(axes: Axes, points: Any, *, has_head: bool) -> None:
+    """A curve through the points that leaves and arrives level."""
+    slopes = np.zeros_like(points)
+    slopes[:, 0] = np.sign(points[-1, 0] - points[0, 0])
+    rises = np.diff(points[:, 1]) / np.abs(np.diff(points[:, 0]))
+    slopes[1:-1, 1] = [0 if a * b <= 0 else min(a, b, key=abs) for a, b in pairwise(rises)]
+    vertices = [points[0]]
+    for (start, end), (leaving, arriving) in zip(pairwise(points), pairwise(slopes), strict=True):
+        step = 0.45 * abs(end[0] - start[0])
+        vertices += [start + step * leaving, end - step * arriving, end]
+    path = Path(vertices, [Path.MOVETO, *[Path.CURVE4] * (len(vertices) - 1)])
+    axes.add_patch(FancyArrowPatch(path=path, arrowstyle="-", color=_LINE, lw=0.8))
+    if has_head:
+        axes.add_patch(
+            FancyArrowPatch(
+                points[-1] - 0.07 * slopes[-1],
+                points[-1],
+                arrowstyle="-|>",
+                mutation_scale=9,
+                color=_LINE,
+                lw=0.5,
+                shrinkA=0,
+                shrinkB=0,
+            )
+        )

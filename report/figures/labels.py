@@ -1,0 +1,44 @@
+"""Names and rates as matplotlib sets them. A name that it cannot set stays plain text."""
+
+import re
+
+from netc.compiler.model.expression import Expr, names
+from netc.compiler.model.printing import written
+from netc.report.mathematics import GREEK, Latex, pieces
+
+_SAFE = re.compile(f"[A-Za-z0-9_,\\[\\] {''.join(GREEK.values())}]+")
+
+
+class _Mathtext(Latex):
+    def letters(self, text: str) -> str:
+        return super().letters(text) if len(text) == 1 else f"\\mathit{{{self._plain(text)}}}"
+
+    def word(self, text: str) -> str:
+        return f"\\mathrm{{{self._plain(text)}}}"
+
+    def sign(self, text: str) -> str:
+        return {"≤": r"\leq ", "≥": r"\geq ", "≠": r"\neq "}.get(text) or super().sign(text)
+
+    def fraction(self, above: str, below: str) -> str:
+        above = f"({above})" if re.search("[+-]", above) else above
+        return f"{above}/({below})" if re.search(r"[+-]|\\,", below) else f"{above}/{below}"
+
+    @staticmethod
+    def _plain(text: str) -> str:
+        return text.replace("_", r"\_").replace(" ", r"\ ").replace("−", "-")
+
+
+def plain(text: str) -> str:
+    """A dollar sign would start mathematics."""
+    return "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
+
+
+def label(expression: Expr) -> str:
+    is_word = (
+        isinstance(expression, str)
+        and re.match(r"[a-z]{3,}", expression)
+        and not expression.startswith(tuple(GREEK))
+    )
+    if is_word or not all(_SAFE.fullmatch(name) for name in names(expression)):
+        return plain(written(expression, gap=""))
+    return f"${''.join(pieces(expression, _Mathtext()))}$"

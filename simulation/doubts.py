@@ -1,0 +1,71 @@
+"""Puts into words why the result of some runs may be wrong."""
+
+import warnings
+
+from netc._errors import AccuracyWarning
+from netc.compiler.checking.equations.table import described
+from netc.compiler.model import sizing
+from netc.compiler.model.network import Network
+from netc.runtime.program import Log
+from netc.simulation.plan import Plan
+
+_SHARE_OF_RUNS = 0.05
+_SHARE_OF_DIFFERING_RUNS = 0.01  # One set of values among many is still a result.
+_MOST_NAMED = 3
+
+
+def warn(network: Network, plan: Plan, log: Log) -> None:
+    of_counts = _scarcity(network, plan, log) or _fickleness(plan, log)
+    for doubt in filter(None, (log.caution, of_counts, _haste(plan, log))):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=4)
+
+
+def _are_many(runs: int, plan: Plan, log: Log) -> bool:
+    least = _SHARE_OF_DIFFERING_RUNS if plan.overrides.per_run else _SHARE_OF_RUNS
+    return runs > least * log.watched
+
+
+def _fickleness(plan: Plan, log: Log) -> str:
+    if not _are_many(log.fickle, plan, log):
+        return ""
+    return (
+        f"In {log.fickle / log.watched:.0%} of the runs noise decided a threshold: a count rode "
+        "it, or crossed it against its drift, or could cross it again at once. The SDE's steps "
+        "cannot follow that. Use tau_leap or gillespie, or smooth the test."
+    )
+
+
+def _scarcity(network: Network, plan: Plan, log: Log) -> str:
+    if not _are_many(log.scarce, plan, log):
+        return ""
+    ranked = sorted((i for i, n in enumerate(log.doubts) if n), key=lambda i: -log.doubts[i])
+    names = ", ".join(network.states[i].name for i in ranked[:_MOST_NAMED])
+    names += " and others" * (len(ranked) > _MOST_NAMED)
+    share = f"In {log.scarce / log.watched:.0%} of the runs"
+    if plan.variant.noise == "environmental" or ranked[0] not in network.moved:
+        return (
+            f"{share} a step took {names} well below zero, and was corrected, which biases the "
+            "result. Take a smaller dt, or a noise that vanishes at zero."
+        )
+    size = "" if plan.size else f" For shares, concentrations or moles, {sizing.REMEDY}."
+    return (
+        f"{share} the counts of {names} were too few for the SDE while they mattered, which biases "
+        f"the result. Counts this small need gillespie or tau_leap.{size}"
+    )
+
+
+def _haste(plan: Plan, log: Log) -> str:
+    if not log.hurried:
+        return ""
+    runs = "A run" if log.hurried == 1 else "Some runs"
+    other = "" if plan.chose_dt else ', or let netc choose with dt="auto"'
+    return (
+        f"{runs} met a rate of {log.fastest:.3g}, too fast for a step of {plan.dt:g}, which biases "
+        f"the result. Give a dt of {0.02 / log.fastest:.1g} or less{other}."
+    )
+
+
+def warn_of_table(network: Network) -> None:
+    """For an answer that rests on the rows, and not only on the drift."""
+    if network.doubts:
+        warnings.warn(described(network, network.doubts), AccuracyWarning, stacklevel=4)

@@ -1,0 +1,74 @@
+"""Refuses simulations that would not fit the memory, or would not end."""
+
+import os
+import resource
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from netc._errors import SimulationError
+from netc.compiler.model.expression import Call
+from netc.compiler.model.network import Event, Network, Quantity
+from netc.runtime.program import Floats
+from netc.simulation.plan import Plan
+
+_JUMPS = "<jumps>"
+_MANY = 1000  # Individuals, who do not die out by chance.
+_MARGIN = 20  # The ODE is only a guide to a stochastic run, so it must be far over the limit.
+
+
+def _memory() -> int:
+    """What the machine has, or less if a container or `ulimit` says so."""
+    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    sizes.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    with suppress(OSError, ValueError):
+        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(size for size in sizes if size > 0)
+
+
+def refuse_oversized(outputs: int, plan: Plan) -> None:
+    size = 8 * (outputs * len(plan.times) + 1) * plan.runs
+    if size > 2**26 and size > 0.8 * (memory := _memory()):
+        raise SimulationError(
+            f"the result would take {size / 2**30:,.1f} GiB, and there are "
+            f"{memory / 2**30:,.1f} GiB. Ask for fewer runs or times,"
+            " record fewer outputs, or use summarize."
+        )
+
+
+def refuse_endless(plan: Plan) -> None:
+    steps = (plan.times[-1] - plan.times[0]) / (plan.dt or float("inf"))
+    if steps > plan.max_steps:
+        raise SimulationError(
+            f"dt = {plan.dt:g} makes {steps:.3g} steps in each run, more than max_steps "
+            f"({plan.max_steps:,}). Give a larger dt, or raise max_steps."
+        )
+
+
+def counting_jumps(network: Network, max_steps: int, size: float) -> Network:
+    """The network with one more state, which every row adds to. Far past the limit, it stops."""
+    rows = (replace(row, products=(*row.products, (_JUMPS, 1.0))) for row in network.transitions)
+    stop = Event((), 0, condition=Call("gt", (_JUMPS, _MARGIN * max_steps / size)))
+    return replace(
+        network,
+        states=(*network.states, Quantity(_JUMPS, 0.0)),
+        transitions=tuple(rows),
+        events=(*network.events, stop),
+    )
+
+
+def refuse_explosion(network: Network, path: Floats, time: float, plan: Plan) -> None:
+    """`path` has the first and last counts in the ODE of `counting_jumps`, which stops at `time`.
+
+    Noise can end a run that the ODE does not, by a condition or by extinction.
+    """
+    jumps, counts = path[-1, -1], path[network.moved]
+    explodes = counts[:, -1].sum() > _MANY * (counts[:, 0].sum() + _MANY)
+    has_conditions = any(event.condition is not None for event in network.events)
+    may_end = has_conditions or ((counts[:, -1] > 0) & (counts[:, -1] < _MANY)).any()
+    if jumps > _MARGIN * plan.max_steps / 2 and (explodes or not may_end):
+        raise SimulationError(
+            f"run {plan.first_run} is on course for more than {jumps:.2g} jumps by t = {time:.3g}, "
+            f"far past max_steps ({plan.max_steps:,}). If no population is exploding, use tau_leap "
+            "or euler_maruyama, or raise max_steps."
+        )

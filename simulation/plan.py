@@ -1,0 +1,221 @@
+"""Settles the arguments of a simulation: the caller's, then the model's defaults, then netc's."""
+
+import json
+import secrets
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from netc._errors import SimulationError, UsageError, unknown
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.network import Network, family
+from netc.compiler.model.options import checked
+from netc.compiler.steps.workspace import Variant
+from netc.runtime.program import Floats, Records
+from netc.simulation import inputs
+
+MAX_STEPS = 10**9
+
+_OPTIONS = {"method", "runs", "seed", "dt", "noise", "root", "rtol", "atol", "size"}
+_OPTIONS |= {"threads", "engine", "max_steps"}
+_FALLBACKS: dict[str, Any] = {
+    "method": "ode",
+    "noise": "all",
+    "rtol": 1e-8,
+    "atol": 0.0,
+    "points": 101,
+    "engine": "auto",
+    "max_steps": MAX_STEPS,
+}
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that decides a result. A part of it can be sent to another process."""
+
+    variant: Variant
+    times: Floats
+    runs: int
+    is_ensemble: bool
+    seed: int
+    dt: float | None
+    rtol: float
+    atol: float
+    max_steps: int
+    engine: str
+    threads: int | None
+    overrides: inputs.Overrides
+    record: tuple[str, ...]
+    size: float | None = None
+    chose_dt: bool = False  # netc did, so a run may shorten it.
+    part_number: int = 0  # How often the runs have been resumed. It renews their random numbers.
+    resumed: Records | None = None
+    keeps_records: bool = False
+    first_run: int = 0
+    stream_period: int = 2**62  # Runs this far apart share their random numbers.
+    carried: Floats | None = None  # Where the unknowns of the variant's extension start.
+    finds_peaks: bool = False  # Along the path of the one run of an ODE.
+    floor: float | None = None  # Where the ODE holds a state that sinks, if not at the usual depth.
+
+    def part(self, start: int, stop: int) -> "Plan":
+        runs = slice(start, min(stop, self.runs))
+        overrides = self.overrides.part(runs)
+        first = self.first_run + start
+        resumed = self.resumed and self.resumed.of(runs)
+        count = runs.stop - start
+        return replace(self, runs=count, first_run=first, overrides=overrides, resumed=resumed)
+
+
+def make_plan(
+    numeric: Numeric,
+    times: Any = None,
+    *,
+    params: inputs.Values | None = None,
+    initial: inputs.Values | None = None,
+    record: Sequence[str] | None = None,
+    finds_peaks: bool = False,
+    **options: Any,
+) -> Plan:
+    network = numeric.network
+    for name in options.keys() - _OPTIONS:
+        raise unknown("argument", name, _OPTIONS)
+
+    def option(name: str) -> Any:
+        value = options.get(name)
+        if value is None:
+            return network.defaults.get(name, _FALLBACKS.get(name))
+        return (
+            None
+            if name == "dt" and isinstance(value, str) and value == "auto"
+            else checked(name, value)
+        )
+
+    if times is None and (times := option("until")) is None:
+        raise UsageError("give the times, or put 'until = ...' in the model's defaults")
+    grid = inputs.output_times(times, option("points"))
+    overrides = inputs.overrides(numeric, params, initial, grid[0])
+    method, asked_runs = option("method"), options.get("runs") is not None
+    runs = option("runs") if asked_runs or (method != "ode" and not overrides.runs) else None
+    if runs and overrides.runs and runs != overrides.runs:
+        raise UsageError(
+            f"runs is {runs}, but the arrays have {overrides.runs} values, one per run"
+        )
+    seed, dt = option("seed"), option("dt")
+    is_ensemble = method != "ode" or (runs or 1) > 1 or bool(overrides.runs)
+    size = option("size")
+    return Plan(
+        variant=variant(network, method, option("noise"), option("root"), option("engine"), size),
+        size=size,
+        times=grid,
+        runs=runs or overrides.runs or 1,
+        is_ensemble=is_ensemble,
+        seed=secrets.randbits(63) if seed is None else seed,
+        dt=dt if method in ("euler_maruyama", "tau_leap") else None,
+        rtol=option("rtol"),
+        atol=option("atol"),
+        max_steps=option("max_steps"),
+        engine=option("engine"),
+        threads=option("threads"),
+        overrides=overrides,
+        record=_recorded(network, record),
+        finds_peaks=finds_peaks and not is_ensemble,
+    )
+
+
+def variant(
+    network: Network,
+    method: str,
+    noise: str,
+    root: str | None,
+    engine: str = "auto",
+    size: Any = None,
+) -> Variant:
+    if engine == "sparse" and method != "gillespie":
+        raise UsageError(f"the sparse engine runs gillespie, not {method}")
+    if method == "ode":
+        return Variant(method)
+    if (row := network.signed_row) is not None:
+        raise SimulationError(
+            f"{network.describe_row(row)} has a signed rate, as from a rate rule or a reversible "
+            f"law, and {method} needs a propensity for each direction. Use ode, or split the row."
+        )
+    if method == "euler_maruyama":
+        return Variant(method, noise, root, size is not None)
+    if noise == "environmental" or (network.noise and noise != "demographic"):
+        raise SimulationError(
+            f"{method} has no environmental noise. Pass noise='demographic' (--noise demographic) "
+            "to leave the model's noise section out, or use euler_maruyama."
+        )
+    if (row := network.fractional_row) is not None:
+        raise SimulationError(
+            f"{network.describe_row(row)} changes a state by a fraction, and {method} "
+            "counts whole individuals. Use ode or euler_maruyama."
+        )
+    algorithm = {"auto": None, "sparse": "sparse"}.get(engine, "direct")
+    return Variant(
+        method,
+        "demographic",
+        None,
+        size is not None,
+        algorithm=algorithm if method == "gillespie" else None,
+    )
+
+
+def _recorded(network: Network, record: Sequence[str] | None) -> tuple[str, ...]:
+    if record is None:
+        return network.outputs
+    names = []
+    for name in [record] if isinstance(record, str) else record:
+        spelled = (
+            name
+            if name in network.quantities
+            else network.aliases.get(name) or inputs.spelled(name)
+        )
+        if network.elements(spelled)[0] not in network.quantities:
+            raise unknown("output", name, dict.fromkeys(map(family, network.quantities)))
+        names.append(spelled)
+    return tuple(dict.fromkeys(names))
+
+
+@lru_cache(maxsize=4096)
+def _json_entry(name: str, value: float) -> str:
+    """Most values are the same from call to call, and printing them costs as much as a solve."""
+    return f"{json.dumps(name, ensure_ascii=False)}: {json.dumps(value + 0.0)}"
+
+
+def attributes(numeric: Numeric, plan: Plan) -> dict[str, Any]:
+    """What it takes to repeat a run, in the types that netCDF can hold."""
+    network, (method, noise, root, *_) = numeric.network, plan.variant
+    found: dict[str, Any] = {"method": method, "start": plan.times[0]}
+    if method == "ode":
+        found |= {"rtol": plan.rtol, "atol": plan.atol}
+    else:
+        found |= {"seed": plan.seed if plan.seed < 2**63 else str(plan.seed), "noise": noise}
+    found |= {
+        name: value
+        for name, value in (("dt", plan.dt), ("root", root), ("size", plan.size))
+        if value
+    }
+    found |= {"dt_is_chosen": 1} if plan.chose_dt else {}
+    names = [*network.parameter_index, *network.state_index]
+    shared = plan.overrides.shared
+    parts = (numeric.resolve(part)[:-1] for part in plan.overrides.in_parts())
+    points = next(parts)
+    is_shared = (points == points[:, :1]).all(axis=1)
+    for part in parts:
+        is_shared &= (part == points[:, :1]).all(axis=1)
+    is_shared[list(plan.overrides.per_run)] = False
+    is_given = is_shared & ~np.isnan(shared[:-1]) & (shared != numeric.declared)[:-1]
+    count = len(network.parameters)
+    entries = list(map(_json_entry, names, points[:, 0].tolist()))
+    for key, chosen in (
+        ("parameters", compress(entries[:count], is_shared[:count].tolist())),
+        ("initial", compress(entries[count:], is_shared[count:].tolist())),
+        ("overrides", compress(entries, is_given.tolist())),
+    ):
+        found[key] = f"{{{', '.join(chosen)}}}"
+    return found

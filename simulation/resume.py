@@ -1,0 +1,264 @@
+"""`simulate(resume=result)`: the plan that goes on from the end of a result."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from netc._errors import UsageError
+from netc.compiler.model.expression import Call, walk
+from netc.compiler.model.network import Network, family
+from netc.runtime._core import Field
+from netc.runtime.program import Floats, Records
+from netc.simulation import inputs
+from netc.simulation.plan import Plan
+from netc.simulation.running import Task
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from netc._model import Model
+
+_INHERITED = ("method", "noise", "root", "size", "rtol", "atol", "stop")
+_MOST_KEPT = 2**23  # Numbers, unless the result is larger still.
+
+
+class Ends(NamedTuple):
+    """What a result holds beside its data, while it stays in memory or in a pickle."""
+
+    time: float
+    runs: Any  # Their labels.
+    records: Records
+
+
+def needs_records(network: Network, plan: Plan, outputs: list[str]) -> bool:
+    """Whether the outputs leave something out, and it is small enough to keep."""
+    if not (network.events or network.tallies) and plan.record is network.outputs:
+        return False
+    numbers = Field.KEPT + len(network.states) + 2 * len(network.tallies) + len(network.events)
+    return numbers * plan.runs <= max(_MOST_KEPT, len(outputs) * len(plan.times) * plan.runs)
+
+
+@dataclass
+class Sequel:
+    model: Model
+    result: xr.Dataset
+
+    def __post_init__(self) -> None:
+        about, sizes = getattr(self.result, "attrs", {}), getattr(self.result, "sizes", {})
+        if not hasattr(self.result, "data_vars") or not {"method", "overrides"} <= about.keys():
+            raise UsageError("resume takes a result of simulate, with its attributes")
+        if about.get("model_hash") != self.model._identity[1]:
+            raise UsageError("this result is from another model: give its last states as initial=")
+        is_ensemble = about["method"] != "ode" and "run" not in self.result.coords
+        if "statistic" in sizes or "grid" in about or is_ensemble:
+            raise UsageError("resume takes the runs of simulate, not a sweep or statistics of runs")
+        if "time" not in self.result.coords or not self.result["time"].size:
+            raise UsageError("this result has no time to go on from")
+        self.last = self.result.isel(time=-1) if "time" in sizes else self.result
+        self.time = float(self.last["time"])
+        self.runs = np.atleast_1d(self.result["run"].values if "run" in self.result.coords else 0)
+        self.network = self.model._network
+
+    def plan(self, times: Any, scenario: str | None, **given: Any) -> tuple[Task, Plan]:
+        """`given` has the rest of `simulate`'s arguments, and `stop`."""
+        about, network = self.result.attrs, self.network
+        self._refuse_changes(given)
+        options = {name: about.get(name) for name in _INHERITED}
+        options |= {"dt": "auto" if about.get("dt_is_chosen") else about.get("dt", "auto")}
+        options |= {"runs": len(self.runs) if "run" in self.result.coords else None}
+        options |= {"record": self._recorded()}
+        options |= {name: value for name, value in given.items() if value is not None}
+        changed = {name for name, _ in network.scenarios[scenario].values} if scenario else set()
+        new = options.get("params") or {}
+        if not hasattr(new, "items"):
+            raise UsageError(f"give parameters as a dict of names and values, not {new!r:.60}")
+        names = list(network.parameter_index)
+        changed |= {names[i] for name in new for i in inputs.places(network, "parameter", name)}
+        old = self._parameters(renews_scenario=scenario is not None)
+        options["params"] = {n: v for n, v in old.items() if n not in changed} | dict(new.items())
+
+        chosen = scenario or about.get("scenario")
+        task = self.model._task(chosen, options.pop("stop"), options["params"])
+        ends = self._ends()
+        self.states = self._states(ends)
+        # These only guide the choice of a step. Each run starts from its record.
+        options["initial"] = dict(zip(network.state_index, np.median(self.states, 0), strict=True))
+        plan = task.simulator.plan(self._times(times), **options)
+        resumed = self._records(task, plan, ends, changed, given["stop"])
+        return task, replace(plan, resumed=resumed, part_number=int(about.get("part", 0)) + 1)
+
+    def _refuse_changes(self, given: dict[str, Any]) -> None:
+        if given["initial"] is not None:
+            raise UsageError("resume goes on from the result's own states, so it takes no initial")
+        about = {**self.result.attrs, "runs": len(self.runs)}
+        for name in ("method", "runs", "size"):
+            if given[name] is not None and given[name] != about.get(name):
+                raise UsageError(
+                    f"resume goes on with the result's {name}, which is {about.get(name)}. "
+                    "To change it, start anew with the last states as initial=."
+                )
+
+    def _times(self, times: Any) -> Floats:
+        defaults = self.network.defaults
+        if times is None and (times := defaults.get("until")) is None:
+            raise UsageError("give the times to go on to")
+        grid = inputs.numbers("times", times)
+        if grid.ndim == 0 and grid > self.time:
+            return np.linspace(self.time, grid, int(defaults.get("points", 101)))
+        if grid.ndim != 1 or not grid.size or abs(grid[0] - self.time) > 1e-12 * abs(self.time):
+            raise UsageError(
+                f"the result ends at t = {self.time:g}, so times must start there or be later"
+            )
+        return np.append(self.time, grid[1:])
+
+    def _recorded(self) -> list[str]:
+        known = {*map(family, self.network.quantities), *self.network.quantities}
+        names = (self.network.aliases.get(str(name), str(name)) for name in self.result.data_vars)
+        return [name for name in names if name in known]
+
+    def _parameters(self, *, renews_scenario: bool) -> dict[str, Any]:
+        """The values that the result was given, and those of a scenario that is being replaced."""
+        about, index = self.result.attrs, self.network.parameter_index
+        found = {n: v for n, v in json.loads(about["overrides"]).items() if n in index}
+        if renews_scenario and "scenario" in about:
+            values = json.loads(about["parameters"])
+            named = (name for name, _ in self.network.scenarios[about["scenario"]].values)
+            found = {name: values[name] for name in named if name in values} | found
+        for label, coordinate in self.result.coords.items():
+            name = str(label) if label in index else str(label).rstrip("_")
+            if name in index and coordinate.dims in ((), ("run",)):
+                found[name] = np.broadcast_to(coordinate.values, self.runs.shape)
+        return found
+
+    def _ends(self) -> Records | None:
+        ends: Ends | None = self.result.encoding.get("ends")
+        if ends is None or ends.time != self.time:
+            return None
+        if np.array_equal(ends.runs, self.runs):
+            return ends.records
+        order = np.argsort(ends.runs, kind="stable")
+        places = np.searchsorted(ends.runs, self.runs, sorter=order).clip(0, len(order) - 1)
+        is_known = np.array_equal(ends.runs[order[places]], self.runs)
+        return ends.records.of(order[places]) if is_known else None
+
+    def _states(self, ends: Records | None) -> Floats:
+        """By run and state, in the model's units. What the result shows has the last word."""
+        from netc.formats.export import series
+
+        network = self.network
+        states = np.full((len(self.runs), len(network.states)), np.nan)
+        if ends is not None:
+            states[:] = ends.records[:, Field.KEPT : Field.KEPT + len(network.states)]
+            states[:, network.moved] /= self._size
+        shown = self.last.expand_dims("time") if "time" not in self.last.dims else self.last
+        is_changed = False
+        for name, values in series(shown):
+            state = network.state_index.get(network.aliases.get(name, name))
+            if state is not None:
+                is_hidden = (values[:, 0] == 0) & (np.abs(states[:, state]) < 1e-270)
+                shown_values = np.where(is_hidden, states[:, state], values[:, 0])
+                is_changed |= bool((np.abs(states[:, state] - shown_values) > 0).any())
+                states[:, state] = shown_values
+        for state in np.flatnonzero(np.isnan(states).any(axis=0))[:1]:
+            raise UsageError(
+                f"this result lacks the state {network.states[state].name}, so it cannot be "
+                "resumed. Record every state."
+            )
+        firsts, copies = np.unique(self.runs, return_index=True, return_inverse=True)[1:]
+        is_mixed = not np.array_equal(states, states[firsts][copies])
+        if is_mixed or (is_changed and (network.assigned_parameters or network.tallies)):
+            raise UsageError(
+                "these runs have been joined, renumbered or edited, so what else they held is not "
+                "known. Resume each result by itself, or give the states as initial=."
+            )
+        return states
+
+    @property
+    def _size(self) -> float:
+        about = self.result.attrs
+        return float(about.get("size", 1)) if about["method"] != "ode" else 1.0
+
+    def _records(
+        self, task: Task, plan: Plan, ends: Records | None, changed: set[str], stop: str | None
+    ) -> Records:
+        from netc.simulation import starts
+
+        network, events = self.network, task.simulator.network.events
+        program = task.simulator.assembly(plan.variant).program
+        sizes = [Field.KEPT, len(network.states), 2 * len(network.tallies), len(events)]
+        records = np.zeros((len(self.runs), Field.KEPT + len(program.kept_slots)))
+        fields, states, counts, truths, assigned = np.split(records, np.cumsum(sizes), axis=1)
+        states[:] = self.states
+        states[:, network.moved] *= self._size
+        if program.method != "ode":
+            states[:] = starts.admitted(network, states.T, program.domains, program.method).T
+        if ends is None:
+            self._refuse_hidden()
+            truths[:], queues = np.nan, np.zeros((0, 0))
+            fields[:, Field.STOPPED_AT] = self._stop_times()
+        else:
+            queues, known = ends.queues, sum(sizes[:3]) + len(network.events)
+            fields[:] = ends.records[:, : Field.KEPT]
+            counts[:] = ends.records[:, sum(sizes[:2]) : sum(sizes[:3])]
+            truths[:, : len(network.events)] = ends.records[:, sum(sizes[:3]) : known]
+            assigned[:] = ends.records[:, ends.records.shape[1] - assigned.shape[1] :]
+        if stop is not None and stop != self.result.attrs.get("stop"):
+            fields[:, Field.STOPPED_AT] = np.nan
+        # A run that should stop does so at once.
+        truths[:, [e for e, event in enumerate(events) if not event.assignments]] = 0
+        for column, index in enumerate(network.assigned_parameters):
+            if network.parameters[index].name in changed:
+                assigned[:, column] = plan.overrides.per_run.get(
+                    index, plan.overrides.shared[index]
+                )
+        return Records(records, queues)
+
+    def _stop_times(self) -> Floats:
+        """A slice of a result still names the stops that came after it."""
+        times = np.broadcast_to(self.last.coords.get("stop_time", np.nan), self.runs.shape)
+        return np.where(times <= self.time, times, np.nan)
+
+    def _refuse_hidden(self) -> None:
+        network = self.network
+        parts = (part for observable in network.observables for part in walk(observable.value))
+        needs = {
+            "the parameters that events assigned": bool(network.assigned_parameters),
+            "the events that still wait": any(
+                event.delay not in (None, 0.0) for event in network.events
+            ),
+            "its counts of firings": any(
+                isinstance(part, Call) and part.operator == "count" for part in parts
+            ),
+        }
+        for what in (what for what, is_needed in needs.items() if is_needed):
+            raise UsageError(
+                f"this result lacks {what}, so it cannot be resumed. Only the result that simulate "
+                "returned holds them, up to its last time: keep it in memory or in a pickle."
+            )
+
+    def label(self, result: xr.Dataset, plan: Plan) -> xr.Dataset:
+        """The runs keep their numbers, and the attributes say only what holds for all of them."""
+        network = self.network
+        is_shared = (self.states == self.states[:1]).all(axis=0)
+        initial = {n: self.states[0, i] for n, i in network.state_index.items() if is_shared[i]}
+        given = json.loads(result.attrs["overrides"])
+        given = {name: value for name, value in given.items() if name in network.parameter_index}
+        result.attrs |= {
+            "part": plan.part_number,
+            "initial": json.dumps(initial, ensure_ascii=False),
+            "overrides": json.dumps(given, ensure_ascii=False),
+        }
+        if "stop_time" in result.coords:  # What stops again at once has never moved on.
+            old, new = self._stop_times(), np.atleast_1d(result["stop_time"].values)
+            kept = np.where((new == self.time) & ~np.isnan(old), old, new)
+            result.coords["stop_time"] = (
+                result["stop_time"].dims,
+                kept.reshape(result["stop_time"].shape),
+            )
+        if "run" in result.dims:
+            result.coords["run"] = self.runs
+        return result

@@ -1,0 +1,179 @@
+"""Carries a plan out, here or in parts on an executor, whole or as a summary."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from netc._errors import SimulationError, UsageError
+from netc._version import VERSION
+from netc.compiler.model.expression import Expr
+from netc.runtime.ensemble import Progress
+from netc.runtime.program import Log, Outcome
+from netc.runtime.summary import SAMPLE, Summary
+from netc.simulation import doubts
+from netc.simulation.limits import refuse_oversized
+from netc.simulation.plan import Plan, attributes
+from netc.simulation.simulator import Simulator
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from netc._model import Model
+
+Part = TypeVar("Part")
+
+_PARTS = 64
+_VALUES_IN_A_PART = 2**22
+
+
+@dataclass(frozen=True)
+class Task:
+    """A model as a worker gets it. It pickles as its text, so workers share no files."""
+
+    model: Model
+    scenario: str | None
+    stop: Expr | None
+    shorthand: frozenset[str] = frozenset()
+    version: str = VERSION
+
+    @property
+    def simulator(self) -> Simulator:
+        if self.version != VERSION:
+            raise SimulationError(
+                f"a worker has netc {VERSION} and the caller {self.version}; install the same on "
+                "both"
+            )
+        return self.model._simulator.under(self.scenario, self.stop, self.shorthand)
+
+    def whole(self, plan: Plan, progress: Progress = lambda done: None) -> Outcome:
+        return self.simulator.run(plan, progress)
+
+    def summary(
+        self, plan: Plan, progress: Progress = lambda done: None, *, thinned: bool = True
+    ) -> tuple[Summary, Log]:
+        outcome = self.whole(plan, progress)
+        return Summary.of(outcome.values, thinned=thinned), outcome.log
+
+
+def part_of(progress: Progress, start: int, size: int, whole: int) -> Progress:
+    return lambda done: progress((start + done * size) / whole)
+
+
+def _in_parts(
+    work: Callable[..., Part], plan: Plan, size: int, executor: Any, progress: Progress
+) -> Iterator[Part]:
+    """The parts' results in order, with only a few waiting at a time."""
+    starts = range(0, plan.runs, size)
+    if executor is None:
+        for start in starts:
+            part = plan.part(start, start + size)
+            yield work(part, part_of(progress, start, part.runs, plan.runs))
+        return
+    if not hasattr(executor, "submit"):
+        raise UsageError("executor must be a concurrent.futures executor or a Dask client")
+    ahead = 4 * sum(executor.nthreads().values()) + 4 if hasattr(executor, "nthreads") else _PARTS
+    pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+    single = replace(plan, threads=plan.threads or 1)  # The executor is what runs in parallel.
+    waiting: deque[Any] = deque()
+    try:
+        for index, start in enumerate(starts):
+            waiting += (
+                pool.submit(work, single.part(s, s + size))
+                for s in starts[index + len(waiting) : index + ahead]
+            )
+            yield waiting.popleft().result()
+            progress(min(1, (start + size) / plan.runs))
+    except BrokenExecutor as error:
+        raise SimulationError(f"the executor stopped working: {error}") from error
+    finally:
+        for future in waiting:
+            future.cancel()
+
+
+def run(task: Task, plan: Plan, executor: Any, progress: Progress) -> Outcome:
+    if executor is None:
+        return task.whole(plan, progress)
+    outputs = len(task.simulator.outputs(plan))
+    refuse_oversized(outputs, plan)
+    values, stop_times = np.empty((outputs, plan.runs, len(plan.times))), np.empty(plan.runs)
+    size = min(-(-plan.runs // _PARTS), _VALUES_IN_A_PART // (outputs * len(plan.times) + 1))
+    size = max(size, 1 if plan.variant.method == "ode" else 32)
+    start, log, ends = 0, Log(), []
+    for part in _in_parts(task.whole, plan, size, executor, progress):
+        values[:, start : start + size], stop_times[start : start + size] = (
+            part.values,
+            part.stop_times,
+        )
+        start, log = start + size, log + part.log
+        ends += [(part.records, part.queues)] if plan.keeps_records else []
+    records, queues = map(np.concatenate, zip(*ends, strict=True)) if ends else (None, None)
+    return Outcome(values, stop_times, log, peaks=part.peaks, records=records, queues=queues)
+
+
+def summarize(
+    task: Task, plan: Plan, shares: Sequence[float], executor: Any, progress: Progress
+) -> xr.Dataset:
+    from netc.simulation import results
+
+    cells = len(task.simulator.outputs(plan)) * len(plan.times)
+    size = next((n for n in (4 * SAMPLE, 2 * SAMPLE) if n * cells <= _VALUES_IN_A_PART), SAMPLE)
+    work = task.summary if plan.runs > size else _Exact(task)
+    parts = _in_parts(work, plan, size, executor, progress)
+    total, log = next(parts)
+    for part, more in parts:
+        total.absorb(part)
+        log += more
+    axes = {
+        "statistic": ["mean", "sd", *(f"{100 * share:.10g}%" for share in shares)],
+        "time": plan.times,
+    }
+    result = results.labelled(task.simulator.network, plan.record, total.statistics(shares), axes)
+    result.attrs = describe(task, plan, log) | {
+        "runs": plan.runs,
+        "quantile_error": total.quantile_error,
+    }
+    return result
+
+
+@dataclass(frozen=True)
+class _Exact:
+    task: Task
+
+    def __call__(self, plan: Plan, progress: Progress = lambda done: None) -> tuple[Summary, Log]:
+        return self.task.summary(plan, progress, thinned=False)
+
+
+def describe(task: Task, plan: Plan, log: Log) -> dict[str, Any]:
+    """A result's attributes. This also gives the warnings that its log calls for."""
+    model, simulator = task.model, task.simulator
+    has_counts = plan.variant.method != "ode" and plan.variant.noise != "environmental"
+    if has_counts and not plan.resumed and simulator.warn_of_units(plan, plan.variant.method):
+        log = replace(log, scarce=0, fickle=0)  # It has the same cause.
+    doubts.warn(simulator.network, plan, log)
+    if has_counts:
+        doubts.warn_of_table(simulator.network)
+    about: dict[str, Any] = {
+        "model": model.name,
+        "model_hash": model._identity[1],
+        "version": VERSION,
+    }
+    about |= attributes(simulator.numeric, plan) | (
+        {"scenario": task.scenario} if task.scenario else {}
+    )
+    if plan.variant.method == "gillespie":
+        about["algorithm"] = simulator.assembly(plan.variant).space.variant.algorithm
+    if plan.variant.method != "euler_maruyama":
+        return about
+    step = simulator.assembly(plan.variant).step
+    return (
+        about
+        | ({"root": step.root} if step and step.root else {})
+        | ({"shortest_dt": log.shortest} if log.shortest < np.inf else {})
+        | {"steps": log.steps, "corrected_steps": log.corrections}
+    )

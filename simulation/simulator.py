@@ -1,0 +1,244 @@
+"""Runs plans on one network, keeping each program and kernel for the next call."""
+
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property, lru_cache, partial
+from itertools import chain
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from netc._errors import SimulationError
+from netc.compiler.backend import engines
+from netc.compiler.backend.assembly import Assembly, assemble
+from netc.compiler.checking.equations.table import pinned
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model import sizing
+from netc.compiler.model.expression import Expr
+from netc.compiler.model.network import Event, Network
+from netc.compiler.steps.leap_size import least_worth
+from netc.compiler.steps.workspace import Variant
+from netc.runtime import ensemble
+from netc.runtime.program import Floats, Outcome, Program, Request, Tolerances
+from netc.simulation import inputs, limits, starts, underflow
+from netc.simulation.plan import Plan, make_plan
+from netc.simulation.step_size import choose_dt
+
+Kept = TypeVar("Kept")
+
+_MOST_KEPT = 64
+_LARGEST_FORECAST = 1000  # Rows.
+_STEPS_OF_FORECAST = 5000
+_LEAST_RTOL = 1e-13  # Below this, round-off is the larger error.
+
+
+class Simulator:
+    def __init__(self, network: Network, package: Path | None = None) -> None:
+        self.network = network
+        self.package = package
+        self._kept: dict[object, Any] = {}
+
+    @cached_property
+    def numeric(self) -> Numeric:
+        return Numeric(self.network)
+
+    def _keep(self, key: object, make: Callable[[], Kept]) -> Kept:
+        # No lock: two threads may both make a value, and either is good.
+        value: Kept | None = self._kept.get(key)
+        if value is None:
+            if len(self._kept) >= _MOST_KEPT:
+                self._kept = {}
+            value = self._kept[key] = make()
+        return value
+
+    def shorthand_in(self, *givens: Any) -> frozenset[str]:
+        """Of the names that a call gives values, those that an inferred table looks through."""
+        if not self.network.shorthand:
+            return frozenset()
+        names = [[given] if isinstance(given, str) else given for given in givens]
+        spelled = (
+            inputs.spelled(name)
+            for part in names
+            if isinstance(part, Iterable)
+            for name in (part.keys() if hasattr(part, "keys") else part)
+        )
+        return self.network.shorthand.intersection(chain(*map(self.network.elements, spelled)))
+
+    def under(
+        self, scenario: str | None, stop: Expr | None = None, given: Any = None
+    ) -> "Simulator":
+        """The simulator for a scenario and values of the `given` names, that stops at `stop`."""
+        shorthand = self.shorthand_in(given)
+        if scenario is None and stop is None and not shorthand:
+            return self
+
+        def make() -> Simulator:
+            network = (pinned(self.network, shorthand) if shorthand else self.network).under(
+                scenario
+            )
+            if stop is not None:
+                network = replace(network, events=(*network.events, Event((), 0, condition=stop)))
+            return Simulator(network, self.package)
+
+        return self._keep((repr(scenario), stop, shorthand), make)
+
+    def assembly(self, variant: Variant) -> Assembly:
+        def make() -> Assembly:
+            if not variant.is_sized:
+                return assemble(self.network, variant)
+            whole = variant.method != "euler_maruyama"
+            return assemble(sizing.in_counts(self.network, whole=whole), variant)
+
+        return self._keep(variant, make)
+
+    def plan(self, times: Any = None, **arguments: Any) -> Plan:
+        """The plan for `simulate`'s arguments, with the step and the root chosen if need be."""
+        plan = make_plan(self.numeric, times, **arguments)
+        extra = [name for name in self.outputs(plan) if name not in self._plain_outputs]
+        if extra:
+            plan = replace(plan, variant=plan.variant._replace(extra_outputs=tuple(extra)))
+        if plan.variant.method == "euler_maruyama":
+            if plan.dt is None:
+                calm = self._keep("calm", lambda: Simulator(replace(self.network, noise=())))
+                plan = replace(plan, dt=choose_dt(self.numeric, plan, calm.run), chose_dt=True)
+            limits.refuse_endless(plan)
+        return plan
+
+    @cached_property
+    def _plain_outputs(self) -> set[str]:
+        return {quantity.name for quantity in (*self.network.states, *self.network.observables)}
+
+    def outputs(self, plan: Plan) -> list[str]:
+        return self._keep(plan.record, lambda: [*chain(*map(self.network.elements, plan.record))])
+
+    def _engine(self, plan: Plan, variant: Variant) -> ensemble.Engine:
+        assembly = self.assembly(variant)
+        request = self._request(plan, assembly.program)
+        key = variant, plan.engine, os.environ.get("NETC_TARGET")
+        kernel = self._keep(key, lambda: engines.kernel(assembly, plan.engine, self.package))
+        return ensemble.Engine(assembly.program, kernel, request)
+
+    def run(self, plan: Plan, progress: ensemble.Progress = lambda done: None) -> Outcome:
+        outcome = ensemble.simulate(
+            self._engine(plan, plan.variant),
+            plan.threads or ensemble.core_count(),
+            progress,
+            leaping=lambda: self._engine(plan, plan.variant._replace(algorithm="leap")),
+            logs_jumps=plan.variant.logs_jumps,
+            finds_peaks=plan.finds_peaks,
+            keeps_records=plan.keeps_records,
+            vet=partial(self._vet, plan) if plan.variant.method == "gillespie" else None,
+        )
+        if plan.variant.is_sized:
+            counted = {self.network.states[index].name for index in self.network.moved}
+            for values, name in zip(outcome.values, self.outputs(plan), strict=True):
+                if name in counted:
+                    values /= plan.size
+        if plan.floor is None and outcome.sunk is not None and outcome.sunk.max() >= 0:
+            caution = underflow.caution(self.network, plan, outcome, self.run)
+            outcome.log = replace(outcome.log, caution=caution)
+        return outcome
+
+    def warn_of_units(self, plan: Plan, method: str) -> bool:
+        values = starts.resolved(self.numeric, plan.overrides)
+        return starts.warn_of_units(self.network, values, plan.size, method)
+
+    def _vet(self, plan: Plan, run: int) -> None:
+        """Asks the ODE whether a run that has grown long can end at all."""
+
+        if len(self.network.transitions) > _LARGEST_FORECAST:
+            return
+        one, size = plan.part(run, run + 1), plan.size or 1.0
+        network = limits.counting_jumps(self.network, plan.max_steps, size)
+        ode = replace(
+            one,
+            variant=Variant("ode"),
+            times=plan.times[[0, -1]],
+            rtol=1e-3,
+            atol=1e-3 / size,
+            max_steps=_STEPS_OF_FORECAST,
+            overrides=inputs.Overrides(np.insert(one.overrides.points()[:, 0], -1, 0.0), {}),
+            record=tuple(network.state_index),
+            resumed=None,
+            keeps_records=False,
+        )
+        try:
+            outcome = Simulator(network).run(ode)
+        except SimulationError:
+            return  # The run itself is still held to max_steps.
+        path = outcome.values[:, 0] * size
+        limits.refuse_explosion(self.network, path, outcome.stop_times[0], one)
+
+    def _request(self, plan: Plan, program: Program) -> Request:
+        network, overrides = self.network, plan.overrides
+        recorded = [program.output_slots[name] for name in self.outputs(plan)]
+        recorded += program.blocks.get("extended", ())
+        limits.refuse_oversized(len(recorded), plan)
+        count, size = len(network.parameters), len(network.states)
+        first = self._starts(plan, program)
+        is_varying = (first != first[:, :1]).any(axis=1) if overrides.per_run else slice(0)
+        state_slots = np.arange(program.blocks["state"].start, program.blocks["state"].stop)
+        beyond = np.zeros(len(state_slots) - size)
+        sizes = [plan.size or 1.0] if plan.variant.is_sized else []
+        if plan.carried is not None:
+            beyond[len(network.tallies) :] = plan.carried
+        varying = {i: values for i, values in overrides.per_run.items() if i < count}
+        moving = {*varying, *network.assigned_parameters}
+        is_sparse = self.assembly(plan.variant).program.tables is not None
+        return Request(
+            times=plan.times,
+            runs=plan.runs,
+            recorded=recorded,
+            input_slots=np.concatenate([program.parameter_slots, state_slots]),
+            input_values=np.concatenate([overrides.shared[:count], sizes, first[:, 0], beyond]),
+            varying_slots=np.concatenate(
+                [program.parameter_slots[list(varying)], state_slots[:size][is_varying]]
+            ),
+            varying_values=np.array([*varying.values(), *first[is_varying]]).T,
+            switches_are_shared=program.switch_parameters.isdisjoint(moving),
+            key=_key(0 if program.ode else plan.seed, plan.part_number),
+            first_run=plan.first_run,
+            stream_period=plan.stream_period,
+            dt=plan.dt or np.inf,
+            max_steps=plan.max_steps,
+            tolerances=Tolerances(
+                max(plan.rtol, _LEAST_RTOL),
+                plan.atol,
+                plan.floor or underflow.FLOOR,
+                bool(plan.floor),
+            ),
+            chose_dt=plan.chose_dt,
+            least_worth=least_worth(len(network.transitions), is_sparse=is_sparse),
+            matters=self._matters(plan) if program.census else (),
+            resumed=plan.resumed,
+        )
+
+    def _matters(self, plan: Plan) -> list[bool]:
+        """For each state, whether a rate, an event or an output reads it."""
+
+        def make() -> list[bool]:
+            network = self.network
+            formulas = [*self.outputs(plan), *(row.rate for row in network.transitions)]
+            formulas += [part for event in network.events for part in event.expressions()]
+            read = set(network.needed_by(formulas))
+            return [name in read for name in network.state_index]
+
+        return self._keep(("matters", *plan.record, None), make)
+
+    def _starts(self, plan: Plan, program: Program) -> Floats:
+        """The initial states: one column for each run, or a single one."""
+        values = starts.resolved(self.numeric, plan.overrides)
+        if program.method == "ode" or plan.resumed:
+            return values
+        if plan.variant.is_sized and plan.size:
+            values = starts.counted(self.network, values, plan.size)
+        return starts.admitted(self.network, values, program.domains, program.method)
+
+
+@lru_cache(maxsize=1)
+def _key(seed: int, part: int) -> NDArray[np.uint64]:
+    sequence = np.random.SeedSequence(seed, spawn_key=[part] if part else [])
+    return sequence.generate_state(4, np.uint64).astype(np.uint64)

@@ -1,0 +1,143 @@
+"""Chooses the SDE's step from the model's own rates, when the caller gives none."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from netc._errors import SimulationError
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.steps.workspace import Variant
+from netc.runtime.program import Floats, Outcome
+from netc.simulation.inputs import Overrides
+from netc.simulation.plan import Plan
+
+_STEP_TIMES_RATE = 0.02  # A stationary variance is then about 1% too large.
+_DRIFT_ERROR = 0.002  # Of each state's range.
+_SHARE_OF_NOISE = 0.05  # Of its square root: an error that demographic noise hides.
+_FEWEST_STEPS = 1000
+_MOST_REFINEMENT = 50  # A chaotic path never matches, however small the step.
+_LONGEST_TRIAL = 2_000_000
+_MOST_PILOTS = 8
+_LARGEST_EIGENPROBLEM = 100
+
+
+def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> float:
+    """A step that is short against the fastest rate along the ODE's path, and on which Euler's
+    method follows that path closely. `run` simulates the model without its noise section.
+    """
+    span = float(plan.times[-1] - plan.times[0]) or 1.0
+    overrides = _extremes(numeric, plan)
+    pilot = replace(
+        plan,
+        variant=Variant("ode"),
+        times=np.linspace(plan.times[0], plan.times[0] + span, 201),
+        runs=overrides.runs or 1,
+        overrides=overrides,
+        record=tuple(numeric.network.state_index),
+        rtol=1e-6,
+        engine="interpreted",
+        threads=1,
+        resumed=None,
+        keeps_records=False,
+        max_steps=min(plan.max_steps, _LONGEST_TRIAL),
+    )
+    points = overrides.points()
+    states = slice(len(numeric.network.parameters), -1)
+    points[states] = numeric.resolve(points)[states]
+    path = None
+    with suppress(SimulationError):  # The runs themselves will say what is wrong, if anything is.
+        path = run(pilot).values
+    if path is not None:
+        looks = slice(None, None, 1 if numeric.size <= 50 else 10)
+        points = points.repeat(len(pilot.times[looks]), axis=1)
+        points[states] = path[:, :, looks].reshape(numeric.size, -1)
+        points[-1] = np.tile(pilot.times[looks], pilot.runs)
+    fastest = float(_fastest_rates(numeric, points, plan.variant.noise).max())
+    dt = min(span / _FEWEST_STEPS, _STEP_TIMES_RATE / max(fastest, 1e-300))
+    if path is not None:
+        dt = max(
+            min(dt, _step_for_cycles(numeric, points, pilot.runs, span)),
+            min(dt, span / _LONGEST_TRIAL),
+        )
+        euler = replace(pilot, variant=Variant("euler_maruyama", "environmental"))
+        with suppress(SimulationError):
+            dt = _refined(
+                dt,
+                path,
+                lambda dt: run(replace(euler, dt=dt, max_steps=plan.max_steps)).values,
+                plan,
+            )
+    return _round_down(dt)
+
+
+def _step_for_cycles(numeric: Numeric, points: Floats, runs: int, span: float) -> float:
+    """Euler's method feeds an oscillation, and so inflates the variance around a weakly damped one.
+
+    The ODE's path does not show that if it rests there.
+    """
+    if not 1 < numeric.size <= _LARGEST_EIGENPROBLEM:
+        return math.inf
+    looks = points.reshape(len(points), runs, -1)[:, :, ::20]
+    matrices = np.zeros((looks[0].size, numeric.size, numeric.size))
+    rows, columns = numeric.jacobian.places
+    slopes = numeric.jacobian.entries(looks.reshape(len(points), -1))
+    matrices[:, rows, columns] = np.nan_to_num(slopes, posinf=0, neginf=0).T
+    values = np.linalg.eigvals(matrices)
+    memories = 1 / np.maximum(2 * np.abs(values.real), 2 / span)
+    gains = (values.imag**2 * memories).max(axis=1).reshape(runs, -1)
+    return float(_STEP_TIMES_RATE / max(np.median(gains, axis=1).max(), 1e-300))
+
+
+def _refined(dt: float, path: Floats, euler: Callable[[float], Floats], plan: Plan) -> float:
+    reach = np.ptp(path, axis=2)
+    allowed = _DRIFT_ERROR * reach + 1e-5 * np.abs(path).max(axis=2) + 1e-300
+    if plan.variant.noise != "environmental":
+        allowed += _SHARE_OF_NOISE * np.sqrt(reach / (plan.size or 1))
+    shortest = max(dt / _MOST_REFINEMENT, (plan.times[-1] - plan.times[0]) / _LONGEST_TRIAL)
+    while dt > shortest:
+        excess = (np.abs(euler(dt) - path).max(axis=2) / allowed).max()
+        if excess <= 2:  # The error is in proportion to the step, so this needs no further trial.
+            return float(dt / max(excess, 1))
+        dt = max(dt / excess, shortest)
+    return dt
+
+
+def _extremes(numeric: Numeric, plan: Plan) -> Overrides:
+    """The runs that start fastest, and those that hold the largest and smallest of each value."""
+    overrides = plan.overrides
+    if not overrides.per_run:
+        return overrides
+    count, speeds = len(numeric.network.parameters), []
+    for points in overrides.in_parts():
+        points[count:-1] = numeric.resolve(points)[count:-1]
+        parts = np.array_split(points, -(-points.shape[1] // 256), axis=1)
+        speeds += [_fastest_rates(numeric, part, plan.variant.noise) for part in parts]
+    ends = [np.concatenate(speeds).argmax()]
+    ends += [end for v in overrides.per_run.values() for end in (v.argmax(), v.argmin())]
+    runs = list(dict.fromkeys(ends))[:_MOST_PILOTS]
+    return replace(overrides, per_run={i: values[runs] for i, values in overrides.per_run.items()})
+
+
+def _fastest_rates(numeric: Numeric, points: Floats, noise: str) -> Floats:
+    """By point, the largest rate at which a state or a pair of states responds, or noise does."""
+    with np.errstate(all="ignore"):
+        jacobian = numeric.jacobian
+        slopes = np.abs(jacobian.entries(points))
+        place = {pair: k for k, pair in enumerate(zip(*jacobian.places, strict=True))}
+        mirror = np.array([place.get((j, i), -1) for i, j in place], int)
+        rates = [np.sqrt(slopes * slopes[mirror])[mirror >= 0]]
+        for column in numeric.at.noise_columns if noise != "demographic" else ():
+            own = numeric.derivatives(list(column.values()), numeric.states)
+            is_own = np.array(list(column), int)[own.places[0]] == own.places[1]
+            rates.append(own.entries(points)[is_own] ** 2)
+    fastest: Floats = np.nan_to_num(np.vstack(rates), posinf=0).max(axis=0, initial=0)
+    return fastest
+
+
+def _round_down(dt: float) -> float:
+    exponent = math.floor(math.log10(dt))
+    steps = (float(f"{digit}e{exponent}") for digit in (10, 5, 2, 1, 0.5))
+    return next(step for step in steps if step <= dt * (1 + 1e-9))
