@@ -14,7 +14,8 @@ import sympy as sp
 from netc.analysis.generations import Generation, components, upstream
 from netc.analysis.rest import DiseaseFree
 from netc.analysis.system import System, finite
-from netc.compiler.derivation.symbolic import Symbolic, Translator, derivative, number
+from netc.compiler.derivation.symbolic import Symbolic
+from netc.compiler.derivation.to_sympy import Translator, derivative, number
 from netc.compiler.model.expression import walk
 
 _LARGEST_MODEL = 8000  # Parts of all rates, with their definitions written out.
@@ -287,7 +288,8 @@ class Formulas:
             for i, row in np.argwhere(weights[kept]).tolist():
                 for j in np.flatnonzero(slopes[row, kept]).tolist():
                     if (row, j) not in cache:
-                        slope = derivative(self.forms.rates[row], self.symbols[infected[kept][j]])
+                        symbol = self.symbols[infected[kept][j]]
+                        slope = derivative(self.forms.rates[row], symbol, self.forms.states)
                         cache[row, j] = slope.xreplace(self.at)
                     matrix[i, j] += number(weights[kept][i, row].item()) * cache[row, j]
             return matrix

@@ -24,8 +24,7 @@ from netc._errors import BuildError, SimulationError
 from netc._loading import from_source
 from netc._model import Model
 from netc._version import VERSION
-from netc.compiler import cache
-from netc.compiler.backend import engines
+from netc.compiler.backend import builds, engines
 from netc.compiler.model.options import CHOICES
 from netc.compiler.model.source import Source
 from netc.runtime.kernels import best_target
@@ -34,7 +33,8 @@ from netc.simulation import plan
 FORMAT = 1
 
 _OURS = re.compile(
-    r"__init__\.py|__pycache__|model\.(json|net)|network\.\w+\.pickle|kernels\.json|kernel_\w+\..*\.so"
+    r"__init__\.py|__pycache__|model\.(json|net)|network\.\w+\.pickle|kernels\.json|"
+    r"kernel_\w+\..*\.so|forms_\w+\.\w+\.json"
 )
 _INIT = '''"""A model compiled by netc from model.net. Do not edit this folder: compile again."""
 
@@ -99,7 +99,7 @@ def write_package(model: Model, parent: Path, *, portable: bool) -> Path:
     target = "baseline" if portable else best_target()
     sources = list(dict.fromkeys(_kernel_sources(model)))
     with ThreadPoolExecutor() as pool:
-        built = list(pool.map(lambda source: cache.kernel(source, target), sources))
+        built = list(pool.map(lambda source: builds.kernel(source, target), sources))
     source = model._source
     about = {
         "format": FORMAT,
@@ -107,7 +107,7 @@ def write_package(model: Model, parent: Path, *, portable: bool) -> Path:
         "file": Path(source.file).name,
         "tables": source.tables,
     }
-    names = {cache.source_key(text): path.name for text, path in zip(sources, built, strict=True)}
+    names = {builds.source_key(text): path.name for text, path in zip(sources, built, strict=True)}
     files = {
         "__init__.py": _INIT.encode(),
         "model.net": source.text.encode(),
@@ -115,6 +115,7 @@ def write_package(model: Model, parent: Path, *, portable: bool) -> Path:
         _network_file(source): pickle.dumps(model._network),
         engines.MANIFEST: json.dumps({"target": target, "kernels": names}).encode(),
     } | {path.name: path.read_bytes() for path in built}
+    files |= model._simulator.stored_forms()
     try:
         _publish(files, folder)
     except OSError as error:

@@ -1,4 +1,4 @@
-"""Keeps kernels and parser tables between runs, safely under concurrent and interrupted builds."""
+"""Keeps kernels, derivations and parser tables, safely under concurrent and interrupted work."""
 
 import atexit
 import hashlib
@@ -15,12 +15,10 @@ from pathlib import Path
 
 from platformdirs import user_cache_path
 
-from netc._errors import BuildError
-from netc.compiler.backend.toolchain import NATIVE, SUFFIX, Toolchain
-
 LARGEST_CACHE = 200 * 2**20
 
-_OURS = re.compile(r"(kernel|parser)_[0-9a-f]{24}[.-].*")
+_OURS = re.compile(r"(kernel|parser|forms)_[0-9a-f]{24}[.-].*")
+_LEAST_SIZE = 2**16  # What a small file counts as, which limits their number.
 _ABANDONED_SECONDS = 24 * 3600
 
 
@@ -29,60 +27,37 @@ def location() -> Path:
     return Path(chosen).expanduser().absolute() if chosen else user_cache_path("netc")
 
 
-def _hash(*parts: bytes) -> str:
+def digest(*parts: bytes) -> str:
     return hashlib.sha256(b"\0".join(parts)).hexdigest()[:24]
 
 
-@cache
-def _headers() -> bytes:
-    return b"".join(path.read_bytes() for path in sorted(NATIVE.glob("*.[hp]*")))
-
-
-def source_key(source: str) -> str:
-    """Names what a kernel computes, whatever builds it."""
-    return _hash(source.encode(), _headers(), SUFFIX.encode())
-
-
 def is_intact(path: Path) -> bool:
-    """A kernel's name holds the hash of its bytes, because loading a damaged one could crash."""
+    """A file's name holds the hash of its bytes, because loading a damaged one could crash."""
     try:
-        return path.name.split(".")[1] == _hash(path.read_bytes())
+        return path.name.split(".")[1] == digest(path.read_bytes())
     except OSError:
         return False
 
 
-def kernel(source: str, target: str) -> Path:
-    """The built kernel, from the cache if it is there."""
-    toolchain = Toolchain.find(target)
-    name = "kernel_" + _hash(source_key(source).encode(), toolchain.identity.encode())
-    if found := _find(location(), name):
-        return found
-    from filelock import FileLock
-
-    folder = _writable(location())
-    try:
-        with FileLock(folder / f"{name}.lock"):
-            return _find(folder, name) or _build(toolchain, source, name, folder)
-    except OSError as error:
-        raise BuildError(
-            f"cannot write a kernel in {folder}: {error.strerror or error}. "
-            "Free some space, or set NETC_CACHE to another folder."
-        ) from None
+def name_of(kind: str, identity: str) -> str:
+    return f"{kind}_{digest(identity.encode())}"
 
 
-def parser_tables(identity: str, make: Callable[[], bytes]) -> bytes:
-    """From the cache if they are there. A cache that does not work only costs time."""
-    folder, name = location(), f"parser_{_hash(identity.encode())}"
+def stored(kind: str, identity: str, suffix: str, make: Callable[[], bytes]) -> bytes:
+    """From the cache if it is there. A cache that does not work only costs time."""
+    folder, name = location(), name_of(kind, identity)
     with suppress(OSError):
-        if found := _find(folder, name, ".pickle"):
+        if found := find(folder, name, suffix):
             return found.read_bytes()
-    tables = make()
+    content = make()
     with suppress(OSError):
         _make(folder)
         with tempfile.TemporaryDirectory(prefix=f"{name}-", dir=folder) as private:
-            Path(private, name).write_bytes(tables)
-            _publish(Path(private, name), folder, name, ".pickle")
-    return tables
+            Path(private, name).write_bytes(content)
+            publish(Path(private, name), folder, name, suffix)
+        if name.endswith("0"):  # One time in 16, since trimming reads the whole folder.
+            trim(folder, name)
+    return content
 
 
 def _is_private(path: Path) -> bool:
@@ -103,7 +78,7 @@ def _make(folder: Path) -> None:
     _require_own(folder)
 
 
-def _find(folder: Path, name: str, suffix: str = SUFFIX) -> Path | None:
+def find(folder: Path, name: str, suffix: str) -> Path | None:
     with suppress(OSError):
         _require_own(folder)
         for path in folder.glob(f"{name}.*{suffix}"):
@@ -122,7 +97,7 @@ def _temporary() -> Path:
     return Path(folder)
 
 
-def _writable(folder: Path) -> Path:
+def writable(folder: Path) -> Path:
     try:
         _make(folder)
         with tempfile.TemporaryFile(dir=folder):
@@ -137,16 +112,9 @@ def _writable(folder: Path) -> Path:
     return _temporary()
 
 
-def _build(toolchain: Toolchain, source: str, name: str, folder: Path) -> Path:
-    with tempfile.TemporaryDirectory(prefix=f"{name}-", dir=folder) as private:
-        published = _publish(toolchain.build(source, name, Path(private)), folder, name, SUFFIX)
-    _trim(folder, name)
-    return published
-
-
-def _publish(draft: Path, folder: Path, name: str, suffix: str) -> Path:
+def publish(draft: Path, folder: Path, name: str, suffix: str) -> Path:
     draft.chmod(0o700)
-    return draft.replace(folder / f"{name}.{_hash(draft.read_bytes())}{suffix}")
+    return draft.replace(folder / f"{name}.{digest(draft.read_bytes())}{suffix}")
 
 
 def entries(folder: Path) -> list[Path]:
@@ -161,13 +129,13 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def _trim(folder: Path, newest: str) -> None:
+def trim(folder: Path, newest: str) -> None:
     with suppress(OSError):  # Another process may be trimming too.
         size = 0
         for path in sorted(entries(folder), key=lambda path: -path.stat().st_mtime):
             status = path.stat()
-            if path.name.endswith((".so", ".pickle")):
-                size += status.st_size
+            if path.name.endswith((".so", ".pickle", ".json")):
+                size += max(status.st_size, _LEAST_SIZE)
                 is_spare = size > LARGEST_CACHE and not path.name.startswith(newest)
             else:
                 is_leftover = path.name.startswith(f"{newest}-")

@@ -6,6 +6,7 @@ from typing import Any
 import sympy as sp
 
 from netc._errors import SimulationError
+from netc.compiler.derivation.forms import Forms
 from netc.compiler.derivation.from_sympy import to_expression
 from netc.compiler.derivation.symbolic import Symbolic
 from netc.compiler.model.expression import Call, Expr, product, total, walk
@@ -31,13 +32,14 @@ def _weighted(amount: float, term: Expr) -> Expr:
 
 
 def _drifts(network: Network) -> list[Expr]:
-    terms: list[list[Expr]] = [[] for _ in network.states]
-    for change, row in zip(network.changes, network.transitions, strict=True):
-        for state, amount in change.items():
-            terms[state].append(_weighted(amount, row.rate))
+    """The derived drift that the kernels run, with each rate as it was written."""
+    terms: list[list[Expr]] = [[] for _ in (*network.states, *network.tallies)]
+    for weights, row in zip(Forms(network).drift_by_row, network.transitions, strict=True):
+        for state, weight in weights.items():
+            terms[state].append(_weighted(weight, row.rate))
     return [
         total(sorted(parts, key=lambda t: isinstance(t, Call) and t.operator == "neg"))
-        for parts in terms
+        for parts in terms[: len(network.states)]
     ]
 
 

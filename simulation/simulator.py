@@ -15,6 +15,7 @@ from netc._errors import SimulationError
 from netc.compiler.backend import engines
 from netc.compiler.backend.assembly import Assembly, assemble
 from netc.compiler.checking.equations.table import pinned
+from netc.compiler.derivation import forms
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model import sizing
 from netc.compiler.model.expression import Expr
@@ -40,6 +41,14 @@ class Simulator:
         self.network = network
         self.package = package
         self._kept: dict[object, Any] = {}
+        if package:
+            forms.adopt(package)
+
+    def stored_forms(self) -> dict[str, bytes]:
+        """The files that spare a compiled package every use of SymPy."""
+        untallied = forms.Forms(replace(self.network, observables=()))
+        counting = forms.Forms(limits.counting_jumps(self.network, 1, 1.0))
+        return forms.Forms(self.network).files() | untallied.files() | counting.files(["drift"])
 
     @cached_property
     def numeric(self) -> Numeric:

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from netc._errors import BuildError
 from netc.compiler import cache
+from netc.compiler.backend import builds
 from netc.compiler.backend.assembly import Assembly
 from netc.runtime import kernels
 from netc.runtime._core import TARGETS
@@ -33,7 +34,7 @@ def kernel(assembly: Assembly, engine: str, package: Path | None) -> int:
     if package and (address := _packaged(assembly, package)):
         return address
     try:
-        path = cache.kernel(assembly.kernel_source, kernels.best_target())
+        path = builds.kernel(assembly.kernel_source, kernels.best_target())
         try:
             return kernels.load(path)
         except ImportError as error:
@@ -51,7 +52,7 @@ def kernel(assembly: Assembly, engine: str, package: Path | None) -> int:
 def _packaged(assembly: Assembly, package: Path) -> int | None:
     try:
         manifest = json.loads((package / MANIFEST).read_text(encoding="utf-8"))
-        name = manifest["kernels"].get(cache.source_key(assembly.kernel_source))
+        name = manifest["kernels"].get(builds.source_key(assembly.kernel_source))
         if name is None:
             return None
         if manifest["target"] not in TARGETS:

@@ -23,7 +23,7 @@ from netc.grammar.tree import Listing, Syntax
 @functools.cache
 def prepare_parser() -> None:
     """Building its tables takes longer than the rest of loading a model."""
-    parser.prepare(cache.parser_tables(parser.IDENTITY, parser.tables))
+    parser.prepare(cache.stored("parser", parser.IDENTITY, ".pickle", parser.tables))
 
 
 def read_network(source: Source, folder: Path | None = None) -> tuple[Source, Network]:

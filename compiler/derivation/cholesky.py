@@ -1,31 +1,17 @@
 """The covariance as L D Lᵀ: sparse, in minimum-degree order, and valid where it is singular.
 
 The factor is a sequence of terms, each built from earlier ones, so its size grows with the fill
-and not with the depth. The same steps run on SymPy expressions and on graph nodes.
+and not with the depth.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple
 
+from netc._errors import SimulationError
+from netc.compiler.derivation.moments import Algebra, Changes, Term, covariance
 from netc.compiler.model.conservation import dependent_states
 
-Changes = Sequence[Mapping[int, float]]
-Term = Any  # A SymPy expression or a `Node`.
-
 MOST_TERMS = 100_000
-
-
-class Algebra(Protocol):
-    def combination(self, terms: Iterable[tuple[float, Term]]) -> Term: ...
-
-    def named(self, letter: str, indices: tuple[int, ...], value: Term) -> Term:
-        """Stands for the value in later terms."""
-
-    def ratio(self, entry: Term, pivot: Term) -> Term:
-        """entry / pivot, or 0 where the pivot is 0."""
-
-    def significant(self, pivot: Term, variance: Term) -> Term:
-        """The pivot, or 0 if it is only the round-off left from cancelling `variance`."""
 
 
 class Column(NamedTuple):
@@ -37,23 +23,14 @@ class Column(NamedTuple):
 
 
 class TooDense(Exception):
-    """The factor would have more than `MOST_TERMS` terms."""
+    """The factor would have too many terms."""
 
 
-def covariance(
-    changes: Changes, rates: Sequence[Term], algebra: Algebra
-) -> dict[int, dict[int, Term]]:
-    """The entries that are not always zero, by row and column."""
-    terms: dict[tuple[int, int], list[tuple[float, Term]]] = {}
-    for change, rate in zip(changes, rates, strict=True):
-        for i, first in change.items():
-            for j, second in change.items():
-                if i <= j:
-                    terms.setdefault((i, j), []).append((first * second, rate))
-    matrix: dict[int, dict[int, Term]] = {}
-    for (i, j), parts in sorted(terms.items()):
-        matrix.setdefault(i, {})[j] = matrix.setdefault(j, {})[i] = algebra.combination(parts)
-    return matrix
+def too_dense() -> SimulationError:
+    return SimulationError(
+        f"the Cholesky factor of this model has more than {MOST_TERMS:,} terms. "
+        "Use root='transitions', which gives the same process."
+    )
 
 
 def is_compartmental(changes: Changes) -> bool:
@@ -67,7 +44,20 @@ def factorise(changes: Changes, rates: Sequence[Term], size: int, algebra: Algeb
     return _general(changes, rates, size, algebra)
 
 
-def _order(neighbours: Mapping[int, Iterable[int]]) -> list[int]:
+def has_at_most(terms: int, changes: Changes) -> bool:
+    """Whether the factor is that short, found without working it out."""
+    neighbours: dict[int, set[int]] = {}
+    for change in changes:
+        for state in change:
+            neighbours.setdefault(state, set()).update(change)
+    try:
+        _order(neighbours, terms)
+    except TooDense:
+        return False
+    return True
+
+
+def _order(neighbours: Mapping[int, Iterable[int]], most_terms: int = MOST_TERMS) -> list[int]:
     """Eliminating the state with the fewest neighbours first keeps the factor sparse."""
     left = {state: set(others) - {state} for state, others in neighbours.items()}
     order, terms = [], 0
@@ -75,7 +65,7 @@ def _order(neighbours: Mapping[int, Iterable[int]]) -> list[int]:
         state = min(left, key=lambda state: (len(left[state]), state))
         clique = left.pop(state)
         terms += (len(clique) + 1) ** 2 // 2
-        if terms > MOST_TERMS:
+        if terms > most_terms:
             raise TooDense
         for other in clique:
             left[other] = (left[other] | clique) - {other, state}

@@ -1,104 +1,17 @@
-"""The table's consequences as SymPy expressions: drift, covariance, square root, Jacobian."""
+"""`model.symbolic`: the derivation with the model's own rates put in, and its Jacobian."""
 
-import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import sympy as sp
 
 from netc.compiler.derivation import cholesky
-from netc.compiler.graph import roots
+from netc.compiler.derivation.derive import Derivation, Ratio, Significant
+from netc.compiler.derivation.to_sympy import Translator, derivative, number
 from netc.compiler.model.conservation import conserved_totals
-from netc.compiler.model.expression import ELEMENTARY, TIME, Call, Expr, in_dependency_order, names
+from netc.compiler.model.expression import TIME
 from netc.compiler.model.network import Network
-
-_RENAMED = {"abs": "Abs", "ceil": "ceiling"}
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(sp, _RENAMED.get(name, name)) for name in ELEMENTARY if name != "log10"},
-    "add": sp.Add,
-    "mul": sp.Mul,
-    "min": sp.Min,
-    "max": sp.Max,
-    "log10": lambda x: sp.log(x) / sp.log(10),
-    "signed": lambda x: x,
-    "neg": lambda x: -x,
-    "inv": lambda x: 1 / x,
-    "mod": lambda a, b: a - b * sp.floor(a / b),
-    "pi": lambda: sp.pi,
-}
-_RELATIONS = {"lt": sp.Lt, "le": sp.Le, "gt": sp.Gt, "ge": sp.Ge, "eq": sp.Eq, "ne": sp.Ne}
-_CONNECTIVES = {"and": sp.And, "or": sp.Or, "not": sp.Not}
-
-
-def number(value: float) -> Any:
-    """The decimal that was written, exactly: 0.1 is 1/10."""
-    is_exact = value == 0 or 1e-30 < abs(value) < 1e30
-    return sp.Rational(repr(value)) if is_exact else sp.Float(value)
-
-
-class Translator:
-    """Expressions to SymPy. A name that is not in `values` becomes a plain symbol."""
-
-    def __init__(self, values: Mapping[str, Any] | None = None) -> None:
-        self.values = dict(values or {})
-
-    def inline(self, network: Network, chosen: Iterable[str]) -> "Translator":
-        """From here on, these quantities stand for their formulas."""
-        wanted = dict.fromkeys(chosen)
-
-        def needs(name: str) -> list[str]:
-            return [used for used in names(network.quantities[name].value) if used in wanted]
-
-        for name in in_dependency_order(wanted, needs)[0]:
-            self.values[name] = self(network.quantities[name].value)
-        return self
-
-    def __call__(self, expression: Expr) -> Any:
-        if isinstance(expression, str):
-            return self.values[expression] if expression in self.values else sp.Symbol(expression)
-        if not isinstance(expression, Call):
-            return number(expression)
-        operator, parts = expression
-        if operator in _RELATIONS or operator in _CONNECTIVES:
-            return sp.Piecewise((1, self.test(expression)), (0, True))
-        if operator == "if":
-            pairs = zip(parts[1::2], parts[:-1:2], strict=True)
-            return sp.Piecewise(
-                *((self(v), self.test(t)) for v, t in pairs), (self(parts[-1]), True)
-            )
-        arguments = [self(part) for part in parts]
-        if operator in ("pow", "falling", "factorial"):
-            # Exact arithmetic on 9^9^9 would never end.
-            if arguments[-1].is_Number and abs(arguments[-1]) > 1000:
-                arguments[-1] = sp.Float(arguments[-1])
-            if arguments[0].is_Rational and max(abs(arguments[0].p), arguments[0].q) > 10**30:
-                arguments[0] = sp.Float(arguments[0])
-        value = _FUNCTIONS.get(operator, sp.Pow)(*arguments)
-        # What overflows in a run does so here. The next power of it would have no end of digits.
-        return (
-            sp.oo * sp.sign(value) if value.is_Float and abs(value) > sys.float_info.max else value
-        )
-
-    def test(self, expression: Expr) -> Any:
-        if isinstance(expression, Call) and expression.operator in _RELATIONS:
-            return _RELATIONS[expression.operator](*map(self, expression.arguments))
-        if isinstance(expression, Call) and expression.operator in _CONNECTIVES:
-            return _CONNECTIVES[expression.operator](*map(self.test, expression.arguments))
-        return sp.Ne(self(expression), 0)
-
-
-def derivative(expression: Any, symbol: Any) -> Any:
-    """By a real variable, with steps flat and with a power's slope finite at zero."""
-    if not expression.has(sp.Abs, sp.floor, sp.ceiling):
-        slope = expression.diff(symbol)
-    else:
-        real = {s: sp.Dummy(s.name, real=True) for s in expression.free_symbols | {symbol}}
-        steps = {step: sp.Dummy(real=True) for step in expression.atoms(sp.floor, sp.ceiling)}
-        back = {dummy: original for original, dummy in (real | steps).items()}
-        slope = expression.xreplace(real | steps).diff(real[symbol]).xreplace(back)
-    has_open_power = any(not power.exp.is_Number for power in slope.atoms(sp.Pow))
-    return sp.powsimp(slope, deep=True, combine="exp") if has_open_power else slope
 
 
 class Factor(NamedTuple):
@@ -108,31 +21,14 @@ class Factor(NamedTuple):
     matrix: Any
 
 
-class _Terms:
-    """The algebra in which `cholesky` names every intermediate value."""
-
-    def __init__(self, taken: Iterable[str]) -> None:
-        self.terms: list[tuple[Any, Any]] = []
-        self._taken = set(taken)
-
-    def combination(self, terms: Iterable[tuple[float, Any]]) -> Any:
-        return sp.Add(*(number(weight) * term for weight, term in terms))
-
-    def named(self, letter: str, indices: tuple[int, ...], value: Any) -> Any:
-        value = sp.sympify(value)
-        if value.is_Atom:
-            return value
-        name = f"{letter}_{','.join(str(index + 1) for index in indices)}"
-        while name in self._taken:
-            name += "'"
-        self.terms.append((sp.Symbol(name), value))
-        return self.terms[-1][0]
-
-    def ratio(self, entry: Any, pivot: Any) -> Any:
-        return sp.Piecewise((entry / pivot, pivot > 0), (0, True)) if pivot != 0 else 0
-
-    def significant(self, pivot: Any, variance: Any) -> Any:
-        return sp.Max(pivot, 0, evaluate=False)
+def _exact(term: Any, values: Mapping[Any, Any]) -> Any:
+    """A term of the root in exact arithmetic, where only a pivot of 0 needs a guard."""
+    if isinstance(term, Ratio):
+        entry, pivot = (part.xreplace(values) for part in term.args)
+        return sp.Piecewise((entry / pivot, pivot > 0), (0, True)) if pivot != 0 else sp.S.Zero
+    if isinstance(term, Significant):
+        return sp.Max(term.args[0].xreplace(values), 0, evaluate=False)
+    return term.xreplace(values)
 
 
 class Symbolic:
@@ -149,6 +45,11 @@ class Symbolic:
         self.parameters = tuple(map(sp.Symbol, network.parameter_index))
         self.time = sp.Symbol(TIME)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            key: value for key, value in vars(self).items() if key not in ("_derived", "_rates")
+        }
+
     def _matrix(self, rows: int, columns: int, entries: Mapping[tuple[int, int], Any]) -> Any:
         return sp.ImmutableMatrix(sp.SparseMatrix(rows, columns, dict(entries)))
 
@@ -164,12 +65,16 @@ class Symbolic:
         return sp.ImmutableMatrix(len(rows), 1, [self._translate(row.rate) for row in rows])
 
     @cached_property
+    def _derived(self) -> Derivation:
+        return Derivation(self._network.changes, len(self.states))
+
+    @cached_property
+    def _rates(self) -> dict[Any, Any]:
+        return dict(zip(self._derived.rates, self.rates, strict=True))
+
+    @cached_property
     def drift(self) -> Any:
-        terms: list[list[Any]] = [[] for _ in self.states]
-        for change, rate in zip(self._network.changes, self.rates, strict=True):
-            for state, amount in change.items():
-                terms[state].append(sp.Mul(number(amount), rate))
-        return sp.ImmutableMatrix([sp.Add(*parts) for parts in terms])
+        return sp.ImmutableMatrix([entry.xreplace(self._rates) for entry in self._derived.drift])
 
     @cached_property
     def jacobian(self) -> Any:
@@ -177,7 +82,7 @@ class Symbolic:
         terms: dict[tuple[int, int], list[Any]] = {}
         for change, rate in zip(self._network.changes, self.rates, strict=True):
             for symbol in rate.free_symbols & index.keys():
-                slope = derivative(rate, symbol)
+                slope = derivative(rate, symbol, index)
                 for state, amount in change.items():
                     terms.setdefault((state, index[symbol]), []).append(number(amount) * slope)
         return self._matrix(len(index), len(index), {k: sp.Add(*v) for k, v in terms.items()})
@@ -225,8 +130,10 @@ class Symbolic:
 
     @cached_property
     def covariance(self) -> Any:
-        matrix = cholesky.covariance(self._network.changes, list(self.rates), _Terms(()))
-        entries = {(i, j): entry for i, row in matrix.items() for j, entry in row.items()}
+        rows = self._derived.covariance.items()
+        entries = {
+            (i, j): entry.xreplace(self._rates) for i, row in rows for j, entry in row.items()
+        }
         demographic = self._matrix(len(self.states), len(self.states), entries)
         if not self._network.noise:
             return demographic
@@ -247,15 +154,23 @@ class Symbolic:
     @cached_property
     def cholesky(self) -> Factor:
         """The sparse Cholesky root, triangular once the states are in elimination order."""
-        size, algebra = len(self.states), _Terms(self._network.quantities)
         try:
-            columns = cholesky.factorise(self._network.changes, list(self.rates), size, algebra)
+            derived, columns = self._derived.root
         except cholesky.TooDense:
-            raise roots.too_dense() from None
+            raise cholesky.too_dense() from None
+        values, terms = dict(self._rates), []
+        for symbol, letter, indices, term in derived:
+            value = values[symbol] = _exact(term, values)
+            if not value.is_Atom:
+                name = f"{letter}_{','.join(str(index + 1) for index in indices)}"
+                while name in self._network.quantities:
+                    name += "'"
+                values[symbol] = sp.Symbol(name)
+                terms.append((values[symbol], value))
         entries = {
-            (state, k): weight * sp.sqrt(pivot)
+            (state, k): (weight * sp.sqrt(pivot)).xreplace(values)
             for k, pivot, weights in columns
             for state, weight in {k: 1, **weights}.items()
         }
-        matrix = self._matrix(size, size, entries).row_join(self.environmental)
-        return Factor(tuple(algebra.terms), matrix)
+        matrix = self._matrix(len(self.states), len(self.states), entries)
+        return Factor(tuple(terms), matrix.row_join(self.environmental))

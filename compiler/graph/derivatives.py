@@ -1,7 +1,7 @@
 """Exact derivatives of graph nodes, by sparse forward differentiation.
 
-Kernels and numerical Jacobians come from here and not from SymPy, which a compiled package must
-not import and which takes minutes on a large network. The tests hold the two against each other.
+Jacobians come from here and not from SymPy, because they rest on the rates: SymPy would be needed
+after every edit, and takes minutes on a large network. The tests hold the two against each other.
 """
 
 import math
@@ -14,7 +14,6 @@ Gradient = dict[int, Node]
 # The slope of y = f(x), from x and y.
 _SLOPES: dict[str, Callable[[Node, Node], Node]] = {
     "neg": lambda x, y: -x.graph.one,
-    "abs": lambda x, y: (x > 0.0) - (x < 0.0),
     "sqrt": lambda x, y: 0.5 / y,
     "exp": lambda x, y: y,
     "log": lambda x, y: 1.0 / x,
@@ -77,6 +76,19 @@ def _choose(test: Node, then: Gradient, otherwise: Gradient) -> Gradient:
     }
 
 
+def _kink(name: str, a: Node, b: Node, da: Gradient, db: Gradient) -> Gradient:
+    """At a tie the side that moves wins, which gives max(0, x) its slope into the positive states.
+
+    If both move, it is the slope as each variable rises, so that their order does not matter.
+    """
+    leads, trails = (a > b, a < b) if name == "max" else (a < b, a > b)
+    if not (da and db):
+        return _choose(trails, db, da) if da else _choose(leads, da, db)
+    zero = a.graph.zero
+    tie = {key: da.get(key, zero).call(name, db.get(key, zero)) for key in da | db}
+    return _choose(leads, da, _choose(trails, db, tie))
+
+
 def _rule(node: Node, parts: list[Gradient]) -> Gradient:
     a, b = node.arguments[0], node.arguments[-1]
     da, db = parts[0], parts[-1]
@@ -95,10 +107,9 @@ def _rule(node: Node, parts: list[Gradient]) -> Gradient:
             return _add(_scale_steep(da, by_base), _scale_steep(db, by_exponent))
         case "select":
             return _choose(a, parts[1], db)
-        # At a tie the moving side wins, which gives max(0, x) its slope into the positive states.
-        case "min":
-            return _choose(a <= b if da else a < b, da, db)
-        case "max":
-            return _choose(a >= b if da else a > b, da, db)
+        case "min" | "max":
+            return _kink(node.operation, a, b, da, db)
+        case "abs":
+            return _kink("max", a, -a, da, _scale(da, -node.graph.one))
     scale = _scale_steep if node.operation == "sqrt" else _scale
     return scale(da, _SLOPES[node.operation](a, node))

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
 
+from netc.compiler.derivation.forms import Forms
+from netc.compiler.graph import derived
 from netc.compiler.graph.derivatives import gradients
 from netc.compiler.graph.nodes import (
     CLOCK,
@@ -16,7 +18,7 @@ from netc.compiler.graph.nodes import (
     Node,
     replace,
 )
-from netc.compiler.graph.streamline import collect, streamline
+from netc.compiler.graph.streamline import streamline
 from netc.compiler.model.expression import TIME, Call, Expr, factors, in_dependency_order, names
 from netc.compiler.model.network import Network, Transition
 
@@ -190,16 +192,14 @@ class Lowering:
         ]
         return self.graph.all(stocked).select(rate, 0.0) if stocked else rate
 
+    @cached_property
+    def forms(self) -> Forms:
+        return Forms(self.network)
+
     def changes_from(self, flows: Sequence[Node]) -> list[Node]:
         """The change of each state and tally when each row moves its flow."""
-        network = self.network
-        terms: list[list[tuple[float, Node]]] = [[] for _ in (*network.states, *network.tallies)]
-        for change, flow in zip(network.tallied_changes, flows, strict=True):
-            for state, amount in change.items():
-                terms[state].append((amount, flow))
-        if self.method == "euler_maruyama":
-            return [collect(self.graph, parts) for parts in terms]
-        return [self.graph.combination(parts) for parts in terms]
+        algebra = derived.NodeAlgebra(self.graph, collects=self.method == "euler_maruyama")
+        return derived.drift(self.forms, flows, algebra)
 
     @cached_property
     def drift(self) -> list[Node]:
@@ -238,6 +238,18 @@ class Lowering:
                     column[state] = column.get(state, self.graph.zero) + amount * size
             columns.append(column)
         return columns
+
+    def covariance(self, noise: str) -> dict[tuple[int, int], Node]:
+        """The entries that are not always zero, tallies included."""
+        entries: dict[tuple[int, int], Node] = {}
+        if noise != "environmental":
+            entries = derived.covariance(self.forms, self.graph, self.rates)
+        for column in self.noise_columns if noise != "demographic" else ():
+            for i in column:
+                for j in column:
+                    term = column[min(i, j)] * column[max(i, j)]
+                    entries[i, j] = entries.get((i, j), self.graph.zero) + term
+        return entries
 
 
 def power(base: Node, exponent: Node) -> Node:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from netc.compiler import collector
-from netc.compiler.graph import roots
+from netc.compiler.derivation.forms import Forms
+from netc.compiler.graph import derived
 from netc.compiler.graph.derivatives import gradients
 from netc.compiler.graph.lowering import Lowering, given
 from netc.compiler.graph.nodes import CLOCK, PARAMETER, STATE, Graph, Node
@@ -92,7 +93,7 @@ class Numeric:
 
     def covariance(self, noise: str) -> Matrix:
         if noise not in self._matrices:
-            entries = roots.covariance(self.at, noise)
+            entries = self.at.covariance(noise)
             self._matrices[noise] = Matrix(self, (self.size, self.size), entries)
         matrix: Matrix = self._matrices[noise]
         return matrix
@@ -112,8 +113,8 @@ class Numeric:
         entries: dict[tuple[int, int], Node] = {}
         width = 0
         if noise != "environmental":
-            untallied = replace(self.network, observables=())
-            root, columns = roots.columns(untallied, self.graph, self.at.rates, root)
+            untallied = Forms(replace(self.network, observables=()))
+            root, columns = derived.root(untallied, self.graph, self.at.rates, root)
             width = self.size if root == "cholesky" else len(columns)
             for place, pivot, weights in columns:
                 entries |= {

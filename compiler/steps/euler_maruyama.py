@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from netc._errors import SimulationError
 from netc.compiler.derivation.cholesky import Column, is_compartmental
-from netc.compiler.graph import roots
+from netc.compiler.graph import derived
 from netc.compiler.graph.nodes import STEP, Node
 from netc.compiler.graph.streamline import clamped, scale
 from netc.compiler.model.conservation import dependent_states
@@ -43,7 +43,7 @@ def _factored(space: Workspace, flows: Sequence[Node]) -> tuple[Step, list[Node]
     root = None
     columns: list[Column] = []
     if noise != "environmental":
-        root, columns = roots.columns(space.network, graph, flows, space.variant.root)
+        root, columns = derived.root(point.forms, graph, flows, space.variant.root)
     processes = point.noise_columns if noise != "demographic" else []
     normals, shape = space.draws(0, 0, len(processes) + len(columns))
     terms: list[list[tuple[float, Node]]] = [[] for _ in range(space.size)]
@@ -54,7 +54,7 @@ def _factored(space: Workspace, flows: Sequence[Node]) -> tuple[Step, list[Node]
             terms[state].append((-1.0, -weight * size) if is_minus else (1.0, weight * size))
     shocks = [graph.combination(sorted(parts, key=lambda term: -term[0])) for parts in terms]
     if root == "cholesky" and not is_compartmental(space.network.tallied_changes):
-        shocks = _still_where_idle(shocks, roots.covariance(point, "demographic"))
+        shocks = _still_where_idle(shocks, point.covariance("demographic"))
     for column, normal in zip(processes, normals, strict=False):
         for state, size in column.items():
             shocks[state] = shocks[state] + size * (length.call("sqrt") * normal)
@@ -71,7 +71,7 @@ def _symmetric(space: Workspace) -> tuple[Step, list[Node]]:
         )
     processes = space.network.noise if noise != "demographic" else ()
     normals, shape = space.draws(0, 0, size)
-    entries = roots.covariance(space.ahead, noise)
+    entries = space.ahead.covariance(noise)
     matrix = [entries.get((i, j), graph.zero) for i in range(size) for j in range(size)]
     first = [*frame.assign("matrix", matrix)]
     rooted = frame.inputs("rooted", size, STEP)

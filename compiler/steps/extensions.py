@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from netc.compiler.graph import roots
 from netc.compiler.graph.derivatives import Gradient, gradients, propagate
 from netc.compiler.graph.lowering import Lowering
 from netc.compiler.graph.nodes import Node
@@ -25,7 +24,7 @@ class Covariance(NamedTuple):
         slopes = gradients(point.drift[:count], point.states[:count])
         source: dict[tuple[int, int], Node] = {}
         for kind, weight in (("demographic", 1 / self.individuals), ("environmental", 1.0)):
-            part = roots.covariance(point, kind) if self.noise in (kind, "all") else {}
+            part = point.covariance(kind) if self.noise in (kind, "all") else {}
             for place, entry in part.items():
                 source[place] = source.get(place, point.graph.zero) + weight * entry
 

@@ -35,7 +35,7 @@ class System:
         used = set() if extension else set(below(rates, lambda node: node.traits & STEP))
         self.sliders = [s for s in self.surfaces if s.side in used and not s.is_kink]
         self.flows, self.changes = _net_flows(
-            Blend(self.sliders)(rates) if self.sliders else rates, space.network.tallied_changes
+            Blend(self.sliders)(rates) if self.sliders else rates, self.point.forms.drift_by_row
         )
         self._add(carried, space.size - len(carried))
         self.speeds = self._speeds()

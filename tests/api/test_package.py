@@ -9,7 +9,7 @@ from support import python, run
 
 USE = """
 import sys, pickle, sir, netc
-from netc.compiler import engines
+from netc.compiler.backend import engines
 assert "Cython" not in sys.modules  # Later, SciPy imports it wherever it is installed.
 assert isinstance(sir.model, netc.Model)
 print(float(sir.simulate(30, "gillespie", runs=4, seed=1)["I"].sum()))
@@ -62,8 +62,8 @@ def test_a_package_for_another_cpu_says_so(cli, use):
 
 def test_a_package_from_another_python_or_release_or_a_damaged_one(cli, here, use):
     cli("compile", "sir")
-    use("import netc.compiler.cache as c; c.SUFFIX = '.cpython-399.so'")
-    use("import netc.compiler.cache as c; c._headers = lambda: b'another release'")
+    use("import netc.compiler.backend.builds as c; c.SUFFIX = '.cpython-399.so'")
+    use("import netc.compiler.backend.builds as c; c._headers = lambda: b'another release'")
     for path in [*here.glob("sir/*.so"), *here.glob("sir/*.pickle")]:
         path.write_bytes(path.read_bytes()[:99])
     assert "has a damaged kernel" in use()[1]
@@ -85,7 +85,7 @@ def test_format_1_opens_from_its_source_alone(here, use):
         "from netc._package import open_package as _open_package\n"
         "model = _open_package(__file__)\nsimulate = model.simulate\n"
     )
-    assert use()[0] == "['lark']"
+    assert use()[0] == "['lark', 'sympy']"
 
 
 def test_compile_replaces_only_its_own(cli, here):

@@ -1,0 +1,45 @@
+"""Builds each kernel once, and finds it in the cache from then on."""
+
+import functools
+import tempfile
+from pathlib import Path
+
+from netc._errors import BuildError
+from netc.compiler import cache
+from netc.compiler.backend.toolchain import NATIVE, SUFFIX, Toolchain
+
+
+@functools.cache
+def _headers() -> bytes:
+    return b"".join(path.read_bytes() for path in sorted(NATIVE.glob("*.[hp]*")))
+
+
+def source_key(source: str) -> str:
+    """Names what a kernel computes, whatever builds it."""
+    return cache.digest(source.encode(), _headers(), SUFFIX.encode())
+
+
+def kernel(source: str, target: str) -> Path:
+    toolchain = Toolchain.find(target)
+    name = "kernel_" + cache.digest(source_key(source).encode(), toolchain.identity.encode())
+    if found := cache.find(cache.location(), name, SUFFIX):
+        return found
+    from filelock import FileLock
+
+    folder = cache.writable(cache.location())
+    try:
+        with FileLock(folder / f"{name}.lock"):
+            return cache.find(folder, name, SUFFIX) or _build(toolchain, source, name, folder)
+    except OSError as error:
+        raise BuildError(
+            f"cannot write a kernel in {folder}: {error.strerror or error}. "
+            "Free some space, or set NETC_CACHE to another folder."
+        ) from None
+
+
+def _build(toolchain: Toolchain, source: str, name: str, folder: Path) -> Path:
+    with tempfile.TemporaryDirectory(prefix=f"{name}-", dir=folder) as private:
+        built = toolchain.build(source, name, Path(private))
+        published = cache.publish(built, folder, name, SUFFIX)
+    cache.trim(folder, name)
+    return published

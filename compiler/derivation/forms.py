@@ -1,0 +1,119 @@
+"""What SymPy derived, as plain data: from memory, a compiled package or the cache if it is there.
+
+It rests on the stoichiometry alone, so a model whose rates or values are edited keeps its forms.
+"""
+
+import functools
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from netc.compiler import cache
+from netc.compiler.derivation import cholesky, moments
+from netc.compiler.model import conservation
+from netc.compiler.model.network import Network
+
+# Up to these sizes SymPy takes no longer than its own import: see `benchmarks/derivation.py`.
+MOST_ENTRIES = 2000  # Of the stoichiometry.
+MOST_TERMS = 2000  # Of the root.
+
+PARTS = ("drift", "covariance", "root")
+
+# Each term is a weight and the numbers of its factors: the rates, and then the root's terms.
+Polynomial = Sequence[tuple[float, Sequence[int]]]
+
+_packaged: dict[str, Path] = {}
+
+
+class Root(NamedTuple):
+    terms: Sequence[tuple[str, Sequence[Polynomial]]]  # "sum", "ratio" or "significant" of these.
+    columns: Sequence[tuple[int, Polynomial, Sequence[tuple[int, Polynomial]]]]  # As `Column`.
+
+
+class Forms:
+    """Of a network's states and then its tallies. A part that is too large for SymPy is None."""
+
+    def __init__(self, network: Network) -> None:
+        self.changes = network.tallied_changes
+        self.size = len(network.states) + len(network.tallies)
+        self._is_small = sum(map(len, self.changes)) <= MOST_ENTRIES
+        self._table = json.dumps([self.size, self.changes]) if self._is_small else ""
+
+    @property
+    def drift(self) -> Sequence[Polynomial] | None:
+        return self._part("drift")  # type: ignore[no-any-return]
+
+    @property
+    def covariance(self) -> Sequence[tuple[int, int, Polynomial]] | None:
+        return self._part("covariance")  # type: ignore[no-any-return]
+
+    @property
+    def root(self) -> Root | None:
+        found = self._part("root")
+        return found and Root(*found)
+
+    @property
+    def drift_by_row(self) -> moments.Changes:
+        """The weight of each row's rate in the drift of each state."""
+        if (drift := self.drift) is None:
+            return self.changes
+        rows: list[dict[int, float]] = [{} for _ in self.changes]
+        for state, terms in enumerate(drift):
+            for weight, (row,) in terms:
+                rows[row][state] = weight
+        return rows
+
+    def _part(self, part: str) -> Any:
+        return _derived(part, self._table) if self._is_small else None
+
+    def files(self, parts: Sequence[str] = PARTS) -> dict[str, bytes]:
+        """What a compiled package stores."""
+        contents = {part: json.dumps(self._part(part)).encode() for part in parts}
+        return {
+            f"{_name(part, self._table)}.{cache.digest(content)}.json": content
+            for part, content in contents.items()
+            if self._is_small
+        }
+
+
+def adopt(package: Path) -> None:
+    """From now on, the forms in this package are found. Their names say what they hold."""
+    _packaged.update({path.name.partition(".")[0]: path for path in package.glob("forms_*.json")})
+
+
+@functools.cache
+def _code() -> str:
+    paths = [*sorted(Path(__file__).parent.glob("*.py")), Path(conservation.__file__)]
+    return cache.digest(*(path.read_bytes() for path in paths))
+
+
+def _identity(part: str, table: str) -> str:
+    return f"{_code()} {part} {table}"
+
+
+def _name(part: str, table: str) -> str:
+    return cache.name_of("forms", _identity(part, table))
+
+
+@functools.lru_cache(maxsize=64)
+def _derived(part: str, table: str) -> Any:
+    def derive() -> bytes:
+        size, rows = json.loads(table)
+        changes = [{int(state): amount for state, amount in row.items()} for row in rows]
+        if part != "drift" and not _suits_sympy(part, changes):
+            return b"null"
+        from netc.compiler.derivation.derive import Derivation
+
+        return json.dumps(Derivation(changes, size).plain(part)).encode()
+
+    path = _packaged.get(_name(part, table))
+    if path and cache.is_intact(path):
+        return json.loads(path.read_bytes())
+    return json.loads(cache.stored("forms", _identity(part, table), ".json", derive))
+
+
+def _suits_sympy(part: str, changes: moments.Changes) -> bool:
+    products = sum(len(change) ** 2 for change in changes)
+    is_short = part == "covariance" or cholesky.has_at_most(MOST_TERMS, changes)
+    return products <= 4 * MOST_ENTRIES and is_short
