@@ -6,7 +6,7 @@ from pathlib import Path
 
 from netc._errors import Error, UsageError, did_you_mean
 from netc._model import Model
-from netc.compiler import collector
+from netc.compiler import collector, pipeline
 from netc.compiler.model.source import Files, Source
 from netc.formats.bionetgen import is_bionetgen, read_bionetgen
 from netc.grammar.codes import Code
@@ -61,9 +61,7 @@ def from_source(source: Source, folder: Path | None = None, package: Path | None
         return Model(files.source, network, package)
     if is_bionetgen(report.text):
         return Model(source, read_bionetgen(report), package)
-    from netc.compiler.checking.reading import read_network
-
-    return Model(*read_network(source, folder), package)
+    return Model(*pipeline.read(source, folder), package)
 
 
 def require_libsbml() -> None:

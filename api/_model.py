@@ -301,7 +301,7 @@ class Model:
             stop = stop or sequel.result.attrs.get("stop")
         if needs_records(task.simulator.network, settled, task.simulator.outputs(settled)):
             settled = replace(settled, keeps_records=True)
-        with reporter(progress, settled.variant.method) as report:
+        with reporter(progress, settled.variant.method.name) as report:
             outcome = running.run(task, settled, executor, report)
         result = results.dataset(task.simulator.network, settled, outcome)
         result.attrs = running.describe(task, settled, outcome.log)
@@ -340,7 +340,7 @@ class Model:
             raise UsageError("quantiles are shares between 0 and 1")
         task = self._task(scenario, stop, options.get("params"))
         settled = task.simulator.plan(times, method=method, **options)
-        with reporter(progress, settled.variant.method) as report:
+        with reporter(progress, settled.variant.method.name) as report:
             result = running.summarize(task, settled, shares.tolist(), executor, report)
         result.attrs |= {"stop": stop} if stop else {}
         return result

@@ -13,22 +13,21 @@ import shutil
 import sys
 import tempfile
 import unicodedata
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
 import netc.compiler
 import netc.formats
 import netc.grammar
-from netc._errors import BuildError, SimulationError
+from netc._errors import BuildError
 from netc._loading import from_source
 from netc._model import Model
 from netc._version import VERSION
-from netc.compiler.backend import builds, engines
-from netc.compiler.model.options import CHOICES
+from netc.compiler import pipeline
+from netc.compiler.backend import engines
 from netc.compiler.model.source import Source
 from netc.runtime.kernels import best_target
-from netc.simulation import plan
+from netc.simulation import limits
 
 FORMAT = 1
 
@@ -97,9 +96,7 @@ def write_package(model: Model, parent: Path, *, portable: bool) -> Path:
     folder = parent / package_name(model.name)
     _require_ours(folder)
     target = "baseline" if portable else best_target()
-    sources = list(dict.fromkeys(_kernel_sources(model)))
-    with ThreadPoolExecutor() as pool:
-        built = list(pool.map(lambda source: builds.kernel(source, target), sources))
+    compiled = pipeline.build(model._network, target)
     source = model._source
     about = {
         "format": FORMAT,
@@ -107,42 +104,20 @@ def write_package(model: Model, parent: Path, *, portable: bool) -> Path:
         "file": Path(source.file).name,
         "tables": source.tables,
     }
-    names = {builds.source_key(text): path.name for text, path in zip(sources, built, strict=True)}
+    names = {key: path.name for key, path in sorted(compiled.kernels.items())}
     files = {
         "__init__.py": _INIT.encode(),
         "model.net": source.text.encode(),
         "model.json": json.dumps(about).encode(),
         _network_file(source): pickle.dumps(model._network),
         engines.MANIFEST: json.dumps({"target": target, "kernels": names}).encode(),
-    } | {path.name: path.read_bytes() for path in built}
-    files |= model._simulator.stored_forms()
+    } | {path.name: path.read_bytes() for path in compiled.kernels.values()}
+    files |= compiled.forms | limits.stored_forms(model._network)
     try:
         _publish(files, folder)
     except OSError as error:
         raise BuildError(f"cannot write {folder}: {error.strerror or error}") from None
     return folder
-
-
-def _kernel_sources(model: Model) -> list[str]:
-    """For each stochastic method that can run the model, with the model's defaults."""
-    network, sources = model._network, []
-    for method in CHOICES["method"][1:]:
-        noise = (
-            network.defaults.get("noise", "all") if method == "euler_maruyama" else "demographic"
-        )
-        root = network.defaults.get("root")
-        with suppress(SimulationError):
-            variant = plan.variant(
-                network,
-                method,
-                str(noise),
-                str(root) if root else None,
-                size=network.defaults.get("size"),
-            )
-            leaps = [variant._replace(algorithm="leap")] if method == "tau_leap" else []
-            assemblies = map(model._simulator.assembly, [variant, *leaps])
-            sources += [one.kernel_source for one in assemblies if engines.is_worth_compiling(one)]
-    return sources
 
 
 def _require_ours(folder: Path) -> None:

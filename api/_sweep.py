@@ -107,7 +107,7 @@ def sweep(
     plans = [replace(plan, dt=step, stream_period=runs) for plan in plans]
 
     outcomes = []
-    with reporter(progress, single.variant.method) as report:
+    with reporter(progress, single.variant.method.name) as report:
         for index, (task, plan) in enumerate(zip(tasks, plans, strict=True)):
             share = running.part_of(report, index, 1, len(tasks))
             outcomes.append(running.run(task, plan, executor, share))

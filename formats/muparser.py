@@ -4,7 +4,8 @@ import math
 import re
 from collections.abc import Callable, Mapping
 
-from netc.compiler.model.expression import ELEMENTARY, TIME, Call, Expr, product, total, walk
+from netc.compiler.model.expression import TIME, Call, Expr, product, total, walk
+from netc.compiler.model.functions import FUNCTIONS
 
 _DEEPEST = 100
 _LARGEST = 200_000  # Parts of one expression, once functions have repeated their arguments.
@@ -77,7 +78,7 @@ _CONSTANTS: dict[str, Expr] = {
 }
 _ANY = -1  # One argument or more.
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Expr]]] = {
-    **{name: (1, _plain(name)) for name in (*ELEMENTARY, "not")},
+    **{name: (1, _plain(name)) for name in (*FUNCTIONS, "not")},
     "ln": (1, _plain("log")),
     "log2": (1, lambda x: _over(_call("log", x), math.log(2))),
     "logn": (2, lambda x, base: _over(_call("log", x), _call("log", base))),

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from netc.compiler.model.expression import COMPARISONS, Call, walk
+from netc.compiler.model.functions import STEPS
 from netc.compiler.model.network import Network
 from netc.compiler.steps.extensions import Sensitivities
 from netc.runtime.program import Floats
@@ -13,7 +14,7 @@ from netc.simulation import inputs
 from netc.simulation.plan import Plan
 from netc.simulation.simulator import Simulator
 
-_STEPS = (*COMPARISONS, "floor", "ceil", "mod")
+_JUMPY = (*COMPARISONS, *STEPS, "mod")
 
 
 def is_smooth(network: Network, free: Sequence[str]) -> bool:
@@ -23,7 +24,7 @@ def is_smooth(network: Network, free: Sequence[str]) -> bool:
         part
         for formula in formulas
         for part in walk(formula)
-        if isinstance(part, Call) and part.operator in _STEPS
+        if isinstance(part, Call) and part.operator in _JUMPY
     )
     return not network.events and {*free, *network.state_index}.isdisjoint(network.needed_by(steps))
 

@@ -5,7 +5,7 @@ from netc.runtime.program import Floats, Indices, Outcome, Program, Request, Tap
 
 OPERATIONS: tuple[str, ...]
 LANES: int
-INTERLUDES: dict[str, int]
+ROUTINES: dict[str, int]
 TARGETS: tuple[str, ...]
 
 class Slot(IntEnum):

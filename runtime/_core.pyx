@@ -26,7 +26,7 @@ cdef extern from "scalar.h" nogil:
         const netc_instruction* code
         Py_ssize_t length
     ctypedef struct netc_shape:
-        int draws, exponentials, uniforms, normals, interlude, interlude_slot, interlude_size
+        int draws, exponentials, uniforms, normals, routine, routine_slot, routine_size
     ctypedef struct netc_ziggurats:
         pass
     ctypedef struct netc_batch:
@@ -62,9 +62,11 @@ netc_build_ziggurats(&netc_tables)
 
 OPERATIONS = tuple(NETC_OPERATION_NAMES.decode().split())
 LANES = NETC_LANES
-INTERLUDES = {"principal_root": NETC_PRINCIPAL_ROOT, "poisson": NETC_POISSON}
-TARGETS = ("avx512",) * bool(netc_has_avx512()) + ("avx2",) * bool(netc_has_avx2()) + ("baseline",)
+ROUTINES = {"principal_root": NETC_PRINCIPAL_ROOT, "poisson": NETC_POISSON}
+_RUNS_HERE = {"avx512": netc_has_avx512(), "avx2": netc_has_avx2(), "baseline": True}
+TARGETS = tuple(target for target in _RUNS_HERE if _RUNS_HERE[target])
 
+# One unit, so that the C compiler inlines across these files. Each uses only those above it.
 include "driver/memory.pxi"
 include "driver/job.pxi"
 include "driver/lane.pxi"

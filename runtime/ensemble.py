@@ -40,11 +40,11 @@ def simulate(
     logs_jumps: bool = False,
     finds_peaks: bool = False,
     keeps_records: bool = False,
-    vet: Callable[[int], None] | None = None,
+    on_long_run: Callable[[int], None] | None = None,
 ) -> Outcome:
     """`leaping` is called when a run first finds that leaps would pay.
 
-    `vet` is shown the first run that grows long, while the others go on. It may raise.
+    `on_long_run` is shown the first run that grows long, while the others go on. It may raise.
     """
     program, kernel, request = engine
     outputs, width = len(request.recorded), Field.KEPT + len(program.kept_slots)
@@ -74,12 +74,12 @@ def simulate(
         return [*workers, *(worker.partner for worker in workers if worker.partner)]
 
     def report() -> None:
-        nonlocal vet, done
+        nonlocal on_long_run, done
         done = max(done, sum(worker.progress for worker in everyone()) / request.runs)
         progress(min(done, 1))
-        if vet and (long_run := max(worker.long_run for worker in workers)) >= 0:
-            vet(long_run)
-            vet = None
+        if on_long_run and (long_run := max(worker.long_run for worker in workers)) >= 0:
+            on_long_run(long_run)
+            on_long_run = None
 
     if threads == 1:
         _work_here(partial(work, workers[0]), report)

@@ -20,7 +20,7 @@ def failure(program: Program, request: Request, run: Run) -> SimulationError:
 
 
 def _where(program: Program, request: Request, run: Run) -> str:
-    is_one_ode = program.method == "ode" and request.runs == 1 and not request.first_run
+    is_one_ode = program.ode and request.runs == 1 and not request.first_run
     which = "" if is_one_ode else f" in run {request.first_run + run.index}"
     return f"{which}, with {describe_state(program, run.state)}"
 

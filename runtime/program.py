@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netc.runtime._core import Field
+from netc.runtime.layout import BLOCKS, TAPES
 
 Floats: TypeAlias = NDArray[np.float64]
 Integers: TypeAlias = NDArray[np.intp]
@@ -25,9 +26,9 @@ class Shape(NamedTuple):
     exponentials: int = 0
     uniforms: int = 0
     normals: int = 0
-    interlude: int = 0
-    interlude_slot: int = 0
-    interlude_size: int = 0
+    routine: int = 0
+    routine_slot: int = 0
+    routine_size: int = 0
 
 
 class Action(NamedTuple):
@@ -122,6 +123,14 @@ class Census(NamedTuple):
     loops: Indices
 
 
+class Diffusion(NamedTuple):
+    """The SDE's flows, which are its rows and then the noise on states."""
+
+    flow_changes: Sparse
+    flows_by_state: Sparse
+    census: Census
+
+
 class Records(NamedTuple):
     """The runs' states, as `driver/record.pxi` lays them out."""
 
@@ -159,8 +168,7 @@ class Labels(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    method: str
-    algorithm: str  # The method's name, or for jumps "direct", "sparse" or "leap".
+    run: str  # The class in the driver that attends to its runs.
     template: Floats  # A frame with the literal numbers in their slots.
     tapes: Mapping[str, Tape]
     blocks: Mapping[str, range]
@@ -173,11 +181,19 @@ class Program:
     switch_parameters: frozenset[int] = frozenset()  # Those on which switches of time depend.
     switches_use_state: bool = False
     kept_slots: Sequence[int] = ()  # Of a record: states, marks, truths and assigned parameters.
-    flow_changes: Sparse | None = None
-    flows_by_state: Sparse | None = None
-    census: Census | None = None
+    diffusion: Diffusion | None = None
     tables: Tables | None = None  # With these, there is no kernel.
     ode: Equations | None = None  # Nor with these.
+
+    def __post_init__(self) -> None:
+        for name in (*(self.tapes.keys() - TAPES), *(self.blocks.keys() - BLOCKS)):
+            raise KeyError(f"layout.py does not declare '{name}'")
+
+    def tape(self, name: str) -> Tape | None:
+        return self.tapes.get(name) if name in TAPES else self.tapes[name]
+
+    def block(self, name: str) -> range:
+        return self.blocks.get(name, range(0)) if name in BLOCKS else self.blocks[name]
 
 
 @dataclass(frozen=True, eq=False)

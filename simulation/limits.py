@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from netc._errors import SimulationError
+from netc.compiler.derivation.forms import Forms
 from netc.compiler.model.expression import Call
 from netc.compiler.model.network import Event, Network, Quantity
 from netc.runtime.program import Floats
@@ -55,6 +56,11 @@ def counting_jumps(network: Network, max_steps: int, size: float) -> Network:
         transitions=tuple(rows),
         events=(*network.events, stop),
     )
+
+
+def stored_forms(network: Network) -> dict[str, bytes]:
+    """What a compiled package needs to run that network without SymPy."""
+    return Forms(counting_jumps(network, 1, 1.0)).files(["drift"])
 
 
 def refuse_explosion(network: Network, path: Floats, time: float, plan: Plan) -> None:

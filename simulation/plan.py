@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from netc._errors import SimulationError, UsageError, unknown
+from netc._errors import UsageError, unknown
 from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.methods import METHODS
 from netc.compiler.model.network import Network, family
 from netc.compiler.model.options import checked
-from netc.compiler.steps.workspace import Variant
+from netc.compiler.steps.variant import Variant, variant_for
 from netc.runtime.program import Floats, Records
 from netc.simulation import inputs
 
@@ -98,23 +99,30 @@ def make_plan(
         raise UsageError("give the times, or put 'until = ...' in the model's defaults")
     grid = inputs.output_times(times, option("points"))
     overrides = inputs.overrides(numeric, params, initial, grid[0])
-    method, asked_runs = option("method"), options.get("runs") is not None
-    runs = option("runs") if asked_runs or (method != "ode" and not overrides.runs) else None
+    method, asked_runs = METHODS[option("method")], options.get("runs") is not None
+    runs = option("runs") if asked_runs or (method.is_stochastic and not overrides.runs) else None
     if runs and overrides.runs and runs != overrides.runs:
         raise UsageError(
             f"runs is {runs}, but the arrays have {overrides.runs} values, one per run"
         )
     seed, dt = option("seed"), option("dt")
-    is_ensemble = method != "ode" or (runs or 1) > 1 or bool(overrides.runs)
+    is_ensemble = method.is_stochastic or (runs or 1) > 1 or bool(overrides.runs)
     size = option("size")
     return Plan(
-        variant=variant(network, method, option("noise"), option("root"), option("engine"), size),
+        variant=variant_for(
+            network,
+            method,
+            option("noise"),
+            option("root"),
+            option("engine"),
+            is_sized=size is not None,
+        ),
         size=size,
         times=grid,
         runs=runs or overrides.runs or 1,
         is_ensemble=is_ensemble,
         seed=secrets.randbits(63) if seed is None else seed,
-        dt=dt if method in ("euler_maruyama", "tau_leap") else None,
+        dt=dt if method.takes_dt else None,
         rtol=option("rtol"),
         atol=option("atol"),
         max_steps=option("max_steps"),
@@ -123,45 +131,6 @@ def make_plan(
         overrides=overrides,
         record=_recorded(network, record),
         finds_peaks=finds_peaks and not is_ensemble,
-    )
-
-
-def variant(
-    network: Network,
-    method: str,
-    noise: str,
-    root: str | None,
-    engine: str = "auto",
-    size: Any = None,
-) -> Variant:
-    if engine == "sparse" and method != "gillespie":
-        raise UsageError(f"the sparse engine runs gillespie, not {method}")
-    if method == "ode":
-        return Variant(method)
-    if (row := network.signed_row) is not None:
-        raise SimulationError(
-            f"{network.describe_row(row)} has a signed rate, as from a rate rule or a reversible "
-            f"law, and {method} needs a propensity for each direction. Use ode, or split the row."
-        )
-    if method == "euler_maruyama":
-        return Variant(method, noise, root, size is not None)
-    if noise == "environmental" or (network.noise and noise != "demographic"):
-        raise SimulationError(
-            f"{method} has no environmental noise. Pass noise='demographic' (--noise demographic) "
-            "to leave the model's noise section out, or use euler_maruyama."
-        )
-    if (row := network.fractional_row) is not None:
-        raise SimulationError(
-            f"{network.describe_row(row)} changes a state by a fraction, and {method} "
-            "counts whole individuals. Use ode or euler_maruyama."
-        )
-    algorithm = {"auto": None, "sparse": "sparse"}.get(engine, "direct")
-    return Variant(
-        method,
-        "demographic",
-        None,
-        size is not None,
-        algorithm=algorithm if method == "gillespie" else None,
     )
 
 
@@ -190,8 +159,8 @@ def _json_entry(name: str, value: float) -> str:
 def attributes(numeric: Numeric, plan: Plan) -> dict[str, Any]:
     """What it takes to repeat a run, in the types that netCDF can hold."""
     network, (method, noise, root, *_) = numeric.network, plan.variant
-    found: dict[str, Any] = {"method": method, "start": plan.times[0]}
-    if method == "ode":
+    found: dict[str, Any] = {"method": method.name, "start": plan.times[0]}
+    if not method.is_stochastic:
         found |= {"rtol": plan.rtol, "atol": plan.atol}
     else:
         found |= {"seed": plan.seed if plan.seed < 2**63 else str(plan.seed), "noise": noise}

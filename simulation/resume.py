@@ -194,8 +194,8 @@ class Sequel:
         fields, states, counts, truths, assigned = np.split(records, np.cumsum(sizes), axis=1)
         states[:] = self.states
         states[:, network.moved] *= self._size
-        if program.method != "ode":
-            states[:] = starts.admitted(network, states.T, program.domains, program.method).T
+        if (method := plan.variant.method).is_stochastic:
+            states[:] = starts.admitted(network, states.T, program.domains, method.name).T
         if ends is None:
             self._refuse_hidden()
             truths[:], queues = np.nan, np.zeros((0, 0))

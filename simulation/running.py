@@ -13,6 +13,7 @@ import numpy as np
 from netc._errors import SimulationError, UsageError
 from netc._version import VERSION
 from netc.compiler.model.expression import Expr
+from netc.runtime._core import LANES
 from netc.runtime.ensemble import Progress
 from netc.runtime.program import Log, Outcome
 from netc.runtime.summary import SAMPLE, Summary
@@ -103,7 +104,7 @@ def run(task: Task, plan: Plan, executor: Any, progress: Progress) -> Outcome:
     refuse_oversized(outputs, plan)
     values, stop_times = np.empty((outputs, plan.runs, len(plan.times))), np.empty(plan.runs)
     size = min(-(-plan.runs // _PARTS), _VALUES_IN_A_PART // (outputs * len(plan.times) + 1))
-    size = max(size, 1 if plan.variant.method == "ode" else 32)
+    size = max(size, LANES if plan.variant.method.is_stochastic else 1)
     start, log, ends = 0, Log(), []
     for part in _in_parts(task.whole, plan, size, executor, progress):
         values[:, start : start + size], stop_times[start : start + size] = (
@@ -152,8 +153,9 @@ class _Exact:
 def describe(task: Task, plan: Plan, log: Log) -> dict[str, Any]:
     """A result's attributes. This also gives the warnings that its log calls for."""
     model, simulator = task.model, task.simulator
-    has_counts = plan.variant.method != "ode" and plan.variant.noise != "environmental"
-    if has_counts and not plan.resumed and simulator.warn_of_units(plan, plan.variant.method):
+    method = plan.variant.method
+    has_counts = method.is_stochastic and plan.variant.noise != "environmental"
+    if has_counts and not plan.resumed and simulator.warn_of_units(plan, method.name):
         log = replace(log, scarce=0, fickle=0)  # It has the same cause.
     doubts.warn(simulator.network, plan, log)
     if has_counts:
@@ -166,9 +168,9 @@ def describe(task: Task, plan: Plan, log: Log) -> dict[str, Any]:
     about |= attributes(simulator.numeric, plan) | (
         {"scenario": task.scenario} if task.scenario else {}
     )
-    if plan.variant.method == "gillespie":
-        about["algorithm"] = simulator.assembly(plan.variant).space.variant.algorithm
-    if plan.variant.method != "euler_maruyama":
+    if method.takes_every_jump:
+        about["algorithm"] = simulator.assembly(plan.variant).algorithm.name
+    if not method.diffuses:
         return about
     step = simulator.assembly(plan.variant).step
     return (

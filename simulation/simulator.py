@@ -17,11 +17,11 @@ from netc.compiler.backend.assembly import Assembly, assemble
 from netc.compiler.checking.equations.table import pinned
 from netc.compiler.derivation import forms
 from netc.compiler.graph.numeric import Numeric
-from netc.compiler.model import sizing
 from netc.compiler.model.expression import Expr
+from netc.compiler.model.methods import ODE
 from netc.compiler.model.network import Event, Network
 from netc.compiler.steps.leap_size import least_worth
-from netc.compiler.steps.workspace import Variant
+from netc.compiler.steps.variant import Variant
 from netc.runtime import ensemble
 from netc.runtime.program import Floats, Outcome, Program, Request, Tolerances
 from netc.simulation import inputs, limits, starts, underflow
@@ -43,12 +43,6 @@ class Simulator:
         self._kept: dict[object, Any] = {}
         if package:
             forms.adopt(package)
-
-    def stored_forms(self) -> dict[str, bytes]:
-        """The files that spare a compiled package every use of SymPy."""
-        untallied = forms.Forms(replace(self.network, observables=()))
-        counting = forms.Forms(limits.counting_jumps(self.network, 1, 1.0))
-        return forms.Forms(self.network).files() | untallied.files() | counting.files(["drift"])
 
     @cached_property
     def numeric(self) -> Numeric:
@@ -95,13 +89,7 @@ class Simulator:
         return self._keep((repr(scenario), stop, shorthand), make)
 
     def assembly(self, variant: Variant) -> Assembly:
-        def make() -> Assembly:
-            if not variant.is_sized:
-                return assemble(self.network, variant)
-            whole = variant.method != "euler_maruyama"
-            return assemble(sizing.in_counts(self.network, whole=whole), variant)
-
-        return self._keep(variant, make)
+        return self._keep(variant, lambda: assemble(self.network, variant))
 
     def plan(self, times: Any = None, **arguments: Any) -> Plan:
         """The plan for `simulate`'s arguments, with the step and the root chosen if need be."""
@@ -109,7 +97,7 @@ class Simulator:
         extra = [name for name in self.outputs(plan) if name not in self._plain_outputs]
         if extra:
             plan = replace(plan, variant=plan.variant._replace(extra_outputs=tuple(extra)))
-        if plan.variant.method == "euler_maruyama":
+        if plan.variant.method.diffuses:
             if plan.dt is None:
                 calm = self._keep("calm", lambda: Simulator(replace(self.network, noise=())))
                 plan = replace(plan, dt=choose_dt(self.numeric, plan, calm.run), chose_dt=True)
@@ -131,15 +119,16 @@ class Simulator:
         return ensemble.Engine(assembly.program, kernel, request)
 
     def run(self, plan: Plan, progress: ensemble.Progress = lambda done: None) -> Outcome:
+        method = plan.variant.method
         outcome = ensemble.simulate(
             self._engine(plan, plan.variant),
             plan.threads or ensemble.core_count(),
             progress,
-            leaping=lambda: self._engine(plan, plan.variant._replace(algorithm="leap")),
+            leaping=lambda: self._engine(plan, plan.variant._replace(algorithm=method.partner)),
             logs_jumps=plan.variant.logs_jumps,
             finds_peaks=plan.finds_peaks,
             keeps_records=plan.keeps_records,
-            vet=partial(self._vet, plan) if plan.variant.method == "gillespie" else None,
+            on_long_run=partial(self._refuse_explosion, plan) if method.takes_every_jump else None,
         )
         if plan.variant.is_sized:
             counted = {self.network.states[index].name for index in self.network.moved}
@@ -155,7 +144,7 @@ class Simulator:
         values = starts.resolved(self.numeric, plan.overrides)
         return starts.warn_of_units(self.network, values, plan.size, method)
 
-    def _vet(self, plan: Plan, run: int) -> None:
+    def _refuse_explosion(self, plan: Plan, run: int) -> None:
         """Asks the ODE whether a run that has grown long can end at all."""
 
         if len(self.network.transitions) > _LARGEST_FORECAST:
@@ -164,7 +153,7 @@ class Simulator:
         network = limits.counting_jumps(self.network, plan.max_steps, size)
         ode = replace(
             one,
-            variant=Variant("ode"),
+            variant=Variant(ODE),
             times=plan.times[[0, -1]],
             rtol=1e-3,
             atol=1e-3 / size,
@@ -184,7 +173,7 @@ class Simulator:
     def _request(self, plan: Plan, program: Program) -> Request:
         network, overrides = self.network, plan.overrides
         recorded = [program.output_slots[name] for name in self.outputs(plan)]
-        recorded += program.blocks.get("extended", ())
+        recorded += program.block("extended")
         limits.refuse_oversized(len(recorded), plan)
         count, size = len(network.parameters), len(network.states)
         first = self._starts(plan, program)
@@ -221,7 +210,7 @@ class Simulator:
             ),
             chose_dt=plan.chose_dt,
             least_worth=least_worth(len(network.transitions), is_sparse=is_sparse),
-            matters=self._matters(plan) if program.census else (),
+            matters=self._matters(plan) if program.diffusion else (),
             resumed=plan.resumed,
         )
 
@@ -240,11 +229,11 @@ class Simulator:
     def _starts(self, plan: Plan, program: Program) -> Floats:
         """The initial states: one column for each run, or a single one."""
         values = starts.resolved(self.numeric, plan.overrides)
-        if program.method == "ode" or plan.resumed:
+        if program.ode or plan.resumed:
             return values
         if plan.variant.is_sized and plan.size:
             values = starts.counted(self.network, values, plan.size)
-        return starts.admitted(self.network, values, program.domains, program.method)
+        return starts.admitted(self.network, values, program.domains, plan.variant.method.name)
 
 
 @lru_cache(maxsize=1)

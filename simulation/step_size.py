@@ -9,7 +9,8 @@ import numpy as np
 
 from netc._errors import SimulationError
 from netc.compiler.graph.numeric import Numeric
-from netc.compiler.steps.workspace import Variant
+from netc.compiler.model.methods import EULER_MARUYAMA, ODE
+from netc.compiler.steps.variant import Variant
 from netc.runtime.program import Floats, Outcome
 from netc.simulation.inputs import Overrides
 from netc.simulation.plan import Plan
@@ -32,7 +33,7 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
     overrides = _extremes(numeric, plan)
     pilot = replace(
         plan,
-        variant=Variant("ode"),
+        variant=Variant(ODE),
         times=np.linspace(plan.times[0], plan.times[0] + span, 201),
         runs=overrides.runs or 1,
         overrides=overrides,
@@ -62,7 +63,7 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
             min(dt, _step_for_cycles(numeric, points, pilot.runs, span)),
             min(dt, span / _LONGEST_TRIAL),
         )
-        euler = replace(pilot, variant=Variant("euler_maruyama", "environmental"))
+        euler = replace(pilot, variant=Variant(EULER_MARUYAMA, "environmental"))
         with suppress(SimulationError):
             dt = _refined(
                 dt,

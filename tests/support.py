@@ -12,7 +12,7 @@ from scipy import sparse, stats
 from scipy.sparse.linalg import expm_multiply
 
 import netc
-from netc.compiler.model.expression import ELEMENTARY
+from netc.compiler.model.functions import FUNCTIONS
 
 ROOT = Path(__file__).parent.parent
 
@@ -123,7 +123,7 @@ def networks(draw, largest_change=2):
 formulas = st.recursive(
     st.sampled_from(["t", "t", "X", "2", "0.3", "(-3)"]),
     lambda inner: st.one_of(
-        st.builds("{}({})".format, st.sampled_from(ELEMENTARY), inner),
+        st.builds("{}({})".format, st.sampled_from(list(FUNCTIONS)), inner),
         st.builds("({1} {0} {2})".format, st.sampled_from([*"+-*/^<", ">=", "=="]), inner, inner),
         st.builds("{}({}, {})".format, st.sampled_from(["min", "max", "mod"]), inner, inner),
         st.builds("({} if {} else {})".format, inner, inner, inner),

@@ -8,20 +8,20 @@ from netc.compiler.checking import indices
 from netc.compiler.checking.scope import Bound, Damaged, Scope
 from netc.compiler.model.expression import (
     COMPARISONS,
-    ELEMENTARY,
     TIME,
     Call,
     Expr,
     mass_action,
     total,
 )
+from netc.compiler.model.functions import FUNCTIONS
 from netc.compiler.model.network import element
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault
 
-_ALIASES = {"ln": "log"} | {f"arc{name[1:]}": name for name in ELEMENTARY if name[1:] in ELEMENTARY}
-_ARITY = dict.fromkeys(ELEMENTARY, 1) | {
+_ALIASES = {row.alias: name for name, row in FUNCTIONS.items() if row.alias}
+_ARITY = dict.fromkeys(FUNCTIONS, 1) | {
     "mod": 2,
     "pow": 2,
     "falling": 2,
@@ -29,7 +29,7 @@ _ARITY = dict.fromkeys(ELEMENTARY, 1) | {
     "signed": 1,
 }
 _REDUCTIONS = ("sum", "min", "max")
-_FUNCTIONS = (*_ARITY, *_REDUCTIONS, "count", "incidence")
+_CALLABLE = (*_ARITY, *_REDUCTIONS, "count", "incidence")
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,8 @@ class Resolver:
 
     @property
     def _kinds(self) -> tuple[str, ...]:
-        return ("state", "parameter", "definition", *(("observable",) * self.observing))
+        kinds = ("state", "parameter", "definition")
+        return (*kinds, "observable") if self.observing else kinds
 
     def _name(self, syntax: tree.Name) -> Expr:
         name = syntax.name
@@ -128,7 +129,7 @@ class Resolver:
 
     def _function(self, syntax: tree.Function) -> Expr:
         name = _ALIASES.get(syntax.name, syntax.name)
-        if name not in _FUNCTIONS:
+        if name not in _CALLABLE:
             declared = self.scope.names.get(name)
             if declared and declared.kind in ("state", "definition") and _is_earlier(syntax):
                 message = f"'{name}' is read at another time, and delays are not supported"
@@ -137,7 +138,7 @@ class Resolver:
             if name in self.scope.names or name in self.scope.damaged:
                 remedy = f"to multiply, write '{name} * (...)'; a state needs no '(t)'"
                 raise Fault(Code.MISSING_STAR, syntax.at, f"'{name}' is not a function", remedy)
-            remedy = did_you_mean(name, _FUNCTIONS) or "to multiply, write '*' before the bracket"
+            remedy = did_you_mean(name, _CALLABLE) or "to multiply, write '*' before the bracket"
             raise Fault(Code.UNKNOWN_NAME, syntax.at, f"unknown function '{name}'", remedy)
         if name in _REDUCTIONS:
             return self._reduction(syntax)

@@ -2,18 +2,15 @@
 
 import functools
 import math
-from pathlib import Path
 from typing import Any
 
 from netc._errors import UsageError
 from netc.compiler import cache
-from netc.compiler.checking.document import check
 from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import Scope
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.expression import Call, Expr, names, walk
 from netc.compiler.model.network import Network
-from netc.compiler.model.source import Files, Source
 from netc.grammar import parser
 from netc.grammar.diagnostics import Report
 from netc.grammar.text import normalise
@@ -24,14 +21,6 @@ from netc.grammar.tree import Listing, Syntax
 def prepare_parser() -> None:
     """Building its tables takes longer than the rest of loading a model."""
     parser.prepare(cache.stored("parser", parser.IDENTITY, ".pickle", parser.tables))
-
-
-def read_network(source: Source, folder: Path | None = None) -> tuple[Source, Network]:
-    """The network, and the source with the tables that `csv()` found at or below `folder`."""
-    files, report = Files(source, folder), Report(source.file, normalise(source.text))
-    prepare_parser()
-    network = check(parser.parse(report), report, files.read)
-    return files.source, network
 
 
 def read_expression(network: Network, text: str, label: str, *, observing: bool = False) -> Expr:

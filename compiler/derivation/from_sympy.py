@@ -6,16 +6,10 @@ from typing import Any
 import sympy as sp
 
 from netc.compiler.model.expression import Call, Expr, product, total
+from netc.compiler.model.functions import FUNCTIONS
 
-_NAMES = {
-    "Abs": "abs",
-    "ceiling": "ceil",
-    "Min": "min",
-    "Max": "max",
-    "And": "and",
-    "Or": "or",
-    "Not": "not",
-}
+_NAMES = {row.in_sympy: name for name, row in FUNCTIONS.items() if isinstance(row.in_sympy, str)}
+_NAMES |= {"Min": "min", "Max": "max", "And": "and", "Or": "or", "Not": "not"}
 _NAMES |= {"StrictLessThan": "lt", "LessThan": "le", "StrictGreaterThan": "gt", "GreaterThan": "ge"}
 _NAMES |= {"Equality": "eq", "Unequality": "ne"}
 

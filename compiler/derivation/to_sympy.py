@@ -2,21 +2,28 @@
 
 import sys
 from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import sympy as sp
 
-from netc.compiler.model.expression import ELEMENTARY, Call, Expr, in_dependency_order, names
+from netc.compiler.model.expression import Call, Expr, in_dependency_order, names
+from netc.compiler.model.functions import FUNCTIONS, Function
 from netc.compiler.model.network import Network
 
-_RENAMED = {"abs": "Abs", "ceil": "ceiling"}
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(sp, _RENAMED.get(name, name)) for name in ELEMENTARY if name != "log10"},
+
+def _in_sympy(function: Function) -> Callable[..., Any]:
+    if callable(function.in_sympy):
+        return partial(function.in_sympy, sp)
+    return getattr(sp, function.in_sympy or function.name)  # type: ignore[no-any-return]
+
+
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    **{name: _in_sympy(function) for name, function in FUNCTIONS.items()},
     "add": sp.Add,
     "mul": sp.Mul,
     "min": sp.Min,
     "max": sp.Max,
-    "log10": lambda x: sp.log(x) / sp.log(10),
     "signed": lambda x: x,
     "neg": lambda x: -x,
     "inv": lambda x: 1 / x,
@@ -74,7 +81,7 @@ class Translator:
                 arguments[-1] = sp.Float(arguments[-1])
             if arguments[0].is_Rational and max(abs(arguments[0].p), arguments[0].q) > 10**30:
                 arguments[0] = sp.Float(arguments[0])
-        value = _FUNCTIONS[operator](*arguments)
+        value = _OPERATORS[operator](*arguments)
         # What overflows in a run does so here. The next power of it would have no end of digits.
         return (
             sp.oo * sp.sign(value) if value.is_Float and abs(value) > sys.float_info.max else value

@@ -5,34 +5,12 @@ after every edit, and takes minutes on a large network. The tests hold the two a
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from netc.compiler.graph.nodes import TESTS, Node, below
+from netc.compiler.model.functions import FUNCTIONS, STEPS, Falls, Rises
 
 Gradient = dict[int, Node]
-
-# The slope of y = f(x), from x and y.
-_SLOPES: dict[str, Callable[[Node, Node], Node]] = {
-    "neg": lambda x, y: -x.graph.one,
-    "sqrt": lambda x, y: 0.5 / y,
-    "exp": lambda x, y: y,
-    "log": lambda x, y: 1.0 / x,
-    "log10": lambda x, y: 1.0 / (math.log(10) * x),
-    "sin": lambda x, y: x.call("cos"),
-    "cos": lambda x, y: -x.call("sin"),
-    "tan": lambda x, y: 1.0 + y * y,
-    "asin": lambda x, y: 1.0 / (1.0 - x * x).call("sqrt"),
-    "acos": lambda x, y: -1.0 / (1.0 - x * x).call("sqrt"),
-    "atan": lambda x, y: 1.0 / (1.0 + x * x),
-    "sinh": lambda x, y: x.call("cosh"),
-    "cosh": lambda x, y: x.call("sinh"),
-    "tanh": lambda x, y: 1.0 - y * y,
-    "asinh": lambda x, y: 1.0 / (x * x + 1.0).call("sqrt"),
-    "acosh": lambda x, y: 1.0 / (x * x - 1.0).call("sqrt"),
-    "atanh": lambda x, y: 1.0 / (1.0 - x * x),
-    # C has no digamma function, so this one is a central difference, good to about 1e-10.
-    "factorial": lambda x, y: ((x + 1e-5).call("factorial") - (x - 1e-5).call("factorial")) / 2e-5,
-}
 
 
 def gradients(roots: Sequence[Node], variables: Sequence[Node]) -> list[Gradient]:
@@ -45,7 +23,7 @@ def propagate(roots: Sequence[Node], seeds: dict[Node, Gradient]) -> list[Gradie
     """The chain rule, from the derivatives of some nodes to those of the roots."""
     found = dict(seeds)
     if seeds:
-        flat = TESTS | {"floor", "ceil"}
+        flat = TESTS.union(STEPS)
         for node in below(roots, lambda node: node.arguments and node.operation not in flat):
             parts = [found.get(argument, {}) for argument in node.arguments]
             if any(parts):
@@ -109,7 +87,12 @@ def _rule(node: Node, parts: list[Gradient]) -> Gradient:
             return _choose(a, parts[1], db)
         case "min" | "max":
             return _kink(node.operation, a, b, da, db)
-        case "abs":
-            return _kink("max", a, -a, da, _scale(da, -node.graph.one))
-    scale = _scale_steep if node.operation == "sqrt" else _scale
-    return scale(da, _SLOPES[node.operation](a, node))
+        case "neg":
+            return _scale(da, -node.graph.one)
+    function = FUNCTIONS[node.operation]
+    assert function.slope is not None
+    has_end = isinstance(function.course, Rises | Falls) and function.course.low > -math.inf
+    slopes = (_scale_steep if has_end else _scale)(da, function.slope(a, node))
+    if node.operation == "abs":  # At 0 it is the tie of max(x, -x).
+        return _choose(a.call("eq", 0.0), {key: d.call("abs") for key, d in da.items()}, slopes)
+    return slopes

@@ -7,9 +7,10 @@ A bound that cannot be given is infinite or NaN, and the driver then tries a sho
 import math
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, assert_never
 
 from netc.compiler.graph.nodes import Node, below
+from netc.compiler.model.functions import FUNCTIONS, Branches, Even, Falls, Rises, Valley, Wave
 
 
 class Interval(NamedTuple):
@@ -18,13 +19,6 @@ class Interval(NamedTuple):
 
 
 _INF = math.inf
-# Increasing functions, with the ends of their domains.
-_INCREASING = dict.fromkeys(
-    ("exp", "floor", "ceil", "atan", "sinh", "tanh", "asinh"), (-_INF, _INF)
-)
-_INCREASING |= dict.fromkeys(("sqrt", "log", "log10"), (0.0, _INF))
-_INCREASING |= {"asin": (-1.0, 1.0), "atanh": (-1.0, 1.0), "acosh": (1.0, _INF)}
-_FACTORIAL_TURNS = 0.46163214496836235
 
 
 def bounds(roots: Sequence[Node], spans: Mapping[Node, Interval], traits: int) -> list[Interval]:
@@ -143,21 +137,23 @@ def _power(base: Interval, exponent: Interval) -> Interval:
 
 
 def _function(name: str, x: Interval) -> Interval:
-    if name in _INCREASING:
-        return Interval(*(end.call(name) for end in _clip(x, *_INCREASING[name])))
-    match name:
-        case "abs":
-            return _abs(x)
-        case "cosh":
-            return Interval(*(end.call(name) for end in _abs(x)))
-        case "acos":
-            return Interval(*(end.call(name) for end in reversed(_clip(x, -1.0, 1.0))))
-        case "factorial":
-            turn = x.low.call("max", _FACTORIAL_TURNS).call("min", x.high)
-            return _unbounded_if(x.low <= -1.0, _hull(*(end.call(name) for end in (*x, turn))))
-    ends = _hull(x.low.call(name), x.high.call(name))
-    if name == "tan":
-        return _unbounded_if(_passes(x, math.pi / 2, math.pi), ends)
-    crest = math.pi / 2 if name == "sin" else 0.0
-    low = _passes(x, crest + math.pi, math.tau).select(-1.0, ends.low)
-    return Interval(low, _passes(x, crest, math.tau).select(1.0, ends.high))
+    def at(*ends: Node) -> list[Node]:
+        return [end.call(name) for end in ends]
+
+    match course := FUNCTIONS[name].course:
+        case Rises(low, high):
+            return Interval(*at(*_clip(x, low, high)))
+        case Falls(low, high):
+            return Interval(*at(*reversed(_clip(x, low, high))))
+        case Even():
+            return Interval(*at(*_abs(x)))
+        case Valley(pole, bottom):
+            lowest = x.low.call("max", bottom).call("min", x.high)
+            return _unbounded_if(x.low <= pole, _hull(*at(*x, lowest)))
+        case Branches(pole, period):
+            return _unbounded_if(_passes(x, pole, period), _hull(*at(*x)))
+        case Wave(crest):
+            ends = _hull(*at(*x))
+            least = _passes(x, crest + math.pi, math.tau).select(-1.0, ends.low)
+            return Interval(least, _passes(x, crest, math.tau).select(1.0, ends.high))
+    assert_never(course)

@@ -1,6 +1,7 @@
 """Turns a network's expressions into graph nodes, at one state and time."""
 
 import math
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
@@ -10,6 +11,7 @@ from netc.compiler.graph import derived
 from netc.compiler.graph.derivatives import gradients
 from netc.compiler.graph.nodes import (
     CLOCK,
+    DISCONTINUOUS,
     PARAMETER,
     SINGULAR,
     STATE,
@@ -20,9 +22,11 @@ from netc.compiler.graph.nodes import (
 )
 from netc.compiler.graph.streamline import streamline
 from netc.compiler.model.expression import TIME, Call, Expr, factors, in_dependency_order, names
+from netc.compiler.model.methods import ODE, Method
 from netc.compiler.model.network import Network, Transition
 
 _LARGEST_UNROLLED_POWER = 16
+_ROUND_OFF = 2 * sys.float_info.epsilon  # Of a sum, against the sizes of its terms.
 
 
 def given(graph: Graph, network: Network) -> list[Node]:
@@ -39,7 +43,7 @@ class Lowering:
     states: Sequence[Node]
     time: Node
     piece: Node | None = None
-    method: str = "ode"
+    method: Method = ODE
     marks: Sequence[Node] = ()  # The tallies at the previous output.
     initial: bool = False  # States are given or derived, as parameters are.
     rounds_shares: bool = False  # It spoils slopes, so only plain simulations do it.
@@ -49,10 +53,6 @@ class Lowering:
         self._named[TIME] = self.time
         if not self.initial:
             self._named.update(zip(self.network.state_index, self.states, strict=False))
-
-    @property
-    def jumps(self) -> bool:
-        return self.method in ("gillespie", "tau_leap")
 
     def __call__(self, expression: Expr) -> Node:
         if isinstance(expression, str):
@@ -126,14 +126,14 @@ class Lowering:
                 return 1.0 / arguments[0]
             case "gt" | "ge":
                 return self._stepwise(graph.apply(f"l{name[1]}", *reversed(arguments)))
-            case "lt" | "le" | "eq" | "ne" | "floor" | "ceil":
+            case _ if name in DISCONTINUOUS:
                 return self._stepwise(graph.apply(name, *arguments))
             case "mod":
                 dividend, divisor = arguments
                 return dividend - divisor * self._function("floor", dividend / divisor)
             case "min" | "max":
                 return reduce(lambda a, b: a.call(name, b), arguments)
-            case "falling" if self.jumps:
+            case "falling" if self.method.counts:
                 return _falling(*arguments)
             case "pow" | "falling":
                 return power(*arguments)
@@ -159,7 +159,7 @@ class Lowering:
         if not self.rounds_shares or total.traits & VARYING or total.nonnegative:
             return total
         # 1 - 0.9 - 0.1 is a share of 0, not a negative rate.
-        noise = 4e-16 * self.graph.sum(term.call("abs") for _, term in signed)
+        noise = _ROUND_OFF * self.graph.sum(term.call("abs") for _, term in signed)
         return ((total < 0.0) & (-total < noise)).select(0.0, total)
 
     @cached_property
@@ -169,7 +169,7 @@ class Lowering:
 
     def _rate(self, row: Transition) -> Node:
         index, rate = self.network.state_index, self(row.rate)
-        if self.method == "ode" and not rate.traits & SINGULAR:
+        if not self.method.is_stochastic and not rate.traits & SINGULAR:
             return rate
         return self.guarded(row, rate, [self(name) for name in factors(row.rate) if name in index])
 
@@ -177,7 +177,7 @@ class Lowering:
         self, row: Transition, rate: Node, multipliers: Sequence[Node], present: Node | None = None
     ) -> Node:
         """The rate, or zero when the row has no one to move. The state `present` is not empty."""
-        changes = () if self.method == "ode" else row.change.items()
+        changes = row.change.items() if self.method.is_stochastic else ()
         taken = {self(state): -amount for state, amount in changes if amount < 0}
         is_singular = rate.traits & SINGULAR
         if is_singular:
@@ -185,9 +185,9 @@ class Lowering:
             empty = self.graph.any(s <= 0.0 for s in movers if s not in taken and s is not present)
             rate = (empty & rate.call("isnan")).select(0.0, rate)
         stocked = [
-            state >= amount if self.jumps else state > 0.0
+            state >= amount if self.method.counts else state > 0.0
             for state, amount in taken.items()
-            if (self.jumps and amount != 1)
+            if (self.method.counts and amount != 1)
             or (state is not present and (is_singular or state not in multipliers))
         ]
         return self.graph.all(stocked).select(rate, 0.0) if stocked else rate
@@ -198,7 +198,7 @@ class Lowering:
 
     def changes_from(self, flows: Sequence[Node]) -> list[Node]:
         """The change of each state and tally when each row moves its flow."""
-        algebra = derived.NodeAlgebra(self.graph, collects=self.method == "euler_maruyama")
+        algebra = derived.NodeAlgebra(self.graph, collects=self.method.diffuses)
         return derived.drift(self.forms, flows, algebra)
 
     @cached_property

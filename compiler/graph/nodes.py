@@ -6,6 +6,8 @@ import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 
+from netc.compiler.model.functions import FUNCTIONS, NEVER_NEGATIVE, SIGN_KEEPING, STEPS
+
 # What a node's value depends on, as bits of `Node.traits`. With none, it is a literal number.
 PARAMETER = 1
 PIECE = 2  # Time, through tests and floors only: constant from one switch to the next.
@@ -16,12 +18,12 @@ SINGULAR = 32  # Not a dependence: finite inputs may give it a value that is not
 VARYING = STATE | CLOCK | STEP
 
 TESTS = frozenset(("lt", "le", "eq", "ne", "isnan", "and", "or", "not"))
-DISCONTINUOUS = frozenset(("lt", "le", "eq", "ne", "floor", "ceil"))
+DISCONTINUOUS = frozenset(("lt", "le", "eq", "ne", *STEPS))
 
-_REGULAR = TESTS | {"add", "sub", "mul", "neg", "min", "max", "abs", "floor", "ceil", "select"}
-_REGULAR |= {"add_if", "sin", "cos", "tanh", "atan"}
-_NONNEGATIVE = TESTS | {"abs", "sqrt", "exp", "cosh"}
-_KEEPS_SIGN = frozenset(("add", "mul", "div", "min", "floor", "ceil"))
+_REGULAR = TESTS | {"add", "sub", "mul", "neg", "min", "max", "select", "add_if"}
+_REGULAR |= {name for name, function in FUNCTIONS.items() if function.is_finite}
+_NONNEGATIVE = TESTS | NEVER_NEGATIVE
+_KEEPS_SIGN = SIGN_KEEPING | {"add", "mul", "div", "min"}
 _FOLDS: dict[str, Callable[..., float]] = {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne")
 } | {"not": operator.not_, "abs": abs}

@@ -7,19 +7,13 @@ from typing import NamedTuple, TypeAlias
 
 TIME = "t"
 
-# Functions of one argument, which go by the same name in the language and in the kernels.
-ELEMENTARY = (
-    *("exp", "log", "log10", "sqrt", "abs", "floor", "ceil", "factorial"),
-    *("sin", "cos", "tan", "asin", "acos", "atan"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-)
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 
 
 class Call(NamedTuple):
     """An operator or a function.
 
-    Besides `ELEMENTARY` and `COMPARISONS`:
+    Besides those of `functions.py` and `COMPARISONS`:
     - `add`, `mul`, `min`, `max`, `and`, `or` take any number of arguments. `neg` and `inv` mark
       the terms that are subtracted and the factors that divide.
     - `pow`, `mod`, `not` and `pi`.

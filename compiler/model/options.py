@@ -5,9 +5,10 @@ from numbers import Integral, Real
 from typing import Any
 
 from netc._errors import UsageError, unknown
+from netc.compiler.model.methods import METHODS
 
 CHOICES = {
-    "method": ("ode", "euler_maruyama", "gillespie", "tau_leap"),
+    "method": tuple(METHODS),
     "noise": ("all", "demographic", "environmental"),
     "root": ("cholesky", "transitions", "symmetric"),
     "engine": ("auto", "compiled", "interpreted", "sparse"),

@@ -2,15 +2,18 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from netc._errors import SimulationError
 from netc.compiler.derivation.cholesky import Column, is_compartmental
 from netc.compiler.graph import derived
 from netc.compiler.graph.nodes import STEP, Node
 from netc.compiler.graph.streamline import clamped, scale
 from netc.compiler.model.conservation import dependent_states
-from netc.compiler.steps.workspace import Step, Workspace
-from netc.runtime._core import INTERLUDES, Domain, Slot
-from netc.runtime.program import Shape
+from netc.compiler.steps import inspection
+from netc.compiler.steps.workspace import Step, Support, Workspace
+from netc.runtime._core import ROUTINES, Domain, Slot
+from netc.runtime.program import Diffusion, Shape, Sparse
 
 _LARGEST_SYMMETRIC = 100
 
@@ -82,8 +85,8 @@ def _symmetric(space: Workspace) -> tuple[Step, list[Node]]:
     changes = [*space.network.tallied_changes, *(direct if processes else ())]
     for state, weights in dependent_states(changes, size).items():
         shocks[state] = graph.combination((float(w), shocks[i]) for i, w in weights.items())
-    interlude = INTERLUDES["principal_root"], frame.blocks["matrix"].start, size
-    begun = Step(first, (), graph.zero, Shape(*shape[:4], *interlude), "symmetric")
+    routine = ROUTINES["principal_root"], frame.blocks["matrix"].start, size
+    begun = Step(first, (), graph.zero, Shape(*shape[:4], *routine), "symmetric")
     return begun, _still_where_idle(shocks, entries)
 
 
@@ -95,12 +98,26 @@ def _still_where_idle(shocks: list[Node], covariance: dict[tuple[int, int], Node
     ]
 
 
-def add_flows(space: Workspace) -> None:
+def support(space: Workspace) -> Support:
+    changes = _add_flows(space)
+    entries = [(k, i, n) for k, change in enumerate(changes) for i, n in change.items()]
+    flows, states, amounts = np.array(entries, float).reshape(-1, 3).T
+    diffusion = Diffusion(
+        Sparse.of(len(changes), flows, states, amounts),
+        Sparse.of(space.size, states, flows, amounts),
+        inspection.add_tape(space),
+    )
+    sizes = [space.now(size) for process in space.network.noise for _, size in process.sizes]
+    return Support(timed=sizes, diffusion=diffusion)
+
+
+def _add_flows(space: Workspace) -> list[dict[int, float]]:
     """The tape of each flow's mean and variance in a step: the rows', then the states' own noise.
 
-    `runtime/driver/boundary.pxi` reads it when a step would go below zero.
+    `runtime/driver/boundary.pxi` reads it when a step would go below zero. Returns their changes.
     """
     length, zero = space.control[Slot.STEP], space.graph.zero
+    changes = list(space.network.tallied_changes)
     means = [rate * length for rate in space.now.rates]
     is_demographic = space.variant.noise != "environmental"
     variances = [mean.call("max", 0.0) if is_demographic else zero for mean in means]
@@ -109,7 +126,8 @@ def add_flows(space: Workspace) -> None:
             variances[row] = variances[row] + size * size * length
         means += [zero] * len(on_states)
         variances += [size * size * length for size in on_states.values()]
-        space.flow_changes += [{state: 1.0} for state in on_states]
+        changes += [{state: 1.0} for state in on_states]
     flows = [*space.frame.assign("flow", means), *space.frame.assign("spread", variances)]
     space.frame.reserve("share", len(means))
     space.driver_tapes["flows"] = flows
+    return changes

@@ -6,6 +6,7 @@ from netc._errors import SimulationError
 from netc.compiler.graph.lowering import Lowering, given
 from netc.compiler.graph.nodes import CLOCK, STATE, Node, below
 from netc.compiler.model.expression import Expr
+from netc.compiler.model.functions import STEPS
 from netc.compiler.model.network import Event
 from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Domain
@@ -26,11 +27,11 @@ def actions(space: Workspace, exact: Lowering, triggers: list[Node] | None) -> l
         return exact(otherwise if expression is None else expression)
 
     conditions = space.conditions(exact)
-    if not exact.jumps:
+    if not exact.method.counts:
         _refuse_equalities(space, conditions)
     timing = [value(part, math.inf) for e in network.events for part in (e.start, e.period, e.end)]
     delays = [value(event.delay, 0.0) for event in network.events]
-    priorities = [value(event.priority, -math.inf) for event in network.events]
+    priorities = [value(event.priority, 0.0) for event in network.events]
     is_ranked = any(event.priority is not None for event in network.events)
     space.driver_tapes["schedule"] = frame.assign("timing", timing)
     space.driver_tapes["triggers"] = [
@@ -46,7 +47,7 @@ def actions(space: Workspace, exact: Lowering, triggers: list[Node] | None) -> l
         targets, domains = [], []
         for name, _ in event.assignments:
             state = network.state_index.get(name)
-            is_real = state is None or space.variant.method == "ode"
+            is_real = state is None or not space.variant.method.is_stochastic
             node = (
                 parameters[network.parameter_index[name]] if state is None else space.state[state]
             )
@@ -76,7 +77,7 @@ def _refuse_equalities(space: Workspace, conditions: list[Node]) -> None:
     moving = {node for node, d in zip(space.state, space.domains, strict=True) if d != Domain.REAL}
 
     def is_continuous(side: Node) -> bool:
-        inside = below([side], lambda node: node.operation not in ("floor", "ceil", "lt", "le"))
+        inside = below([side], lambda node: node.operation not in (*STEPS, "lt", "le"))
         return not moving.isdisjoint(inside)
 
     for event, condition in zip(space.network.events, conditions, strict=True):

@@ -2,9 +2,9 @@
 
 import math
 
-from netc.compiler.steps import thinning
+from netc.compiler.steps import leap_size, thinning
 from netc.compiler.steps.choice import Choice
-from netc.compiler.steps.workspace import Step, Workspace
+from netc.compiler.steps.workspace import Step, Support, Workspace
 from netc.runtime._core import Slot
 
 
@@ -32,7 +32,7 @@ def step(space: Workspace) -> Step:
         alert |= is_stale | time.call("isnan")
         extras.append((Slot.MISSES, count))
     attention = alert | (time >= space.control[Slot.DUE])
-    if space.variant.method == "tau_leap":
+    if space.variant.method.partner:
         left = space.control[Slot.LEFT] - 1.0
         extras.append((Slot.LEFT, left))
         attention |= left <= 0.0
@@ -40,3 +40,8 @@ def step(space: Workspace) -> Step:
         extras.append((Slot.ROW, choice.row(point)))
         attention = graph.one
     return Step((), [*space.advance(states, time, alert), *extras], attention, shape)
+
+
+def support(space: Workspace) -> Support:
+    leap_size.add_review(space)
+    return Support()

@@ -8,12 +8,13 @@ from netc.compiler.graph.derivatives import gradients
 from netc.compiler.graph.nodes import STATE, STEP, TESTS, Node, below
 from netc.compiler.graph.tapes import Assignments
 from netc.compiler.model.expression import COMPARISONS, Call, walk
+from netc.compiler.model.functions import STEPS
 from netc.compiler.model.network import Event, Network
 from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Slot
 from netc.runtime.program import Census, Sparse
 
-_DISCRETE = (*COMPARISONS, "floor", "ceil", "mod", "falling")
+_DISCRETE = (*COMPARISONS, *STEPS, "mod", "falling")
 _NEGLIGIBLE = 0.01  # Of its peak: where a state that is no count has no say in the step.
 
 

@@ -162,6 +162,8 @@ class Leap:
 
 def add_review(space: Workspace) -> None:
     """The tape by which a run that jumps exactly asks whether leaps might pay."""
+    if not space.variant.method.partner:
+        return
     leap = Leap(space, space.now, space.now.rates)
     length = leap.length(leap.state_pace.call("max", leap.threshold_pace))
     space.driver_tapes["review"] = [(Slot.ANSWER, leap.worth(length))]

@@ -10,14 +10,22 @@ from netc.compiler.graph.derivatives import propagate
 from netc.compiler.graph.intervals import Interval, bounds
 from netc.compiler.graph.lowering import Lowering
 from netc.compiler.graph.nodes import CLOCK, SINGULAR, STATE, STEP, VARYING, Node, below, replace
+from netc.compiler.model.functions import FUNCTIONS
 from netc.compiler.steps.jacobian import derive_jacobian
 from netc.compiler.steps.surfaces import Blend, Frozen, Surface
-from netc.compiler.steps.workspace import Workspace
+from netc.compiler.steps.workspace import Support, Workspace
 from netc.runtime import radau
 from netc.runtime._core import Slot
 from netc.runtime.program import Equations, Jacobian, Sparse, SurfaceFacts
 
-_CURVED = ("exp", "sin", "cos", "tanh", "atan", "cosh")
+_CURVED = {name for name, function in FUNCTIONS.items() if function.is_curved}
+
+
+def support(space: Workspace) -> Support:
+    system = System(space)
+    return Support(
+        system.guards, system.triggers(), system.surface_labels(), ode=system.equations()
+    )
 
 
 class System:
@@ -105,7 +113,6 @@ class System:
         )
 
     def equations(self) -> Equations:
-        """Call this before the frame is finished."""
         frame = self.space.frame
         return Equations(
             tableau=radau.packed(),

@@ -10,8 +10,9 @@ import numpy as np
 from netc.compiler.graph.intervals import Interval, bounds
 from netc.compiler.graph.lowering import Lowering
 from netc.compiler.graph.nodes import CLOCK, STATE, STEP, VARYING, Node, below, replace
+from netc.compiler.steps import leap_size
 from netc.compiler.steps.thinning import NEGATIVE_WEIGHT
-from netc.compiler.steps.workspace import Workspace
+from netc.compiler.steps.workspace import Support, Workspace
 from netc.runtime._core import Domain, Slot
 from netc.runtime.program import Tables, Tape
 
@@ -31,8 +32,7 @@ class _Rate(NamedTuple):
     factor: Node
 
 
-def tables(space: Workspace) -> tuple[Tables, list[Tape]]:
-    """The tables but for `code`, and the tapes that make it up once the frame is finished."""
+def support(space: Workspace) -> Support:
     graph, frame = space.graph, space.frame
     states = [
         graph.input("variable", index, STATE, nonnegative=domain == Domain.COUNT)
@@ -87,7 +87,8 @@ def tables(space: Workspace) -> tuple[Tables, list[Tape]]:
         users=_joined(users),
         code=_NO_CODE,
     )
-    return found, tapes
+    leap_size.add_review(space)
+    return Support(tables=lambda: found._replace(code=np.concatenate([_NO_CODE, *tapes])))
 
 
 def _parts(rate: Node) -> tuple[Node, list[Node], list[Node]]:

@@ -13,7 +13,7 @@ from netc.compiler.steps import thinning
 from netc.compiler.steps.choice import Choice
 from netc.compiler.steps.leap_size import Leap
 from netc.compiler.steps.workspace import Step, Workspace
-from netc.runtime._core import INTERLUDES, Domain, Slot
+from netc.runtime._core import ROUTINES, Domain, Slot
 
 
 def step(space: Workspace) -> Step:
@@ -71,9 +71,9 @@ def step(space: Workspace) -> Step:
     alert = graph.truth(control[Slot.ALERT]) | space.condition_changes(states, now)
     alert |= ~graph.all((count >= 0.0) & (count <= 2.0**53) for count in counts)
     shape = shape._replace(
-        interlude=INTERLUDES["poisson"],
-        interlude_slot=frame.blocks["firings"].start,
-        interlude_size=len(changes),
+        routine=ROUTINES["poisson"],
+        routine_slot=frame.blocks["firings"].start,
+        routine_size=len(changes),
     )
     second = [*frame.assign("next", states), (Slot.ALERT, alert)]
     return Step(begun, second, alert | (now >= control[Slot.DUE]), shape)

@@ -1,6 +1,6 @@
 """The frame and the nodes that every method's program starts from."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,27 +18,13 @@ from netc.compiler.graph.nodes import (
 )
 from netc.compiler.graph.tapes import Assignments, Frame
 from netc.compiler.model.network import Network
-from netc.compiler.steps.extensions import Covariance, Sensitivities
 from netc.compiler.steps.surfaces import Frozen
+from netc.compiler.steps.variant import Variant
 from netc.runtime._core import Domain, Slot
-from netc.runtime.program import Shape
+from netc.runtime.program import Diffusion, Equations, Shape, Tables
 
 _TRAITS = {Slot.TIME: CLOCK, Slot.NEXT_TIME: CLOCK, Slot.PIECE: PIECE}
 _TRAITS |= dict.fromkeys((Slot.LOW, Slot.HIGH, Slot.STEP, Slot.SPAN), PARAMETER)
-
-
-class Variant(NamedTuple):
-    """What, besides the network, decides a program."""
-
-    method: str
-    noise: str = "all"
-    root: str | None = None
-    is_sized: bool = False  # The network is that of `sizing.in_counts`.
-    logs_jumps: bool = False
-    algorithm: str | None = None  # For jumps: "direct", "sparse", or tau-leaping's "leap".
-    extra_outputs: tuple[str, ...] = ()  # Definitions and parameters to record.
-    extension: Covariance | Sensitivities | None = None
-    extended_outputs: tuple[str, ...] = ()  # Those that the extension adds to.
 
 
 class Step(NamedTuple):
@@ -49,6 +35,17 @@ class Step(NamedTuple):
     attention: Node
     shape: Shape
     root: str | None = None
+
+
+class Support(NamedTuple):
+    """What a method tells the driver, besides the tapes that it adds to `driver_tapes`."""
+
+    timed: Sequence[Node] = ()  # Like the rates, these may switch with time.
+    triggers: list[Node] | None = None  # In place of the events' plain conditions.
+    surfaces: Sequence[str] = ()  # How errors name them.
+    diffusion: Diffusion | None = None
+    ode: Equations | None = None
+    tables: Callable[[], Tables] | None = None  # To be called once the frame is finished.
 
 
 class Workspace:
@@ -69,14 +66,13 @@ class Workspace:
         self.state, self.next = self._states("state"), self._states("next")
         self.was_true = self.frame.inputs("was_true", len(network.events), STEP)
         self.driver_tapes: dict[str, Assignments] = {}
-        self.flow_changes = list(network.tallied_changes)
         # The driver's view, and the kernel's.
         self.now = self.at(self.state, self.control[Slot.TIME])
         self.ahead = self.at(self.next, self.control[Slot.NEXT_TIME])
 
     def at(self, states: Sequence[Node], time: Node) -> Lowering:
         piece, method = self.control[Slot.PIECE], self.variant.method
-        kind = Frozen if method == "ode" else Lowering
+        kind = Lowering if method.is_stochastic else Frozen
         is_plain = self.variant.extension is None
         return kind(self.network, self.graph, states, time, piece, method, rounds_shares=is_plain)
 
@@ -85,7 +81,7 @@ class Workspace:
         """A state that nothing moves may be any real number, in every method."""
         network, method = self.network, self.variant.method
         moved = set(network.moved)
-        if method in ("gillespie", "tau_leap"):
+        if method.counts:
             return [Domain.COUNT if i in moved else Domain.REAL for i in range(self.size)]
         if self.variant.noise != "demographic":
             noisy = (name for process in network.noise for name, _ in process.sizes)
@@ -93,7 +89,7 @@ class Workspace:
         return [Domain.NONNEGATIVE if i in moved else Domain.REAL for i in range(self.size)]
 
     def _states(self, name: str) -> list[Node]:
-        is_signed = self.variant.method == "ode"
+        is_signed = not self.variant.method.is_stochastic
         nodes = [
             self.graph.input(
                 name, index, STATE, nonnegative=not is_signed and domain != Domain.REAL
@@ -125,7 +121,7 @@ class Workspace:
         """Whether a step to these states changes the condition of an event."""
         conditions = self.conditions(self.at(states, time))
         tests = (n for n in below(conditions, lambda n: n.traits & STATE) if n.traits & CLOCK)
-        if self.now.jumps and any(node.operation in DISCONTINUOUS for node in tests):
+        if self.variant.method.counts and any(node.operation in DISCONTINUOUS for node in tests):
             return self.graph.one  # Any jump may move the time at which the condition turns true.
         pairs = zip(conditions, self.was_true, strict=True)
         return self.graph.any(test.call("ne", old) for test, old in pairs if test.traits & STATE)

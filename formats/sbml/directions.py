@@ -11,12 +11,13 @@ from dataclasses import replace
 from netc.compiler.checking.terms import Term, expand, sum_of
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.expression import COMPARISONS, TIME, Call, Expr, names, total, walk
+from netc.compiler.model.functions import NEVER_NEGATIVE, SIGN_KEEPING
 from netc.compiler.model.network import Network, Transition
 from netc.compiler.model.printing import unwrap
 from netc.formats.sbml.ids import Ids
 
-_NEVER_NEGATIVE = {"exp", "abs", "sqrt", "cosh", "acos", "acosh", "and", "or", "not", *COMPARISONS}
-_SIGN_KEEPING = {"inv", "floor", "ceil", "sinh", "tanh", "asin", "atan", "asinh", "atanh"}
+_NEVER_NEGATIVE = {*NEVER_NEGATIVE, "and", "or", "not", *COMPARISONS}
+_SIGN_KEEPING = {*SIGN_KEEPING, "inv"}
 
 
 def split(network: Network, reversible: Container[str], ids: Ids) -> Network:

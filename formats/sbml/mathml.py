@@ -9,7 +9,6 @@ from typing import Any
 import libsbml
 
 from netc.compiler.model.expression import (
-    ELEMENTARY,
     TIME,
     Call,
     Expr,
@@ -18,6 +17,7 @@ from netc.compiler.model.expression import (
     total,
     walk,
 )
+from netc.compiler.model.functions import FUNCTIONS
 from netc.compiler.model.printing import unwrap
 
 RATE_OF = "rateOf"  # An operator only until rates.py has named it.
@@ -25,12 +25,8 @@ RATE_OF = "rateOf"  # An operator only until rates.py has named it.
 _DEEPEST = 150
 _LARGEST = 200_000  # Parts of one formula, with its functions written out.
 
-_NAMES = {
-    name: f"arc{name[1:]}" if name[1:] in ELEMENTARY else name
-    for name in ELEMENTARY
-    if name not in ("sqrt", "log10")
-}
-_NAMES |= {"log": "ln", "ceil": "ceiling", "pow": "power", "le": "leq", "ge": "geq", "ne": "neq"}
+_NAMES = {name: row.in_mathml or row.alias or name for name, row in FUNCTIONS.items()}
+_NAMES |= {"pow": "power", "le": "leq", "ge": "geq", "ne": "neq"}
 _NAMES |= {name: name for name in ("min", "max", "lt", "gt", "eq", "and", "or", "not")}
 _OURS = {theirs: ours for ours, theirs in _NAMES.items()}
 _RECIPROCALS = {
@@ -284,8 +280,5 @@ def _markup(expression: Expr, ids: Mapping[str, str], as_test: bool = False) -> 
                 if operator == "pi"
                 else value(parts[0] if operator == "signed" else f"<count {parts}>")
             )
-    name = (
-        _NAMES.get(operator)
-        or {"neg": "minus", "sqrt": "root", "log10": "log", "falling": "power"}[operator]
-    )
+    name = _NAMES.get(operator) or {"neg": "minus", "falling": "power"}[operator]
     return apply(name, *(_markup(part, ids, operator in ("and", "or", "not")) for part in parts))

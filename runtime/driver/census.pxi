@@ -25,7 +25,7 @@ cdef class Census(Owner):
     cdef int32_t* is_robust  # By loop.
 
     def __init__(self, Job job):
-        described = job.program.census
+        described = job.program.diffusion.census
         self.feed, self.growth = job.block("feed"), job.block("growth")
         self.size, self.parents = self.feed.size, self.matrix(described.parents)
         self.loops, self.is_robust = self.indices(described.loops), self.integers(self.size)

@@ -25,9 +25,10 @@ cdef class EulerMaruyama(Run):
         super().__init__(job, frame, lane)
         self.inspection, self.census = job.tape("inspect"), Census(job)
         self.peak, self.flips = job.block("peak"), job.block("flips")
-        self.is_noisy = <int32_t*>job._keep(job.program.census.noisy_events, np.int32)
-        self.is_idempotent = <int32_t*>job._keep(job.program.census.idempotent_events, np.int32)
-        self.allows_negative = not any(job.program.census.is_counted)
+        facts = job.program.diffusion.census
+        self.is_noisy = <int32_t*>job._keep(facts.noisy_events, np.int32)
+        self.is_idempotent = <int32_t*>job._keep(facts.idempotent_events, np.int32)
+        self.allows_negative = not any(facts.is_counted)
 
     cdef void start(self, Py_ssize_t index) noexcept nogil:
         cdef int64_t number = self.job.first_run + index
@@ -67,9 +68,7 @@ cdef class EulerMaruyama(Run):
         elif self.steps >= fmin(self.next_look, self.next_adaptation):
             self.inspect(self.steps >= self.next_adaptation, False)
         self.is_new = False
-        self.plain_until = fmin(self.barrier, self.job.end)
-        if self.job.observe.length:
-            self.plain_until = -INFINITY
+        self.plain_until = self.get(TIME) if self.job.observe.length else fmin(self.barrier, self.job.end)
         self.divide(self.get(TIME))
 
     cdef void inspect(self, bint adapts, bint is_fresh) noexcept nogil:

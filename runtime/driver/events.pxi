@@ -20,7 +20,7 @@ cdef class Eventful(Lane):
         self.firing = <double*>allocate(2 * job.event_count * sizeof(double))
         self.entry_size = 2 + job.value.size
         self.periods = self.firing + job.event_count
-        self.is_stochastic = job.program.method != "ode"
+        self.is_stochastic = job.program.ode is None
 
     def __dealloc__(self):
         free(self.firing)

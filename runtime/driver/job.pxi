@@ -1,5 +1,13 @@
 # What all runs of one call share: the program, the inputs and the outputs, as C sees them.
 
+cdef double FAR = 1e300  # A cap that can still be doubled and halved, as infinity cannot.
+
+
+cdef inline double least_advance(double time) noexcept nogil:
+    """What surely moves a time on to another number, from 0 too."""
+    return 2 * DBL_EPSILON * fabs(time) + 1e-300
+
+
 cpdef enum Slot:
     # The first slots of every frame.
     TIME  # With the block "state": where the run was before the kernel's last step.
@@ -121,9 +129,9 @@ cdef class Job(Owner):
         self.switches_use_state = program.switches_use_state
         self.switches_are_shared = request.switches_are_shared and not program.switches_use_state
         self.thins = self.window.length > 0
-        if program.flow_changes is not None:
-            self.flow_changes = self.matrix(program.flow_changes)
-            self.flows_by_state = self.matrix(program.flows_by_state)
+        if program.diffusion is not None:
+            self.flow_changes = self.matrix(program.diffusion.flow_changes)
+            self.flows_by_state = self.matrix(program.diffusion.flows_by_state)
         self.domains = <int32_t*>self._keep(program.domains, np.int32)
 
         self.input_slots = <int32_t*>self._keep(request.input_slots, np.int32)
@@ -160,11 +168,11 @@ cdef class Job(Owner):
         return address_of(array, array.itemsize)
 
     cdef netc_tape tape(self, name):
-        code = self.program.tapes.get(name)
+        code = self.program.tape(name)
         return netc_tape(NULL, 0) if code is None else as_tape(code)
 
     cdef Block block(self, name):
-        slots = self.program.blocks.get(name, range(0))
+        slots = self.program.block(name)
         return Block(slots.start, len(slots))
 
     cdef _read_records(self, resumed, last_records):

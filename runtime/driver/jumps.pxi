@@ -12,7 +12,7 @@ cdef class Jumping(Run):
     cdef void start(self, Py_ssize_t index) noexcept nogil:
         # Windows owe nothing to the output times, so neither does a Gillespie path.
         self.width = 1
-        self.put(HIGH, -INFINITY)
+        self.put(HIGH, self.job.start)  # An empty window, so the first plan takes a new one.
         self.put(STEP, self.job.dt)
         self.put(LEFT, INFINITY)
         Run.start(self, index)
@@ -26,10 +26,10 @@ cdef class Jumping(Run):
 
     cdef void choose_window(self, double time) noexcept nogil:
         """Halves a window until its bounds on the rates would waste at most one candidate."""
-        cdef double narrowest = 4e-16 * fabs(time) + 1e-300
+        cdef double narrowest = least_advance(time)
         self.put(MISSES, 0)
         self.put(LOW, time)
-        self.width = fmin(fmax(4 * self.width, 2 * narrowest), 1e300)
+        self.width = fmin(fmax(4 * self.width, 2 * narrowest), FAR)
         while True:
             self.width /= 2
             self.put(HIGH, fmin(time + self.width, self.barrier))

@@ -23,7 +23,7 @@ cdef class Run(Recorded):
         cdef const double* record = self.handed
         cdef Py_ssize_t waiting
         self.load(index)
-        self.switches_passed = self.crowded = self.steps_before = self.hands_over = 0
+        self.switches_passed = self.unresolved = self.steps_before = self.hands_over = 0
         if record != NULL:
             waiting = <Py_ssize_t>record[<int>FIRINGS_WAITING]
             self.restore(record, record - waiting * self.entry_size, True)

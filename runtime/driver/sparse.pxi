@@ -92,7 +92,7 @@ cdef class Bounded(Gillespie):
         """A count stays above zero in its interval, so that dividing by it has a bound."""
         cdef double x = self.x[v]
         if v == self.clock:
-            self.reach[v] = fmax(self.reach[v], 4e-16 * fabs(x) + 1e-300)
+            self.reach[v] = fmax(self.reach[v], least_advance(x))
             self.low[v] = x
         else:
             self.low[v] = fmax(x - self.reach[v], fmin(x, 1))
@@ -158,7 +158,7 @@ cdef class Bounded(Gillespie):
             rate = self.x[self.leaves[leaf].owner] * self.hazards[leaf]
             total += rate if rate < INFINITY else self.repair(leaf)
         self.is_unbounded |= not total < INFINITY
-        self.scale = fmin(2.0**39 / total, 1e300) if total > 0 else 1
+        self.scale = fmin(2.0**39 / total, FAR) if total > 0 else 1
         self.tree.total, self.is_overloaded = 0, False
         memset(self.tree.nodes, 0, 8 * self.tree.first_leaf * sizeof(double))
         memset(self.weights, 0, self.leaf_count * sizeof(double))
@@ -287,7 +287,7 @@ cdef class Sparse(Bounded):
     cdef inline void pass_window(self) noexcept nogil:
         self.x[self.clock] = self.high[self.clock]
         if self.x[self.clock] < INFINITY:
-            self.reach[self.clock] = fmin(2 * self.reach[self.clock], 1e300)
+            self.reach[self.clock] = fmin(2 * self.reach[self.clock], FAR)
             self.centre(self.clock)
             self.renew(self.clock)
 

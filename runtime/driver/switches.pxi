@@ -5,13 +5,13 @@
 
 cdef enum:
     MOST_PROBES = 5_000_000
-    MOST_CROWDED = 2000
+    MOST_UNRESOLVED = 2000
 
 
 cdef class Switching(Eventful):
     cdef double switch_time
     cdef Py_ssize_t switches_passed
-    cdef int crowded  # Switches in a row that were too close together for the search to tell apart.
+    cdef int unresolved  # Switches in a row that were too close together for the search to tell apart.
     cdef Growing* known_switches  # Those that a worker's runs share, if they share them.
 
     @cython.final
@@ -29,13 +29,13 @@ cdef class Switching(Eventful):
             self.switch_time = self.search(piece)
             # Switches can pile up without end, as those of mod(1, t) do at 0.
             is_close = self.switch_time - piece < 8 * self.resolution(piece)
-            self.crowded = self.crowded + 1 if is_close else 0
+            self.unresolved = self.unresolved + 1 if is_close else 0
             if known != NULL and self.switches_passed == known.size and known.size < 1 << 20:
                 entry = grow(known, 1)
                 if entry != NULL:
                     entry[0] = self.switch_time
         self.switches_passed += 1
-        is_restless = self.switches_passed > 10_000_000 or self.crowded > MOST_CROWDED
+        is_restless = self.switches_passed > 10_000_000 or self.unresolved > MOST_UNRESOLVED
         if is_restless and not self.job.switches_use_state:
             self.fail(RESTLESS_SWITCH, 0, 0)
 

@@ -3,14 +3,6 @@
 # Tau-leaping pairs two workers on a thread: one jumps exactly, and its partner leaps. A run goes
 # from one to the other as a record, so that each kernel's lanes stay full of runs that need it.
 
-RUN_TYPES = {
-    "direct": Gillespie,
-    "euler_maruyama": EulerMaruyama,
-    "leap": TauLeap,
-    "sparse": Sparse,
-    "ode": Deterministic,
-}
-
 cdef enum:
     LONG = 5_000_000  # Steps.
     TURNS_AT_A_TIME = 32  # Few enough for Ctrl-C, and enough that the GIL is seldom taken.
@@ -66,9 +58,9 @@ cdef class Worker(Owner):
         self.batch.first, self.batch.second = job.tape("first"), job.tape("second")
         self.batch.attention_slot, self.batch.ziggurats = ATTENTION, &netc_tables
         # Pauses come every few milliseconds, however large the model.
-        size = program.shape.interlude_size
+        size = program.shape.routine_size
         work = 50 + self.batch.first.length + self.batch.second.length
-        work += 20 * (size * size * size if self.batch.shape.interlude == NETC_PRINCIPAL_ROOT else size)
+        work += 20 * (size * size * size if self.batch.shape.routine == NETC_PRINCIPAL_ROOT else size)
         if program.ode:
             work += 10 * job.flows.length + 100 * job.state.size
         self.pause_every = max(1, min(500_000 // work, job.max_steps))
@@ -76,7 +68,7 @@ cdef class Worker(Owner):
         self.batch.pause_at, self.has_new_runs = self.pause_every, True
         self.inbox, self.outbox = &self.shelves[0], &self.shelves[1]
         self.counts.doubts = <int64_t*>self.doubles(job.state.size)
-        run_type = RUN_TYPES[program.algorithm]
+        run_type = globals()[program.run]
         self.runs = [run_type(job, frame, lane) for lane in range(lanes)]
         for lane, run in enumerate(self.runs):
             self.lanes[lane] = <PyObject*>run

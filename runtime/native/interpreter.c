@@ -23,7 +23,7 @@ static uint32_t advance(netc_batch *batch) {
     for (int group = 0; group < groups; group++) netc_draw_words(batch, batch->shape, group);
     for (int group = 0; group < groups; group++) netc_finish_draws(batch, batch->shape, group);
     interpret(batch->first, frame, groups);
-    for (int group = 0; group < groups; group++) netc_interlude(batch, batch->shape, group);
+    for (int group = 0; group < groups; group++) netc_run_routine(batch, batch->shape, group);
     interpret(batch->second, frame, groups);
     for (int group = 0; group < groups; group++)
       attention |= v_bits(v_truth(flags[group])) << (group * NETC_WIDTH);

@@ -7,12 +7,12 @@
 #include "principal_root.h"
 #include "ziggurat.h"
 
-/* What happens between the two stages of a step. */
+/* The routine that runs between the two stages of a step. */
 enum { NETC_NOTHING, NETC_PRINCIPAL_ROOT, NETC_POISSON };
 
 typedef struct {
   int draws, exponentials, uniforms, normals; /* The first slot of the draws, and how many. */
-  int interlude, interlude_slot, interlude_size;
+  int routine, routine_slot, routine_size;
 } netc_shape;
 
 typedef struct {
@@ -57,11 +57,11 @@ NETC_INLINE void netc_finish_draws(const netc_batch *batch, netc_shape shape, in
     netc_shape_draws(&batch->ziggurats->normal, 1, slot);
 }
 
-NETC_INLINE void netc_interlude(const netc_batch *batch, netc_shape shape, int group) {
-  vd *slots = (vd *)batch->frame + (ptrdiff_t)shape.interlude_slot * NETC_GROUPS + group;
-  if (shape.interlude == NETC_PRINCIPAL_ROOT) netc_principal_root(slots, shape.interlude_size);
+NETC_INLINE void netc_run_routine(const netc_batch *batch, netc_shape shape, int group) {
+  vd *slots = (vd *)batch->frame + (ptrdiff_t)shape.routine_slot * NETC_GROUPS + group;
+  if (shape.routine == NETC_PRINCIPAL_ROOT) netc_principal_root(slots, shape.routine_size);
   const vd *uniforms = netc_draws(batch, shape, group) + shape.exponentials * NETC_GROUPS;
-  if (shape.interlude == NETC_POISSON) netc_poisson(slots, uniforms, shape.interlude_size);
+  if (shape.routine == NETC_POISSON) netc_poisson(slots, uniforms, shape.routine_size);
 }
 
 /* The loop of a compiled kernel. Its arguments are constants, so both stages are inlined. */
@@ -77,7 +77,7 @@ NETC_INLINE uint32_t netc_advance(netc_batch *batch, netc_shape shape, void (*fi
       if (!netc_live_in(own.live, group)) continue;
       netc_finish_draws(&own, shape, group);
       first((vd *)own.frame + group);
-      netc_interlude(&own, shape, group);
+      netc_run_routine(&own, shape, group);
       attention |= v_bits(second((vd *)own.frame + group)) << (group * NETC_WIDTH);
     }
     attention &= own.live;

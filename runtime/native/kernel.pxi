@@ -8,7 +8,7 @@ cdef extern from "kernel.h" nogil:
     ctypedef struct netc_batch:
         pass
     ctypedef struct netc_shape:
-        int draws, exponentials, uniforms, normals, interlude, interlude_slot, interlude_size
+        int draws, exponentials, uniforms, normals, routine, routine_slot, routine_size
 
     enum: G "NETC_GROUPS"
     const double INF "INFINITY"
@@ -34,23 +34,3 @@ cdef extern from "kernel.h" nogil:
     vd v_min(vd, vd)
     vd v_max(vd, vd)
     vd v_pow(vd, vd)
-    vd v_abs(vd)
-    vd v_sqrt(vd)
-    vd v_floor(vd)
-    vd v_ceil(vd)
-    vd v_exp(vd)
-    vd v_log(vd)
-    vd v_log10(vd)
-    vd v_factorial(vd)
-    vd v_sin(vd)
-    vd v_cos(vd)
-    vd v_tan(vd)
-    vd v_asin(vd)
-    vd v_acos(vd)
-    vd v_atan(vd)
-    vd v_sinh(vd)
-    vd v_cosh(vd)
-    vd v_tanh(vd)
-    vd v_asinh(vd)
-    vd v_acosh(vd)
-    vd v_atanh(vd)

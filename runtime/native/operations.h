@@ -4,24 +4,20 @@
 
 #include "simd.h"
 
-NETC_INLINE double netc_factorial(double n) { return tgamma(n + 1); }
+NETC_INLINE double factorial(double n) { return tgamma(n + 1); }
 
-NETC_LANEWISE(v_exp, exp)
-NETC_LANEWISE(v_log, log)
-NETC_LANEWISE(v_log10, log10)
-NETC_LANEWISE(v_factorial, netc_factorial)
-NETC_LANEWISE(v_sin, sin)
-NETC_LANEWISE(v_cos, cos)
-NETC_LANEWISE(v_tan, tan)
-NETC_LANEWISE(v_asin, asin)
-NETC_LANEWISE(v_acos, acos)
-NETC_LANEWISE(v_atan, atan)
-NETC_LANEWISE(v_sinh, sinh)
-NETC_LANEWISE(v_cosh, cosh)
-NETC_LANEWISE(v_tanh, tanh)
-NETC_LANEWISE(v_asinh, asinh)
-NETC_LANEWISE(v_acosh, acosh)
-NETC_LANEWISE(v_atanh, atanh)
+/* The functions of compiler/model/functions.py: those with vector code of their own, and those that
+ * call C's one lane at a time. */
+#define NETC_FUNCTIONS(X, OWN, C) \
+  OWN(X, abs) OWN(X, sqrt) OWN(X, floor) OWN(X, ceil) \
+  C(X, exp) C(X, log) C(X, log10) C(X, factorial) \
+  C(X, sin) C(X, cos) C(X, tan) C(X, asin) C(X, acos) C(X, atan) \
+  C(X, sinh) C(X, cosh) C(X, tanh) C(X, asinh) C(X, acosh) C(X, atanh)
+
+#define NETC_SKIP(X, name)
+#define NETC_DEFINE(X, name) NETC_LANEWISE(v_##name, name)
+#define NETC_CALL(X, name) X(name, v_##name(a))
+NETC_FUNCTIONS(, NETC_SKIP, NETC_DEFINE)
 
 NETC_OUTLINE vd v_pow(vd a, vd b) {
   NETC_EACH_LANE(lane) a[lane] = pow(a[lane], b[lane]);
@@ -37,12 +33,7 @@ NETC_OUTLINE vd v_pow(vd a, vd b) {
   X(and, v_number(v_and(v_truth(a), v_truth(b)))) X(or, v_number(v_or(v_truth(a), v_truth(b)))) \
   X(not, v_number(v_not(v_truth(a)))) \
   X(select, v_select(v_truth(a), b, c)) X(add_if, v_add_if(v_truth(a), b, c)) \
-  X(abs, v_abs(a)) X(sqrt, v_sqrt(a)) X(floor, v_floor(a)) X(ceil, v_ceil(a)) \
-  X(exp, v_exp(a)) X(log, v_log(a)) X(log10, v_log10(a)) X(factorial, v_factorial(a)) \
-  X(sin, v_sin(a)) X(cos, v_cos(a)) X(tan, v_tan(a)) \
-  X(asin, v_asin(a)) X(acos, v_acos(a)) X(atan, v_atan(a)) \
-  X(sinh, v_sinh(a)) X(cosh, v_cosh(a)) X(tanh, v_tanh(a)) \
-  X(asinh, v_asinh(a)) X(acosh, v_acosh(a)) X(atanh, v_atanh(a))
+  NETC_FUNCTIONS(X, NETC_CALL, NETC_CALL)
 
 #define NETC_ENUMERATE(name, value) NETC_OP_##name,
 enum { NETC_OPERATIONS(NETC_ENUMERATE) };

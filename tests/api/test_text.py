@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 import netc
-from netc.compiler.steps.workspace import Variant
+from netc.compiler.model.methods import METHODS
+from netc.compiler.steps.variant import Variant
 from support import python
 
 TEXT = "=1+1;@x\t-2 */ '''); raise SystemExit(7) <i>&lt;]]> \\input{x} $%^ "
@@ -39,7 +40,7 @@ def hostile(here):
 
 @pytest.mark.parametrize("method", ["gillespie", "euler_maruyama", "tau_leap"])
 def test_no_kernel_holds_any_of_it(hostile, method):
-    source = hostile._simulator.assembly(Variant(method, algorithm=None)).kernel_source
+    source = hostile._simulator.assembly(Variant(METHODS[method])).kernel_source
     assert not re.search("EVIL|import__|exec|calc", source)
 
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import netc
-from netc.compiler.model.expression import ELEMENTARY
+from netc.compiler.model.functions import FUNCTIONS
 from support import model, networks
 
 ROOTS = ("cholesky", "transitions", "symmetric")
@@ -70,7 +70,7 @@ def test_drift_jacobian_and_totals_agree_with_sympy(network):
 
 @pytest.mark.parametrize(
     "rate",
-    [f"{name}({'1 + ' * (name == 'acosh')}X / 2)" for name in ELEMENTARY]
+    [f"{name}({'1 + ' * (name == 'acosh')}X / 2)" for name in FUNCTIONS]
     + ["X^X", "2^X / X", "min(X, 2) * max(X, 0.1)", "mod(3 * X, 1)", "X^3 if X > 0.5 else 0"],
 )
 def test_derivatives_agree_with_finite_differences(rate):

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import netc
 from netc.compiler.derivation import derive, forms
-from netc.compiler.model.expression import ELEMENTARY
+from netc.compiler.model.functions import FUNCTIONS
 from support import model, networks, python, run
 
 TESTS = ("<", "<=", ">", ">=", "==", "!=")
@@ -19,7 +19,7 @@ PAIRS = (
     *(f"({{}} {sign} {{}})" for sign in (*"+-*/^", *TESTS, "and", "or")),
     *(f"{name}({{}}, {{}})" for name in ("min", "max", "mod", "pow")),
 )
-SINGLES = (*(f"{name}({{}})" for name in (*ELEMENTARY, "signed")), "(not {})", "(-{})")
+SINGLES = (*(f"{name}({{}})" for name in (*FUNCTIONS, "signed")), "(not {})", "(-{})")
 # Doubles hold these exactly, so a tie is a tie for SymPy and for the kernels.
 VALUES = (-1.5, 0, 0.5, 1, 2)
 

@@ -246,7 +246,7 @@ cdef class Stepper(Owner):
             if young > 1 and self.is_being_born(i):
                 share /= young * young  # What follows will swamp this error.
             if not share <= self.error:
-                self.error, self.worst = share if share < INFINITY else 1e300, i
+                self.error, self.worst = share if share < INFINITY else FAR, i
         return self.error
 
     cdef inline bint is_being_born(self, int i) noexcept nogil:

@@ -1,0 +1,135 @@
+"""The language's functions of one argument. A row holds all that any stage needs to know of one.
+
+The kernels call it by its name, which `NETC_FUNCTIONS` in `runtime/native/operations.h` lists.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, NamedTuple
+
+
+class Rises(NamedTuple):
+    """From one end of its domain to the other."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+
+class Falls(NamedTuple):
+    low: float
+    high: float
+
+
+class Even(NamedTuple):
+    """It rises with the size of its argument."""
+
+
+class Valley(NamedTuple):
+    """Above its last pole, it falls to its bottom and then rises."""
+
+    pole: float
+    bottom: float
+
+
+class Wave(NamedTuple):
+    """Between -1 and 1, with the period 2 pi."""
+
+    crest: float
+
+
+class Branches(NamedTuple):
+    """It rises from each pole to the next."""
+
+    pole: float
+    period: float
+
+
+Course = Rises | Falls | Even | Valley | Wave | Branches
+
+
+@dataclass(frozen=True)
+class Function:
+    name: str
+    course: Course  # Its bounds over an interval follow from this.
+    slope: Callable[[Any, Any], Any] | None  # From the nodes x and y = f(x). A step has none.
+    _: KW_ONLY
+    sign: Literal["positive", "kept", "any"] = "any"  # "positive" includes 0.
+    is_finite: bool = False  # Wherever its argument is.
+    is_curved: bool = False  # It may hide a pulse between two points of the ODE's path.
+    alias: str = ""
+    in_sympy: str | Callable[[Any, Any], Any] = ""  # Another name, or a formula of sympy and x.
+    in_mathml: str = ""  # If that is neither its alias nor its name.
+
+
+def _root(x: Any) -> Any:
+    return x.call("sqrt")
+
+
+def _factorial_slope(x: Any, y: Any) -> Any:
+    """C has no digamma function, so this is a central difference, good to about 1e-10."""
+    return ((x + 1e-5).call("factorial") - (x - 1e-5).call("factorial")) / 2e-5
+
+
+_ROWS = (
+    Function("exp", Rises(), lambda x, y: y, sign="positive", is_curved=True),
+    Function("log", Rises(0), lambda x, y: 1.0 / x, alias="ln"),
+    Function(
+        "log10",
+        Rises(0),
+        lambda x, y: 1.0 / (math.log(10) * x),
+        in_sympy=lambda sympy, x: sympy.log(x) / sympy.log(10),
+        in_mathml="log",
+    ),
+    Function("sqrt", Rises(0), lambda x, y: 0.5 / y, sign="positive", in_mathml="root"),
+    Function(
+        "abs",
+        Even(),
+        lambda x, y: (x > 0.0) - (x < 0.0),
+        sign="positive",
+        is_finite=True,
+        in_sympy="Abs",
+    ),
+    Function("floor", Rises(), None, sign="kept", is_finite=True),
+    Function(
+        "ceil", Rises(), None, sign="kept", is_finite=True, in_sympy="ceiling", in_mathml="ceiling"
+    ),
+    Function("factorial", Valley(-1, 0.46163214496836235), _factorial_slope),
+    Function("sin", Wave(math.pi / 2), lambda x, y: x.call("cos"), is_finite=True, is_curved=True),
+    Function("cos", Wave(0), lambda x, y: -x.call("sin"), is_finite=True, is_curved=True),
+    Function("tan", Branches(math.pi / 2, math.pi), lambda x, y: 1.0 + y * y),
+    Function(
+        "asin", Rises(-1, 1), lambda x, y: 1.0 / _root(1.0 - x * x), sign="kept", alias="arcsin"
+    ),
+    Function(
+        "acos",
+        Falls(-1, 1),
+        lambda x, y: -1.0 / _root(1.0 - x * x),
+        sign="positive",
+        alias="arccos",
+    ),
+    Function(
+        "atan",
+        Rises(),
+        lambda x, y: 1.0 / (1.0 + x * x),
+        sign="kept",
+        is_finite=True,
+        is_curved=True,
+        alias="arctan",
+    ),
+    Function("sinh", Rises(), lambda x, y: x.call("cosh"), sign="kept"),
+    Function("cosh", Even(), lambda x, y: x.call("sinh"), sign="positive", is_curved=True),
+    Function(
+        "tanh", Rises(), lambda x, y: 1.0 - y * y, sign="kept", is_finite=True, is_curved=True
+    ),
+    Function("asinh", Rises(), lambda x, y: 1.0 / _root(x * x + 1.0), sign="kept", alias="arcsinh"),
+    Function(
+        "acosh", Rises(1), lambda x, y: 1.0 / _root(x * x - 1.0), sign="positive", alias="arccosh"
+    ),
+    Function("atanh", Rises(-1, 1), lambda x, y: 1.0 / (1.0 - x * x), sign="kept", alias="arctanh"),
+)
+
+FUNCTIONS = {row.name: row for row in _ROWS}
+STEPS = tuple(row.name for row in _ROWS if row.slope is None)
+NEVER_NEGATIVE = frozenset(row.name for row in _ROWS if row.sign == "positive")
+SIGN_KEEPING = frozenset(row.name for row in _ROWS if row.sign == "kept")

@@ -1,0 +1,43 @@
+"""The methods of simulation. A record holds all that the rest of netc needs to know of one."""
+
+from typing import NamedTuple
+
+
+class Algorithm(NamedTuple):
+    name: str
+    step: str  # The module in `compiler/steps/` that writes it.
+    run: str  # The class in `runtime/driver/` that attends to its runs.
+
+
+DIRECT = Algorithm("direct", "gillespie", "Gillespie")
+SPARSE = Algorithm("sparse", "sparse", "Sparse")
+LEAP = Algorithm("leap", "tau_leap", "TauLeap")
+
+
+class Method(NamedTuple):
+    name: str
+    algorithm: Algorithm
+    if_large: Algorithm | None = None  # In its place, where the network is large and suits it.
+    partner: Algorithm | None = None  # It takes a run over while that pays.
+    is_stochastic: bool = True
+    counts: bool = False  # Rows move whole individuals.
+    takes_dt: bool = False
+
+    @property
+    def diffuses(self) -> bool:
+        """It has Wiener processes, and so a root, the `noise` section and a step to choose."""
+        return self.is_stochastic and not self.counts
+
+    @property
+    def takes_every_jump(self) -> bool:
+        return self.counts and not self.takes_dt
+
+
+ODE = Method("ode", Algorithm("radau", "ode", "Deterministic"), is_stochastic=False)
+EULER_MARUYAMA = Method(
+    "euler_maruyama", Algorithm("euler", "euler_maruyama", "EulerMaruyama"), takes_dt=True
+)
+GILLESPIE = Method("gillespie", DIRECT, if_large=SPARSE, counts=True)
+TAU_LEAP = Method("tau_leap", DIRECT, if_large=SPARSE, partner=LEAP, counts=True, takes_dt=True)
+
+METHODS = {method.name: method for method in (ODE, EULER_MARUYAMA, GILLESPIE, TAU_LEAP)}

@@ -1,0 +1,38 @@
+"""What the compiler and the driver agree on: the names of a program's tapes and blocks of slots.
+
+A program has those that its method and its model call for. Any other name is an error on both
+sides, and one that is declared but absent is empty.
+"""
+
+TAPES = {
+    "constants": "Works out all that holds from step to step",
+    "first": "The first stage of a step, for the interpreter",
+    "second": "And its second",
+    "rates": "Fills 'rate'",
+    "observe": "Fills 'observed' and 'extended', and moves 'mark' up",
+    "schedule": "Fills 'timing'",
+    "triggers": "Fills 'is_true', 'delay' and 'priority'",
+    "steady": "ANSWER: no switch lies between PROBE_LOW and PROBE_HIGH",
+    "same": "ANSWER: every switch is at PROBE_HIGH as it is at PIECE",
+    # Jumps.
+    "window": "ANSWER: the candidate jumps that the window from LOW to HIGH would waste",
+    "review": "ANSWER: the firings that a leap would hold",
+    "sums": "Fills the totals in 'variable', for the sparse engine",
+    "watch": "ALERT: the condition of an event has changed, for the sparse engine",
+    # The SDE and the ODE.
+    "flows": "Fills 'flow', and the SDE's 'spread'",
+    "inspect": "ANSWER: the SDE's fastest rate. Fills 'feed', 'growth', 'peak', 'flips', 'tests'",
+    "outputs": "As 'observe', but leaves 'mark' alone",
+    "guards": "Fills 'guard'",
+    "speeds": "Fills 'speed'",
+    "curves": "Fills 'curve'",
+}
+
+BLOCKS = {
+    *("control", "state", "next", "rate", "mark", "observed", "extended"),
+    *("was_true", "is_true", "timing", "delay", "priority", "value"),  # Of events.
+    *("draws", "firings", "matrix", "rooted", "eigenvectors"),  # Of kernels.
+    *("variable", "low", "high", "bound"),  # Of the sparse engine.
+    *("flow", "spread", "share", "feed", "growth", "peak", "flips", "tests"),  # Of the SDE.
+    *("guard", "speed", "curve", "side", "level", "seen", "slides", "gains"),  # Of the ODE.
+}
