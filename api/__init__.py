@@ -27,13 +27,13 @@ if _TYPE_CHECKING:
         r0,
         sensitivity,
     )
-    from netc._fit import fit
     from netc._loading import load, loads
     from netc._model import Model
-    from netc._plot import plot
-    from netc._sweep import prcc, sweep
     from netc.grammar.diagnostics import Diagnostic, ModelError
+    from netc.inference.fit import fit
+    from netc.report.plot import plot
     from netc.simulation.describe import describe
+    from netc.simulation.sweep import prcc, sweep
 
 __all__ = [
     "AccuracyWarning",
@@ -65,10 +65,10 @@ __all__ = [
 
 # Imported on first use, so that `netc --help` and compiled packages start quickly.
 _HOMES = {
-    "netc._fit": ("fit",),
-    "netc._sweep": ("prcc", "sweep"),
+    "netc.inference.fit": ("fit",),
+    "netc.simulation.sweep": ("prcc", "sweep"),
     "netc.simulation.describe": ("describe",),
-    "netc._plot": ("plot",),
+    "netc.report.plot": ("plot",),
     "netc._analysis": (
         "equilibria",
         "extinction",

@@ -12,7 +12,6 @@ import matplotlib
 import xarray as xr
 from matplotlib.figure import Figure
 
-from netc import _plot
 from netc._errors import AccuracyWarning, Error, SimulationError, UsageError
 from netc._model import Model
 from netc._version import VERSION
@@ -23,7 +22,7 @@ from netc.compiler.model import sizing
 from netc.compiler.model.network import family
 from netc.formats.files import replacing
 from netc.grammar.codes import Code
-from netc.report import derivation, document
+from netc.report import derivation, document, plot
 from netc.report.document import Block, Cell, Equations, Heading, Math, Picture, Table
 from netc.report.figures import diagram
 from netc.report.findings import Findings, analyse
@@ -82,7 +81,7 @@ class Report:
 
     def _plot(self, subject: Any, caption: str, variables: Sequence[str] | None = None) -> Picture:
         return self._picture(
-            _plot.draw(Figure(layout="constrained"), subject, variables, paths=3), caption
+            plot.draw(Figure(layout="constrained"), subject, variables, paths=3), caption
         )
 
     def _diagram(self) -> list[Block]:

@@ -111,7 +111,7 @@ def fit(
     else:
         click.echo(result)
     if picture:
-        from netc import _plot
+        from netc.report.plot import save
 
-        _plot.save(result, picture)
+        save(result, picture)
         click.echo(f"wrote {picture}", err=True)

@@ -103,9 +103,9 @@ def run(
     if not output:
         _summarise(loaded, result)
     if picture:
-        from netc import _plot
+        from netc.report.plot import save
 
-        _plot.save(result, picture)
+        save(result, picture)
     for path in filter(None, (saved, picture)):
         click.echo(f"wrote {path}", err=True)
 
