@@ -34,6 +34,9 @@ class Equilibrium(Printable):
     eigenvalues: NDArray[np.complex128]
     growing: dict[str, float] = field(default_factory=dict)  # States that only count, and how fast.
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"growing": {}} | state)  # Stored pickles may lack it.
+
     @property
     def stable(self) -> bool:
         return self.stability == "stable"

@@ -1,28 +1,15 @@
 """The names that a fit or a sample varies, and the limits between which it does."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from netc._errors import UsageError, unknown
+from netc._errors import UsageError
 from netc.compiler.checking.values import ranges
 from netc.compiler.graph.numeric import Numeric
-from netc.compiler.model.network import Network, family
 from netc.runtime.program import Floats
-from netc.simulation.inputs import spelled
-
-
-def elements(network: Network, names: Iterable[str]) -> list[str]:
-    """Parameters and states, with a stratified name written out."""
-    settable = [*network.parameter_index, *network.state_index]
-    found = []
-    for name in names:
-        members = network.elements(spelled(name))
-        if members[0] not in settable:
-            raise unknown("parameter or state", name, dict.fromkeys(map(family, settable)))
-        found += members
-    return list(dict.fromkeys(found))
+from netc.simulation.inputs import settable
 
 
 def limits(
@@ -35,7 +22,7 @@ def limits(
     """The caller's limits, or else the model's ranges, or else from `floor` up."""
     known: dict[str, Any] = dict(ranges(numeric, point))
     for name, pair in sorted((given or {}).items(), key=lambda item: "[" in item[0]):
-        known |= dict.fromkeys(elements(numeric.network, [name]), pair)
+        known |= dict.fromkeys(settable(numeric.network, [name]), pair)
     found = []
     for name, least in zip(names, np.broadcast_to(floor, len(names)), strict=True):
         try:

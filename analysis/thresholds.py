@@ -69,7 +69,7 @@ class ReproductionNumber(Printable):
     def _blocks(self) -> list[Block]:
         occupied = [f"{name} = {figure(value)}" for name, value in self.state.items() if value]
         rows = [[name, figure(value)] for name, value in self.by_disease.items()]
-        overall = [["overall", figure(self.value)]] * (len(rows) > 1)
+        overall = [["overall", figure(self.value)]] if len(rows) > 1 else []
         blocks: list[Block] = [[["disease", "R0" if self._free else "number"], *rows, *overall]]
         blocks.append(f"At {self._where}: {listed(occupied) or 'all states are 0'}.")
         for name in self.by_disease:

@@ -6,6 +6,7 @@ The names in `__all__` are the public interface. The subpackages are internal.
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from netc import _moved as _moved
 from netc._errors import (
     AccuracyWarning,
     AnalysisError,
@@ -29,11 +30,12 @@ if _TYPE_CHECKING:
     )
     from netc._loading import load, loads
     from netc._model import Model
+    from netc.analysis.prcc import prcc
     from netc.grammar.diagnostics import Diagnostic, ModelError
     from netc.inference.fit import fit
     from netc.report.plot import plot
     from netc.simulation.describe import describe
-    from netc.simulation.sweep import prcc, sweep
+    from netc.simulation.sweep import sweep
 
 __all__ = [
     "AccuracyWarning",
@@ -66,7 +68,8 @@ __all__ = [
 # Imported on first use, so that `netc --help` and compiled packages start quickly.
 _HOMES = {
     "netc.inference.fit": ("fit",),
-    "netc.simulation.sweep": ("prcc", "sweep"),
+    "netc.simulation.sweep": ("sweep",),
+    "netc.analysis.prcc": ("prcc",),
     "netc.simulation.describe": ("describe",),
     "netc.report.plot": ("plot",),
     "netc._analysis": (

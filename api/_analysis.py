@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from netc._errors import UsageError
 from netc._model import Model
 from netc.analysis import equilibria as _equilibria
 from netc.analysis import extinction as _extinction
@@ -15,16 +14,10 @@ from netc.analysis import sensitivity as _sensitivity
 from netc.analysis.system import System
 from netc.compiler.model.options import checked
 from netc.simulation.inputs import Values
-from netc.simulation.simulator import Simulator
+from netc.simulation.model import simulator_of
 
 if TYPE_CHECKING:
     import xarray as xr
-
-
-def simulator_of(model: Model, scenario: str | None, *givens: Any) -> Simulator:
-    if not isinstance(model, Model):
-        raise UsageError(f"give a model from netc.load or netc.loads, not {model!r:.60}")
-    return model._simulator.under(scenario, None, model._simulator.shorthand_in(*givens))
 
 
 def _system(model: Model, params: Values | None, scenario: str | None) -> System:

@@ -1,17 +1,15 @@
 """`netc.load` and `netc.loads`."""
 
 import os
-from importlib.util import find_spec
 from pathlib import Path
 
-from netc._errors import Error, UsageError, did_you_mean
+from netc._errors import UsageError, did_you_mean
 from netc._model import Model
-from netc.compiler import collector, pipeline
-from netc.compiler.model.source import Files, Source
-from netc.formats.bionetgen import is_bionetgen, read_bionetgen
+from netc.compiler.model.source import Source
+from netc.formats.reading import read_model
 from netc.grammar.codes import Code
-from netc.grammar.diagnostics import Diagnostic, ModelError, Report
-from netc.grammar.text import normalise, read_text
+from netc.grammar.diagnostics import Diagnostic, ModelError
+from netc.grammar.text import read_text
 from netc.networks import bundled
 
 
@@ -36,7 +34,7 @@ def load(path: str | os.PathLike[str]) -> Model:
             [Diagnostic(Code.UNREADABLE.code, str(file), 1, 1, message, remedy)]
         ) from None
     shown = file.name if file in bundled().values() else str(file)
-    return from_source(Source(shown, text), file.parent)
+    return Model(*read_model(Source(shown, text), file.parent))
 
 
 def loads(text: str) -> Model:
@@ -45,28 +43,7 @@ def loads(text: str) -> Model:
         raise UsageError(
             f"loads takes a model's text, not {type(text).__name__}; for a file, use load"
         )
-    return from_source(Source("<model>", text), Path())
-
-
-@collector.paused()
-def from_source(source: Source, folder: Path | None = None, package: Path | None = None) -> Model:
-    """The content decides the format, since BioNetGen's files end in .net too."""
-    report = Report(source.file, normalise(source.text))
-    if report.text.lstrip().startswith("<"):
-        require_libsbml()
-        from netc.formats.sbml.reader import read_sbml
-
-        files = Files(source, folder)
-        network = read_sbml(report, files.read)
-        return Model(files.source, network, package)
-    if is_bionetgen(report.text):
-        return Model(source, read_bionetgen(report), package)
-    return Model(*pipeline.read(source, folder), package)
-
-
-def require_libsbml() -> None:
-    if find_spec("libsbml") is None:
-        raise Error("SBML needs python-libsbml: pip install python-libsbml")
+    return Model(*read_model(Source("<model>", text), Path()))
 
 
 def _locate(path: str | os.PathLike[str]) -> Path:

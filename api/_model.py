@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -12,15 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netc._errors import UsageError
-from netc.compiler.model.network import Network, Transition, family
+from netc.compiler.model.network import Transition, family
 from netc.compiler.model.options import checked
 from netc.compiler.model.source import Source
-from netc.runtime.program import Floats, Records
-from netc.simulation import doubts, inputs, running
+from netc.formats.reading import read_model
+from netc.runtime.program import Floats
+from netc.simulation import calls, doubts, inputs
 from netc.simulation.inputs import Values
-from netc.simulation.progress import ProgressOption, reporter
-from netc.simulation.resume import Ends, Sequel, needs_records
-from netc.simulation.simulator import Simulator
+from netc.simulation.model import LoadedModel
+from netc.simulation.progress import ProgressOption
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,15 +32,8 @@ if TYPE_CHECKING:
 _MOST_ROWS_SHOWN = 200
 
 
-class Model:
+class Model(LoadedModel):
     """A checked model, from `netc.load`, `netc.loads` or a compiled package. It is immutable."""
-
-    _source: Source
-    _network: Network
-    _simulator: Simulator
-
-    def __init__(self, source: Source, network: Network, package: Path | None = None) -> None:
-        vars(self).update(_source=source, _network=network, _simulator=Simulator(network, package))
 
     def __setattr__(self, name: str, value: object) -> NoReturn:
         raise AttributeError("a Model is immutable; pass params= or initial= to simulate")
@@ -76,9 +68,9 @@ class Model:
         blocks = [*derivation.table_blocks(network), *derivation.ode_blocks(network)]
         return document.as_html(self.title or self.name, blocks)
 
-    @cached_property
+    @property
     def _identity(self) -> tuple[str, str]:
-        return self.name, self._source.digest
+        return self.name, self._digest
 
     @property
     def name(self) -> str:
@@ -137,13 +129,9 @@ class Model:
     @cached_property
     def warnings(self) -> tuple[Diagnostic, ...]:
         """Likely slips in the model, as `netc check` prints them."""
-        from netc.compiler.checking import values
-        from netc.grammar.diagnostics import Report
-        from netc.grammar.text import normalise
+        from netc.compiler.checking.values import slips
 
-        report = Report(self._source.file, normalise(self._source.text))
-        values.warn(self._simulator.numeric, report)
-        return report.diagnostics
+        return slips(self._source, self._simulator.numeric)
 
     @cached_property
     def symbolic(self) -> Symbolic:
@@ -272,8 +260,6 @@ class Model:
             One variable for each name, with the dimensions run, time and its strata. A single
             ODE solution has no run. The attributes say how to repeat the simulation.
         """
-        from netc.simulation import results
-
         options: dict[str, Any] = {
             "method": method,
             "runs": runs,
@@ -290,32 +276,8 @@ class Model:
             "max_steps": max_steps,
             "engine": engine,
             "size": size,
-            "finds_peaks": True,
         }
-        sequel = None if resume is None else Sequel(self, resume)
-        if sequel is None:
-            task = self._task(scenario, stop, params)
-            settled = task.simulator.plan(times, **options)
-        else:
-            task, settled = sequel.plan(times, scenario, stop=stop, **options)
-            stop = stop or sequel.result.attrs.get("stop")
-        if needs_records(task.simulator.network, settled, task.simulator.outputs(settled)):
-            settled = replace(settled, keeps_records=True)
-        with reporter(progress, settled.variant.method.name) as report:
-            outcome = running.run(task, settled, executor, report)
-        result = results.dataset(task.simulator.network, settled, outcome)
-        result.attrs = running.describe(task, settled, outcome.log)
-        result.attrs |= {"stop": stop} if stop else {}
-        result = result if sequel is None else sequel.label(result, settled)
-        if outcome.records is not None and outcome.queues is not None:
-            labels = result["run"].values if settled.is_ensemble else np.zeros(1, int)
-            records = Records(outcome.records, outcome.queues)
-            result.encoding["ends"] = Ends(settled.times[-1], labels, records)
-        result.encoding["model"] = self  # For the ODE's curve in a plot. Files leave it out.
-        if outcome.peaks is not None:
-            span = settled.times[0], settled.times[-1]
-            result.encoding["path"] = span, task.simulator.outputs(settled), outcome.peaks
-        return result
+        return calls.simulate(self, times, scenario, stop, resume, executor, progress, **options)
 
     def summarize(
         self,
@@ -335,15 +297,9 @@ class Model:
             The dimension `statistic` in place of `run`: "mean", "sd", "5%" and so on. The
             attribute `quantile_error` bounds how far a quantile's share of the runs can be off.
         """
-        shares = np.atleast_1d(inputs.numbers("quantiles", quantiles))
-        if shares.ndim != 1 or ((shares < 0) | (shares > 1)).any():
-            raise UsageError("quantiles are shares between 0 and 1")
-        task = self._task(scenario, stop, options.get("params"))
-        settled = task.simulator.plan(times, method=method, **options)
-        with reporter(progress, settled.variant.method.name) as report:
-            result = running.summarize(task, settled, shares.tolist(), executor, report)
-        result.attrs |= {"stop": stop} if stop else {}
-        return result
+        return calls.summarize(
+            self, times, quantiles, scenario, stop, executor, progress, method=method, **options
+        )
 
     def jumps(
         self,
@@ -366,34 +322,21 @@ class Model:
         Returns:
             The columns `run`, `time`, `row` (an index into `transitions`) and `name`.
         """
-        import pandas as pd
-
-        simulator = self._task(scenario, stop, params).simulator
-        doubts.warn_of_table(simulator.network)
-        given = {"runs": runs, "seed": seed, "params": params, "initial": initial, "noise": noise}
-        limits: dict[str, Any] = {"threads": threads, "engine": engine, "max_steps": max_steps}
-        settled = simulator.plan(times, method="gillespie", record=(), size=size, **given, **limits)
-        simulator.warn_of_units(settled, "gillespie")
-        logged = simulator.run(replace(settled, variant=settled.variant._replace(logs_jumps=True)))
-        assert logged.jumps is not None
-        run, time, row = logged.jumps.T
-        names = pd.Categorical(
-            [transition.name or transition.arrow for transition in self.transitions]
+        return calls.jumps(
+            self,
+            times,
+            scenario,
+            stop,
+            runs=runs,
+            seed=seed,
+            params=params,
+            initial=initial,
+            noise=noise,
+            size=size,
+            threads=threads,
+            engine=engine,
+            max_steps=max_steps,
         )
-        columns = {"run": run.astype(int), "time": time, "row": row.astype(int)}
-        table = pd.DataFrame({**columns, "name": names[row.astype(int)]})
-        table.attrs["seed"] = settled.seed
-        return table
-
-    def _task(self, scenario: str | None, stop: str | None, *givens: Any) -> running.Task:
-        shorthand = self._simulator.shorthand_in(*givens)
-        if stop is None:
-            return running.Task(self, scenario, None, shorthand)
-        from netc.compiler.checking.reading import read_condition
-
-        if not isinstance(stop, str):
-            raise UsageError(f"stop is a condition as text, such as 'I == 0', not {stop!r}")
-        return running.Task(self, scenario, read_condition(self._network, stop), shorthand)
 
 
 def _restore(file: str, text: str, tables: dict[str, str], package: str | None) -> Model:
@@ -406,6 +349,4 @@ def _reopen(
     file: str, text: str, tables: tuple[tuple[str, str], ...], package: str | None
 ) -> Model:
     """A worker gets the same model with every part of an ensemble, and reads it once."""
-    from netc._loading import from_source
-
-    return from_source(Source(file, text, dict(tables)), None, Path(package) if package else None)
+    return Model(*read_model(Source(file, text, dict(tables))), Path(package) if package else None)

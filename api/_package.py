@@ -20,12 +20,12 @@ import netc.compiler
 import netc.formats
 import netc.grammar
 from netc._errors import BuildError
-from netc._loading import from_source
 from netc._model import Model
 from netc._version import VERSION
 from netc.compiler import pipeline
 from netc.compiler.backend import engines
 from netc.compiler.model.source import Source
+from netc.formats.reading import read_model
 from netc.runtime.kernels import best_target
 from netc.simulation import limits
 
@@ -73,7 +73,7 @@ def open_package(init: str) -> Model:
         raise BuildError(f"{folder} is damaged ({error}): run 'netc compile' again") from None
     with suppress(Exception):  # Unpickling a damaged file can raise anything.
         return Model(source, pickle.loads((folder / _network_file(source)).read_bytes()), folder)
-    return from_source(source, None, folder)
+    return Model(*read_model(source), folder)
 
 
 def package_name(name: str) -> str:

@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from netc._analysis import simulator_of
 from netc._errors import AccuracyWarning, DataError, UsageError, unknown
-from netc._model import Model
 from netc.analysis.display import Block, Printable, figure
-from netc.analysis.ranges import elements, limits
+from netc.analysis.ranges import limits
 from netc.compiler.checking.reading import read_expression
 from netc.compiler.model.network import Quantity
 from netc.compiler.model.options import checked
@@ -22,7 +20,8 @@ from netc.inference import fitting
 from netc.inference.predictor import Predictor
 from netc.inference.timeline import timeline
 from netc.runtime.program import Floats
-from netc.simulation.inputs import Values, numbers, spelled
+from netc.simulation.inputs import Values, numbers, settable, spelled
+from netc.simulation.model import LoadedModel, simulator_of
 from netc.simulation.simulator import Simulator
 
 
@@ -97,7 +96,7 @@ def _metrics(observed: Floats, predicted: Floats) -> dict[str, float]:
 
 
 def fit(
-    model: Model,
+    model: LoadedModel,
     data: Any,
     free: Sequence[str],
     observe: Mapping[str, str] | None = None,
@@ -177,7 +176,7 @@ def fit(
     )
     validates = clock.within(validate, "validate") & ~trains if validate else ~trains
 
-    names = elements(network, [free] if isinstance(free, str) else free)
+    names = settable(network, [free] if isinstance(free, str) else free)
     plan = simulator.plan(clock.grid, method="ode", record=outputs, params=params, initial=initial)
     if plan.is_ensemble or not names:
         raise UsageError("fit needs at least one free name, and one value for each other name")

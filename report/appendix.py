@@ -13,11 +13,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from netc._errors import AccuracyWarning, Error, SimulationError, UsageError
-from netc._model import Model
 from netc._version import VERSION
 from netc.analysis.display import Formula, figure
 from netc.analysis.system import System
-from netc.compiler.checking.values import ranges
+from netc.compiler.checking.values import ranges, slips
 from netc.compiler.model import sizing
 from netc.compiler.model.network import family
 from netc.formats.files import replacing
@@ -27,8 +26,10 @@ from netc.report.document import Block, Cell, Equations, Heading, Math, Picture,
 from netc.report.figures import diagram
 from netc.report.findings import Findings, analyse
 from netc.simulation import starts
+from netc.simulation.calls import simulate
 from netc.simulation.describe import describe
 from netc.simulation.inputs import Overrides
+from netc.simulation.model import LoadedModel
 
 _MOST_STEPS = 5_000_000
 _MOST_VALUES = 400
@@ -36,7 +37,7 @@ _MOST_COLUMNS = 5
 
 
 class Report:
-    def __init__(self, model: Model, path: Path, options: dict[str, Any]) -> None:
+    def __init__(self, model: LoadedModel, path: Path, options: dict[str, Any]) -> None:
         self.model, self.network, self.path, self.options = model, model._network, path, options
         self.is_latex = path.suffix.lower() == ".tex"
         self.pictures: list[Picture] = []
@@ -54,7 +55,7 @@ class Report:
             *self._simulations(),
         ]
         text = (document.as_latex if self.is_latex else document.as_page)(
-            self.model.title or self.model.name, blocks
+            self.network.title or self.network.name, blocks
         )
         for picture in self.pictures if self.is_latex else ():
             with replacing(self.path.parent / picture.file) as draft:
@@ -95,12 +96,9 @@ class Report:
             if shows_rates
             else "The flows, numbered as in the table of transitions."
         )
-        return [
-            self._picture(
-                drawn,
-                caption + " Each box stands for all of its strata." * bool(self.network.dimensions),
-            )
-        ]
+        if self.network.dimensions:
+            caption += " Each box stands for all of its strata."
+        return [self._picture(drawn, caption)]
 
     def _values(self) -> list[Block]:
         network, numeric = self.network, self.model._simulator.numeric
@@ -120,13 +118,13 @@ class Report:
             rows: list[Sequence[Cell]] = [[*heads, "Range", "Description"]]
             for name in list(dict.fromkeys(map(family, index)))[:_MOST_VALUES]:
                 members, dims = network.elements(name), network.dimensions.get(name, ())
-                shown = ", ".join(figure(values[member]) for member in members[:20]) + ", ..." * (
-                    len(members) > 20
-                )
+                shown = ", ".join(figure(values[member]) for member in members[:20])
+                shown += ", ..." if len(members) > 20 else ""
                 span = " to ".join(map(figure, limits.get(members[0], ())))
                 symbol = f"{name}[{', '.join(dims)}]" if dims else name
                 rows.append([Math(symbol), shown, span, network.quantities[members[0]].description])
-            blocks += [Table(rows)] * (len(rows) > 1)
+            if len(rows) > 1:
+                blocks.append(Table(rows))
         blocks += [
             f"The stratum {name} has the labels {', '.join(map(str, labels))}."
             for name, labels in network.strata.items()
@@ -144,17 +142,16 @@ class Report:
             for event in network.events
             if 0 < event.line <= len(lines)
         )
-        return [
-            *blocks,
-            *[Equations(derived[:_MOST_VALUES])] * bool(derived),
-            *(f"Event: {event}" for event in events),
-        ]
+        if derived:
+            blocks.append(Equations(derived[:_MOST_VALUES]))
+        return [*blocks, *(f"Event: {event}" for event in events)]
 
     def _audit(self) -> list[Block]:
         if not self.network.equations:
             return []
         codes = (Code.EQUATION_DIFFERS.code, Code.UNPAIRED.code)
-        rows = [[warning.message] for warning in self.model.warnings if warning.code in codes]
+        found = slips(self.model._source, self.model._simulator.numeric)
+        rows = [[warning.message] for warning in found if warning.code in codes]
         if self.network.is_inferred:
             opening = "The table is inferred from the model's equations."
         else:
@@ -162,7 +159,7 @@ class Report:
                 f"The model's own equations {'differ from' if rows else 'agree with'} the table's "
                 "drift."
             )
-        return [Heading("Audit"), opening, *[Table([["Term"], *rows])] * bool(rows)]
+        return [Heading("Audit"), opening, *([Table([["Term"], *rows])] if rows else [])]
 
     def _findings(self, found: Findings) -> list[Block]:
         blocks: list[Block] = []
@@ -207,7 +204,7 @@ class Report:
     def _ensemble(self, until: float) -> tuple[xr.Dataset, list[str]]:
         """By the method asked for, or else by the first that suits the model."""
         usual = self.network.defaults.get("method", "ode")
-        suited = [*[str(usual)] * (usual != "ode"), "tau_leap", "euler_maruyama", "ode"]
+        suited = [*([] if usual == "ode" else [str(usual)]), "tau_leap", "euler_maruyama", "ode"]
         remarks = []
         numeric, defaults = self.model._simulator.numeric, self.network.defaults
         first = starts.resolved(numeric, Overrides(numeric.declared, {}))
@@ -238,9 +235,10 @@ class Report:
 
     def _simulate(self, until: float, method: str, dt: str | None) -> xr.Dataset:
         runs, seed = None if method == "ode" else self.options["runs"], self.options["seed"]
-        return self.model.simulate(
+        return simulate(
+            self.model,
             until,
-            method,
+            method=method,
             runs=runs,
             seed=seed,
             dt=dt,
@@ -268,9 +266,10 @@ class Report:
         ]
         infected = [family(s) for disease in self.network.diseases.values() for s in disease.states]
         leading = list(dict.fromkeys(infected or map(str, result)))[:6]
-        if len(model.scenarios) > 1:
+        if len(self.network.scenarios) > 1:
             curves = {
-                name: model.simulate(until, "ode", scenario=name) for name in model.scenarios[:4]
+                name: simulate(model, until, name, method="ode")
+                for name in list(self.network.scenarios)[:4]
             }
             blocks.append(self._plot(curves, "The solution of the ODE in each scenario.", leading))
         sample = describe(result[leading].isel(run=slice(3), missing_dims="ignore")).head(36)
@@ -286,7 +285,8 @@ class Report:
         settings = "".join(
             f" --{name} {about[name]}" for name in ("seed", "noise", "dt") if name in about
         )
-        settings += " --dt auto" * (about["method"] == "tau_leap" and "dt" not in about)
+        if about["method"] == "tau_leap" and "dt" not in about:
+            settings += " --dt auto"
         source = Path(model._source.file).name
         return [
             *blocks,

@@ -58,7 +58,7 @@ def table_blocks(network: Network) -> list[Block]:
     ]
     blocks: list[Block] = [
         Heading("Transitions"),
-        *["The table is inferred from the equations."] * network.is_inferred,
+        *(["The table is inferred from the equations."] if network.is_inferred else []),
         *network.readings,
         *(f"In doubt: {doubt.message}." for doubt in network.doubts),
         Table([["", "Change", "Rate", "Description"], *rows]),
@@ -104,8 +104,7 @@ def sde_blocks(network: Network) -> list[Block]:
         ]
         return [
             "These are its entries that are not zero"
-            + ", on and above the diagonal" * symmetric
-            + ".",
+            + (", on and above the diagonal." if symmetric else "."),
             Equations(pairs),
         ]
 

@@ -34,7 +34,7 @@ class Findings:
         sections = {
             "Notes on the analysis": list(self.notes),
             "Reproduction numbers": blocks(self.r0),
-            "Invasion": [[["disease", "number", "invading"], *invasions]] * bool(invasions),
+            "Invasion": [[["disease", "number", "invading"], *invasions]] if invasions else [],
             "Thresholds under noise": blocks(self.noise),
             "Equilibria": blocks(self.rests),
             "Sensitivity": blocks(*self.sensitivities.values()),

@@ -94,7 +94,7 @@ class Latex:
 
 class MathML(Latex):
     def letters(self, text: str) -> str:
-        slant = ' style="font-style:italic"' * (len(text) > 1)
+        slant = ' style="font-style:italic"' if len(text) > 1 else ""
         return f"<mi{slant}>{html.escape(text)}</mi>"
 
     def number(self, text: str) -> str:
@@ -183,8 +183,9 @@ class _Setter:
     def joined(self, sign: str, parts: list[list[str]], *, trailing: bool = False) -> list[str]:
         result = list(parts[0])
         for first, *rest in parts[1:]:
-            result[-1] += sign * trailing
-            result += [sign * (not trailing) + first, *rest]
+            if trailing:
+                result[-1] += sign
+            result += [first if trailing else sign + first, *rest]
         return result
 
     def set(self, expression: Expr) -> list[str]:
@@ -201,7 +202,7 @@ class _Setter:
             ):
                 first, *rest = self.part(term, PRODUCT)
                 result += [
-                    style.sign("−" if minus else "+") * (minus or bool(result)) + first,
+                    style.sign("−" if minus else "+") + first if minus or result else first,
                     *rest,
                 ]
             return result
@@ -248,10 +249,11 @@ class _Setter:
     def number(self, value: float) -> str:
         style = self.style
         mantissa, _, exponent = digits(abs(value)).partition("e")
-        text = style.sign("−") * (value < 0) + style.number(mantissa)
+        text = (style.sign("−") if value < 0 else "") + style.number(mantissa)
         if not exponent:
             return text
-        power = style.word("−") * (int(exponent) < 0) + style.number(str(abs(int(exponent))))
+        power = style.word("−") if int(exponent) < 0 else ""
+        power += style.number(str(abs(int(exponent))))
         return text + style.sign("×") + style.script(style.number("10"), power, above=True)
 
     def product(self, factors: list[tuple[bool, Expr]]) -> list[str]:

@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from netc._errors import UsageError, unknown
-from netc._model import Model
 from netc.formats.files import replacing
 from netc.report.figures import diagram, fitted, tornado
 from netc.report.figures import paths as panels
+from netc.simulation.model import LoadedModel
 from netc.simulation.paths import coarseness, twin
 
 _MOST_COLUMNS = 6
@@ -23,7 +23,7 @@ def plot(
     *,
     paths: int = 10,
     bands: Sequence[float] = (0.5, 0.9),
-    model: Model | None = None,
+    model: LoadedModel | None = None,
 ) -> Figure:
     """Draws a result, a model or an analysis, on a new pyplot figure.
 
@@ -54,9 +54,9 @@ def draw(
     *,
     paths: int = 10,
     bands: Sequence[float] = (0.5, 0.9),
-    model: Model | None = None,
+    model: LoadedModel | None = None,
 ) -> Figure:
-    if isinstance(subject, Model):
+    if isinstance(subject, LoadedModel):
         diagram.draw(figure, subject._network)
     elif type(subject).__name__ == "Fit":
         fitted.draw(figure, subject.data, subject.prediction)

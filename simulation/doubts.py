@@ -6,12 +6,12 @@ from netc._errors import AccuracyWarning
 from netc.compiler.checking.equations.table import described
 from netc.compiler.model import sizing
 from netc.compiler.model.network import Network
+from netc.compiler.model.printing import some_of
 from netc.runtime.program import Log
 from netc.simulation.plan import Plan
 
 _SHARE_OF_RUNS = 0.05
 _SHARE_OF_DIFFERING_RUNS = 0.01  # One set of values among many is still a result.
-_MOST_NAMED = 3
 
 
 def warn(network: Network, plan: Plan, log: Log) -> None:
@@ -39,8 +39,7 @@ def _scarcity(network: Network, plan: Plan, log: Log) -> str:
     if not _are_many(log.scarce, plan, log):
         return ""
     ranked = sorted((i for i, n in enumerate(log.doubts) if n), key=lambda i: -log.doubts[i])
-    names = ", ".join(network.states[i].name for i in ranked[:_MOST_NAMED])
-    names += " and others" * (len(ranked) > _MOST_NAMED)
+    names = some_of([network.states[i].name for i in ranked])
     share = f"In {log.scarce / log.watched:.0%} of the runs"
     if plan.variant.noise == "environmental" or ranked[0] not in network.moved:
         return (

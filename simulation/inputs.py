@@ -1,7 +1,7 @@
 """Checks what a caller gives for times, parameters and initial values."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -124,7 +124,32 @@ def places(network: Network, kind: str, name: object) -> list[int]:
         if members[0] in network.quantities:
             raise UsageError(f"'{name}' is computed as the model runs, so it cannot be set")
         raise unknown(kind, name, index if "[" in str(name) else dict.fromkeys(map(family, index)))
-    return [index[member] + len(network.parameters) * (kind == "state") for member in members]
+    offset = len(network.parameters) if kind == "state" else 0
+    return [offset + index[member] for member in members]
+
+
+def settable(network: Network, names: Iterable[str]) -> list[str]:
+    """Parameters and states, with a stratified name written out."""
+    known = [*network.parameter_index, *network.state_index]
+    found = []
+    for name in names:
+        members = network.elements(spelled(name))
+        if members[0] not in known:
+            raise unknown("parameter or state", name, dict.fromkeys(map(family, known)))
+        found += members
+    return list(dict.fromkeys(found))
+
+
+def is_state(network: Network, name: str) -> bool:
+    return settable(network, [name])[0] in network.state_index
+
+
+def on_top(network: Network, values: Values, options: Mapping[str, Any]) -> dict[str, Any]:
+    """`params` and `initial`: those among the options, and the values on top of them."""
+    found = {key: dict(options.get(key) or {}) for key in ("params", "initial")}
+    for name, value in values.items():
+        found["initial" if is_state(network, name) else "params"][name] = value
+    return found
 
 
 def _spread(network: Network, kind: str, name: str, value: Any) -> list[tuple[int, Any]]:

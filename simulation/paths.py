@@ -2,21 +2,19 @@
 
 import json
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from netc._errors import SimulationError
-from netc.compiler.model.network import family
+from netc.compiler.model.printing import some_of
 from netc.formats.export import series
-
-if TYPE_CHECKING:
-    from netc._model import Model
+from netc.simulation.calls import simulate
+from netc.simulation.model import LoadedModel
 
 _UNSEEN_HEIGHT = 0.1  # Of the path's range.
 _UNSEEN_TRAVEL = 0.25  # Of all that it moves up and down.
-_MOST_NAMED = 3
 
 
 class Peak(NamedTuple):
@@ -26,7 +24,7 @@ class Peak(NamedTuple):
 
 
 def twin(
-    result: xr.Dataset, model: "Model | None", max_steps: int | None = None
+    result: xr.Dataset, model: LoadedModel | None, max_steps: int | None = None
 ) -> xr.Dataset | None:
     """The ODE's solution for an ensemble whose runs all have the same values."""
     model, about = model or result.encoding.get("model"), result.attrs
@@ -42,12 +40,13 @@ def twin(
     ):
         return None
     given = json.loads(about["overrides"])
-    states = {name: given.pop(name) for name in list(given) if family(name) in model.initial}
+    states = {name: given.pop(name) for name in list(given) if name in model._network.state_index}
     times = sorted({about["start"], *result["time"].values.tolist()})
     with suppress(SimulationError):
-        curve = model.simulate(
+        curve = simulate(
+            model,
             times,
-            "ode",
+            method="ode",
             params=given,
             initial=states,
             scenario=about.get("scenario"),
@@ -81,7 +80,7 @@ def peaks(result: xr.Dataset) -> dict[str, Peak]:
 def coarseness(result: xr.Dataset, shown: list[str] | None = None) -> str | None:
     """A sentence, if the outputs miss much of what the path does."""
     found, missed = peaks(result), []
-    states = found.keys() & result.encoding["model"].states if found else set()
+    states = found.keys() & result.encoding["model"]._network.state_index if found else set()
     for name, (values, *_) in series(result if shown is None else result[shown]) if found else ():
         if name in found and np.isfinite(values).all():
             height, _, travel = found[name]
@@ -96,5 +95,4 @@ def coarseness(result: xr.Dataset, shown: list[str] | None = None) -> str | None
                 missed.append(name)
     if not missed:
         return None
-    names = ", ".join(missed[:_MOST_NAMED]) + " and others" * (len(missed) > _MOST_NAMED)
-    return f"The {result.sizes['time']} outputs are too few to show the path of {names}."
+    return f"The {result.sizes['time']} outputs are too few to show the path of {some_of(missed)}."

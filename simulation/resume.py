@@ -14,13 +14,11 @@ from netc.compiler.model.network import Network, family
 from netc.runtime._core import Field
 from netc.runtime.program import Floats, Records
 from netc.simulation import inputs
+from netc.simulation.model import LoadedModel, Task, task_for
 from netc.simulation.plan import Plan
-from netc.simulation.running import Task
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from netc._model import Model
 
 _INHERITED = ("method", "noise", "root", "size", "rtol", "atol", "stop")
 _MOST_KEPT = 2**23  # Numbers, unless the result is larger still.
@@ -44,14 +42,14 @@ def needs_records(network: Network, plan: Plan, outputs: list[str]) -> bool:
 
 @dataclass
 class Sequel:
-    model: Model
+    model: LoadedModel
     result: xr.Dataset
 
     def __post_init__(self) -> None:
         about, sizes = getattr(self.result, "attrs", {}), getattr(self.result, "sizes", {})
         if not hasattr(self.result, "data_vars") or not {"method", "overrides"} <= about.keys():
             raise UsageError("resume takes a result of simulate, with its attributes")
-        if about.get("model_hash") != self.model._identity[1]:
+        if about.get("model_hash") != self.model._digest:
             raise UsageError("this result is from another model: give its last states as initial=")
         is_ensemble = about["method"] != "ode" and "run" not in self.result.coords
         if "statistic" in sizes or "grid" in about or is_ensemble:
@@ -82,7 +80,7 @@ class Sequel:
         options["params"] = {n: v for n, v in old.items() if n not in changed} | dict(new.items())
 
         chosen = scenario or about.get("scenario")
-        task = self.model._task(chosen, options.pop("stop"), options["params"])
+        task = task_for(self.model, chosen, options.pop("stop"), options["params"])
         ends = self._ends()
         self.states = self._states(ends)
         # These only guide the choice of a step. Each run starts from its record.

@@ -5,27 +5,25 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from netc._errors import SimulationError, UsageError
 from netc._version import VERSION
-from netc.compiler.model.expression import Expr
 from netc.runtime._core import LANES
 from netc.runtime.ensemble import Progress
 from netc.runtime.program import Log, Outcome
 from netc.runtime.summary import SAMPLE, Summary
 from netc.simulation import doubts
 from netc.simulation.limits import refuse_oversized
+from netc.simulation.model import Task
 from netc.simulation.plan import Plan, attributes
-from netc.simulation.simulator import Simulator
 
 if TYPE_CHECKING:
     import xarray as xr
-
-    from netc._model import Model
 
 Part = TypeVar("Part")
 
@@ -33,33 +31,15 @@ _PARTS = 64
 _VALUES_IN_A_PART = 2**22
 
 
-@dataclass(frozen=True)
-class Task:
-    """A model as a worker gets it. It pickles as its text, so workers share no files."""
+def _whole(task: Task, plan: Plan, progress: Progress = lambda done: None) -> Outcome:
+    return task.simulator.run(plan, progress)
 
-    model: Model
-    scenario: str | None
-    stop: Expr | None
-    shorthand: frozenset[str] = frozenset()
-    version: str = VERSION
 
-    @property
-    def simulator(self) -> Simulator:
-        if self.version != VERSION:
-            raise SimulationError(
-                f"a worker has netc {VERSION} and the caller {self.version}; install the same on "
-                "both"
-            )
-        return self.model._simulator.under(self.scenario, self.stop, self.shorthand)
-
-    def whole(self, plan: Plan, progress: Progress = lambda done: None) -> Outcome:
-        return self.simulator.run(plan, progress)
-
-    def summary(
-        self, plan: Plan, progress: Progress = lambda done: None, *, thinned: bool = True
-    ) -> tuple[Summary, Log]:
-        outcome = self.whole(plan, progress)
-        return Summary.of(outcome.values, thinned=thinned), outcome.log
+def _summary(
+    task: Task, plan: Plan, progress: Progress = lambda done: None, *, thinned: bool
+) -> tuple[Summary, Log]:
+    outcome = _whole(task, plan, progress)
+    return Summary.of(outcome.values, thinned=thinned), outcome.log
 
 
 def part_of(progress: Progress, start: int, size: int, whole: int) -> Progress:
@@ -99,20 +79,21 @@ def _in_parts(
 
 def run(task: Task, plan: Plan, executor: Any, progress: Progress) -> Outcome:
     if executor is None:
-        return task.whole(plan, progress)
+        return _whole(task, plan, progress)
     outputs = len(task.simulator.outputs(plan))
     refuse_oversized(outputs, plan)
     values, stop_times = np.empty((outputs, plan.runs, len(plan.times))), np.empty(plan.runs)
     size = min(-(-plan.runs // _PARTS), _VALUES_IN_A_PART // (outputs * len(plan.times) + 1))
     size = max(size, LANES if plan.variant.method.is_stochastic else 1)
     start, log, ends = 0, Log(), []
-    for part in _in_parts(task.whole, plan, size, executor, progress):
+    for part in _in_parts(partial(_whole, task), plan, size, executor, progress):
         values[:, start : start + size], stop_times[start : start + size] = (
             part.values,
             part.stop_times,
         )
         start, log = start + size, log + part.log
-        ends += [(part.records, part.queues)] if plan.keeps_records else []
+        if plan.keeps_records:
+            ends.append((part.records, part.queues))
     records, queues = map(np.concatenate, zip(*ends, strict=True)) if ends else (None, None)
     return Outcome(values, stop_times, log, peaks=part.peaks, records=records, queues=queues)
 
@@ -124,7 +105,7 @@ def summarize(
 
     cells = len(task.simulator.outputs(plan)) * len(plan.times)
     size = next((n for n in (4 * SAMPLE, 2 * SAMPLE) if n * cells <= _VALUES_IN_A_PART), SAMPLE)
-    work = task.summary if plan.runs > size else _Exact(task)
+    work = partial(_summary, task, thinned=plan.runs > size)
     parts = _in_parts(work, plan, size, executor, progress)
     total, log = next(parts)
     for part, more in parts:
@@ -142,14 +123,6 @@ def summarize(
     return result
 
 
-@dataclass(frozen=True)
-class _Exact:
-    task: Task
-
-    def __call__(self, plan: Plan, progress: Progress = lambda done: None) -> tuple[Summary, Log]:
-        return self.task.summary(plan, progress, thinned=False)
-
-
 def describe(task: Task, plan: Plan, log: Log) -> dict[str, Any]:
     """A result's attributes. This also gives the warnings that its log calls for."""
     model, simulator = task.model, task.simulator
@@ -161,8 +134,8 @@ def describe(task: Task, plan: Plan, log: Log) -> dict[str, Any]:
     if has_counts:
         doubts.warn_of_table(simulator.network)
     about: dict[str, Any] = {
-        "model": model.name,
-        "model_hash": model._identity[1],
+        "model": model._network.name,
+        "model_hash": model._digest,
         "version": VERSION,
     }
     about |= attributes(simulator.numeric, plan) | (

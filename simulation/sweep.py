@@ -1,45 +1,26 @@
-"""`netc.sweep` and `netc.prcc`."""
+"""`netc.sweep`."""
 
 import json
 import math
-import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from netc._analysis import simulator_of
-from netc._errors import AccuracyWarning, AnalysisError, UsageError
-from netc._model import Model
-from netc.analysis import ranges as varied
-from netc.analysis import thresholds
-from netc.analysis.correlation import Correlations
-from netc.analysis.system import System
-from netc.compiler.checking.values import ranges as declared_ranges
+from netc._errors import UsageError
 from netc.compiler.model.network import Network
-from netc.compiler.model.options import checked
-from netc.runtime.program import Log
+from netc.runtime.program import Floats, Log, Outcome
 from netc.simulation import inputs, results, running
+from netc.simulation.model import LoadedModel, simulator_of, task_for
+from netc.simulation.plan import Plan, make_plan
 from netc.simulation.progress import ProgressOption, reporter
 
 
-def _split(
-    network: Network, values: Mapping[str, Any], options: Mapping[str, Any]
-) -> dict[str, Any]:
-    """`params` and `initial`: those among the options, and the values on top of them."""
-    found = {key: dict(options.get(key) or {}) for key in ("params", "initial")}
-    for name, value in values.items():
-        is_state = varied.elements(network, [name])[0] in network.state_index
-        found["initial" if is_state else "params"][name] = value
-    return found
-
-
 def sweep(
-    model: Model,
+    model: LoadedModel,
     times: ArrayLike | None = None,
     grid: Mapping[str, Any] | None = None,
     *,
@@ -56,170 +37,93 @@ def sweep(
     the model as declared, labelled "default". The other arguments are those of `simulate`. Run i
     has the same random numbers in every combination.
     """
-    grid = dict(grid or {})
-    scenarios = (
-        grid.pop("scenario")
-        if "scenario" in grid and "scenario" not in simulator_of(model, None).network.quantities
-        else scenarios
-    )
-    network = simulator_of(model, None).network
-    axes = {name: inputs.numbers(f"the grid of '{name}'", values) for name, values in grid.items()}
-    if (
-        any(values.ndim != 1 or not values.size for values in axes.values())
-        or isinstance(scenarios, str)
-        or (scenarios is not None and not len(scenarios))
-    ):
-        raise UsageError(
-            "each entry of the grid is a list of numbers, and scenarios is a list of names"
-        )
-    tasks = [
-        model._task(name, stop, grid, options.get("params"))
-        for name in ([scenario] if scenarios is None else scenarios)
-    ]
-    # This settles the seed and the runs. The step must wait for the grid.
-    single = tasks[0].simulator.plan(times, **{**options, "dt": 1e300})
-    shape, runs = [len(values) for values in axes.values()], single.runs
-    columns = (values.ravel().repeat(runs) for values in np.meshgrid(*axes.values(), indexing="ij"))
-    swept = {
-        name: column.reshape(-1, *[1] * len(network.shape(inputs.spelled(name))))
-        for name, column in zip(axes, columns, strict=True)
-    }
-    tiled = {
-        [*network.parameter_index, *network.state_index][i]: np.tile(v, math.prod(shape))
-        for i, v in single.overrides.per_run.items()
-    }
-    shared = {
-        key: {
-            n: v
-            for n, v in (options.get(key) or {}).items()
-            if not set(varied.elements(network, [n])) & set(tiled)
-        }
-        for key in ("params", "initial")
-    }
-    settings = {
-        **options,
-        **_split(network, tiled | swept, shared),
-        "seed": single.seed,
-        "runs": runs * math.prod(shape),
-    }
+    network, grid = simulator_of(model, None).network, dict(grid or {})
+    if "scenario" in grid and "scenario" not in network.quantities:
+        scenarios = grid.pop("scenario")
+    axes = _axes(grid, scenarios)
+    chosen = [scenario] if scenarios is None else scenarios
+    tasks = [task_for(model, name, stop, grid, options.get("params")) for name in chosen]
+
+    # One combination settles the seed and the runs. The step must wait for the whole grid.
+    single = make_plan(tasks[0].simulator.numeric, times, **options)
+    dims = _dimensions(network, axes, scenarios, single)
+    settings = _as_one_ensemble(network, axes, single, options)
     plans = [task.simulator.plan(times, **settings) for task in tasks]
     step = min((plan.dt for plan in plans if plan.dt), default=None)
-    plans = [replace(plan, dt=step, stream_period=runs) for plan in plans]
+    plans = [replace(plan, dt=step, stream_period=single.runs) for plan in plans]
 
     outcomes = []
     with reporter(progress, single.variant.method.name) as report:
         for index, (task, plan) in enumerate(zip(tasks, plans, strict=True)):
             share = running.part_of(report, index, 1, len(tasks))
             outcomes.append(running.run(task, plan, executor, share))
-    dims: dict[str, Any] = (
-        {} if scenarios is None else {"scenario": [name or "default" for name in scenarios]}
-    )
-    for name, values in axes.items():
-        is_state = varied.elements(network, [name])[0] in network.state_index
-        dims[f"initial_{name}" if is_state else name] = values
-    if clash := set(dims) & set(single.record):
-        raise UsageError(f"'{clash.pop()}' cannot be both swept and recorded")
-    dims |= {"run": np.arange(runs)} if single.is_ensemble else {}
-    sizes = [len(labels) for labels in dims.values()]
-    values = (
-        np.stack([outcome.values for outcome in outcomes], axis=1)
-        if len(outcomes) > 1
-        else outcomes[0].values
-    )
-    result = results.labelled(
-        network,
-        single.record,
-        values.reshape(len(values), *sizes, len(single.times)),
-        dims | {"time": single.times},
-    )
-    if results.can_stop(tasks[0].simulator.network):
-        result.coords[results.STOP_TIME] = (
-            list(dims),
-            np.reshape([outcome.stop_times for outcome in outcomes], sizes),
-        )
+
+    result = _labelled(tasks[0].simulator.network, single, dims, outcomes)
     log = sum((outcome.log for outcome in outcomes), Log())
-    result.attrs = running.describe(tasks[0], plans[0], log) | {
-        "grid": json.dumps(list(dims)[: len(dims) - single.is_ensemble])
-    }
-    if scenarios is not None:
-        result.attrs = {
-            key: value
-            for key, value in result.attrs.items()
-            if key not in ("scenario", "parameters", "initial")
-        }
+    result.attrs = running.describe(tasks[0], plans[0], log)
+    result.attrs["grid"] = json.dumps([dim for dim in dims if dim != "run"])
+    for differing in ("scenario", "parameters", "initial") if scenarios is not None else ():
+        result.attrs.pop(differing, None)
     return result
 
 
-def prcc(
-    model: Model,
-    output: str | Callable[[xr.Dataset], Any],
-    samples: int = 1000,
-    *,
-    ranges: Mapping[str, tuple[float, float]] | None = None,
-    times: ArrayLike | None = None,
-    seed: int = 0,
-    **options: Any,
-) -> Correlations:
-    """Partial rank correlations between an output and the inputs of a Latin hypercube sample.
-
-    Args:
-        output: "R0"; a disease's name, for its R0; an output's name, for its total over strata at
-            the last time; or a function from the Dataset to one number for each run.
-        ranges: The names to vary, and their limits. By default, all that have a range.
-        times: And the other arguments, as for `simulate`.
-    """
-    simulator = simulator_of(model, options.get("scenario"), options.get("params"), ranges)
-    network, numeric = simulator.network, simulator.numeric
-    base = inputs.overrides(numeric, options.get("params"), options.get("initial"))
-    fixed = varied.elements(
-        network, [*(options.get("params") or ()), *(options.get("initial") or ())]
-    )
-    names = varied.elements(
-        network,
-        ranges or (name for name in declared_ranges(numeric, base.shared) if name not in fixed),
-    )
-    if not names or checked("runs", samples) < len(names) + 3:
+def _axes(grid: Mapping[str, Any], scenarios: Sequence[str | None] | None) -> dict[str, Floats]:
+    axes = {name: inputs.numbers(f"the grid of '{name}'", values) for name, values in grid.items()}
+    are_names = scenarios is None or (not isinstance(scenarios, str) and len(scenarios) > 0)
+    if not are_names or any(values.ndim != 1 or not values.size for values in axes.values()):
         raise UsageError(
-            "prcc needs names with ranges, in the model or in ranges=, and 3 more samples than "
-            "names"
+            "each entry of the grid is a list of numbers, and scenarios is a list of names"
         )
-    low, high = varied.limits(numeric, base.shared, names, ranges)
-    if not np.isfinite([low, high]).all():
-        raise UsageError("a range to sample needs both of its ends")
-    drawn = pd.DataFrame(
-        low + (high - low) * varied.hypercube(samples, len(names), checked("seed", seed)),
-        columns=names,
-    )
-    if (
-        isinstance(output, str)
-        and network.diseases
-        and (output == "R0" or output in network.diseases)
-    ):
-        with warnings.catch_warnings(
-            record=True, action="always", category=AccuracyWarning
-        ) as caught:
-            numbers = [
-                thresholds.r0(System(numeric, **_split(network, row, options)))
-                for row in (dict(zip(names, row, strict=True)) for row in drawn.to_numpy())
-            ]
-        for message in dict.fromkeys(str(warning.message) for warning in caught or ()):
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
-        values = np.array([found.by_disease.get(output, found.value) for found in numbers])
-    else:
-        settings = {
-            "record": None if callable(output) else [output],
-            **options,
-            **_split(network, {name: drawn[name] for name in names}, options),
+    return axes
+
+
+def _dimensions(
+    network: Network, axes: dict[str, Floats], scenarios: Sequence[str | None] | None, single: Plan
+) -> dict[str, Any]:
+    """The labels of each dimension of the result that comes before time."""
+    dims: dict[str, Any] = {}
+    if scenarios is not None:
+        dims["scenario"] = [name or "default" for name in scenarios]
+    for name, values in axes.items():
+        dims[f"initial_{name}" if inputs.is_state(network, name) else name] = values
+    if clash := set(dims) & set(single.record):
+        raise UsageError(f"'{clash.pop()}' cannot be both swept and recorded")
+    if single.is_ensemble:
+        dims["run"] = np.arange(single.runs)
+    return dims
+
+
+def _as_one_ensemble(
+    network: Network, axes: dict[str, Floats], single: Plan, options: dict[str, Any]
+) -> dict[str, Any]:
+    """The options under which the runs of every combination follow each other."""
+    combinations = math.prod(map(len, axes.values()))
+    names = [*network.parameter_index, *network.state_index]
+    per_run = {names[i]: np.tile(v, combinations) for i, v in single.overrides.per_run.items()}
+    shared = {
+        key: {
+            name: value
+            for name, value in (options.get(key) or {}).items()
+            if per_run.keys().isdisjoint(inputs.settable(network, [name]))
         }
-        result = model.simulate(times, seed=seed, **settings)
-        final = (
-            output(result)
-            if callable(output)
-            else result[inputs.spelled(output)].values[:, -1].reshape(samples, -1).sum(axis=1)
-        )
-        values = np.asarray(final, float)
-    if values.shape != (samples,) or np.isnan(values).any() or (values == values[0]).all():
-        raise AnalysisError(
-            "the output must be one number for each sample, and not the same for all"
-        )
-    return Correlations(drawn, values, output if isinstance(output, str) else "the output")
+        for key in ("params", "initial")
+    }
+    for name, mesh in zip(axes, np.meshgrid(*axes.values(), indexing="ij"), strict=True):
+        over_strata = [1] * len(network.shape(inputs.spelled(name)))
+        per_run[name] = mesh.ravel().repeat(single.runs).reshape(-1, *over_strata)
+    sizes = {"seed": single.seed, "runs": single.runs * combinations}
+    return options | inputs.on_top(network, per_run, shared) | sizes
+
+
+def _labelled(
+    network: Network, single: Plan, dims: dict[str, Any], outcomes: list[Outcome]
+) -> xr.Dataset:
+    sizes = [len(labels) for labels in dims.values()]
+    parts = [outcome.values for outcome in outcomes]
+    values = np.stack(parts, axis=1) if len(parts) > 1 else parts[0]  # That would be a copy.
+    values = values.reshape(len(values), *sizes, len(single.times))
+    result = results.labelled(network, single.record, values, dims | {"time": single.times})
+    if results.can_stop(network):
+        stops = np.reshape([outcome.stop_times for outcome in outcomes], sizes)
+        result.coords[results.STOP_TIME] = list(dims), stops
+    return result

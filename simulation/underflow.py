@@ -44,8 +44,8 @@ def caution(network: Network, plan: Plan, outcome: Outcome, run: Callable[[Plan]
     if not len(lost):
         return ""
     name = [*network.state_index, "a count"][min(outcome.sunk[lost[0]], len(network.states))]
-    where = f" in run {plan.first_run + lost[0]}" * plan.is_ensemble
-    where += f" and {len(lost) - 1} more" * (len(lost) > 1)
+    where = f" in run {plan.first_run + lost[0]}" if plan.is_ensemble else ""
+    where += f" and {len(lost) - 1} more" if len(lost) > 1 else ""
     return (
         f"{name} sinks below {FLOOR:g}{where}, which doubles cannot follow. It was held at that "
         "value, and the result depends on it: it grows back too early, or enters a ratio or a "

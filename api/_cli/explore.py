@@ -66,8 +66,8 @@ def analyze(model: str, settings: tuple[str, ...], scenario: str | None, as_json
 @click.argument("target", metavar="OUT")
 def convert(source: str, target: str) -> None:
     """Write a model as a tidy .net table, or as SBML (.xml)."""
-    from netc._loading import require_libsbml
     from netc.formats.net_writer import write_net
+    from netc.formats.reading import require_libsbml
 
     path, network = output_path(target, ".net", ".xml", ".sbml"), netc.load(source)._network
     if path.exists() and Path(source).exists() and path.samefile(source):

@@ -29,7 +29,7 @@ def _shares(network: Network) -> Callable[[Call], bool]:
 
 
 def _shown(term: Term) -> str:
-    return "+" * (term.coefficient > 0) + written(term.expression, gap="")
+    return ("+" if term.coefficient > 0 else "") + written(term.expression, gap="")
 
 
 def audit(numeric: Numeric, report: Report) -> None:

@@ -26,7 +26,7 @@ def check(network: Network, report: Report, at: int | None = None) -> None:
             report.add(Code.WRONG_KIND, at or parameter.at, message, remedy)
     for cycle in cycles:
         if misplaced.isdisjoint(cycle):
-            chain = " -> ".join([*cycle[:12], *(["..."] * (len(cycle) > 12)), cycle[0]])
+            chain = " -> ".join([*cycle[:12], *(["..."] if len(cycle) > 12 else []), cycle[0]])
             message = f"'{cycle[0]}' depends on itself: {chain}"
             remedy = "give one of these a value that does not use the others"
             report.add(Code.CYCLE, at or quantities[cycle[0]].at, message, remedy)

@@ -8,6 +8,7 @@ from netc.compiler.checking.defaults import defaults
 from netc.compiler.checking.equations.table import infer
 from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import Declared, Scope
+from netc.compiler.model.expression import Expr
 from netc.compiler.model.network import Disease, Event, Network, Noise, Quantity, Scenario
 from netc.grammar import tree
 from netc.grammar.codes import Code
@@ -123,28 +124,30 @@ def _events(scope: Scope, entries: Sequence[tree.Event]) -> tuple[Event, ...]:
     for at, trigger, loop, assigned, priority in entries:
         with scope:
             for bound in indices.loop(scope, loop, {}):
-                resolve = Resolver(scope, bound)
                 assignments = targets.assignments(scope, assigned, bound)
-                parts = (
-                    trigger
-                    if isinstance(trigger, tree.Schedule)
-                    else (None, None, None, *trigger[:2])
-                )
-                start, period, end, test, delay, *_ = (
-                    *(p and resolve(p) for p in parts),
-                    None,
-                    None,
-                )
-                options = (
-                    trigger.options if isinstance(trigger, tree.Condition) else frozenset[str]()
-                )
-                rank = priority and resolve(priority)
+                event = Event(assignments, scope.report.line(at))
+                event = _triggered(event, trigger, priority, Resolver(scope, bound))
                 if assignments or not assigned:
-                    line = scope.report.line(at)
-                    events.append(
-                        Event(assignments, line, start, period, end, test, delay, options, rank)
-                    )
+                    events.append(event)
     return tuple(events)
+
+
+def _triggered(
+    event: Event,
+    trigger: tree.Schedule | tree.Condition,
+    priority: tree.Syntax | None,
+    resolve: Resolver,
+) -> Event:
+    def optional(syntax: tree.Syntax | None) -> Expr | None:
+        return None if syntax is None else resolve(syntax)
+
+    if isinstance(trigger, tree.Schedule):
+        start, period, end = map(optional, trigger)
+        event = event._replace(start=start, period=period, end=end)
+    else:
+        test, delay = resolve(trigger.test), optional(trigger.delay)
+        event = event._replace(condition=test, delay=delay, options=trigger.options)
+    return event._replace(priority=optional(priority))
 
 
 def _check_schedules(network: Network, entries: Sequence[tree.Event], scope: Scope) -> None:

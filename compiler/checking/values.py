@@ -8,8 +8,10 @@ from netc.compiler.graph.lowering import Lowering
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.expression import Call, factors, names
 from netc.compiler.model.network import Network, Transition, family
+from netc.compiler.model.source import Source
 from netc.grammar.codes import Code
-from netc.grammar.diagnostics import Report
+from netc.grammar.diagnostics import Diagnostic, Report
+from netc.grammar.text import normalise
 from netc.runtime.program import Floats
 
 
@@ -41,8 +43,8 @@ def ranges(numeric: Numeric, point: Floats) -> dict[str, tuple[float, float]]:
 
 
 @collector.paused()
-def warn(numeric: Numeric, report: Report) -> None:
-    network = numeric.network
+def slips(source: Source, numeric: Numeric) -> tuple[Diagnostic, ...]:
+    network, report = numeric.network, Report(source.file, normalise(source.text))
     start = numeric.resolve(numeric.declared)
     _unused(network, report)
     if network.is_inferred:
@@ -61,6 +63,7 @@ def warn(numeric: Numeric, report: Report) -> None:
         if not low <= values[name] <= high:
             message = f"'{name}' is {values[name]:g}, outside its range [{low:g}, {high:g}]"
             report.add(Code.OUT_OF_RANGE, network.quantities[name].at, message)
+    return report.diagnostics
 
 
 def _is_signed(row: Transition) -> bool:

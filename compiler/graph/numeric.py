@@ -53,6 +53,13 @@ class Numeric:
         self.start = Lowering(network, graph, self.states, self.time, initial=True)
         self._matrices: dict[object, Any] = {}
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"network": self.network}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Results of analyses hold one, and a graph or a tape is good for one release only."""
+        Numeric.__init__(self, state["network"])
+
     def function(self, outputs: Sequence[Node]) -> Function:
         return Function(self.graph, [*self.given, *self.states, self.time], outputs)
 

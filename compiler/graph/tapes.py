@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from itertools import count
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -67,45 +68,10 @@ class Frame:
 
     def tape(self, assignments: Assignments) -> Tape:
         """Code for simultaneous assignments. It can be run once the frame is finished."""
-        order = below((node for _, node in assignments), self.is_computed)
-        computed = set(order)
-        uses = Counter(argument for node in order for argument in node.arguments)
-        uses.update(node for _, node in assignments)
-        place = {node: self.slot(node) for node in uses if node not in computed}
-        read, written = set(place.values()), {slot for slot, _ in assignments}
-        direct = {node: slot for slot, node in assignments if slot not in read}
-        code: list[tuple[int, ...]] = []
-        free: list[int] = []
-        scratch = 0  # Temporaries count down from -1 until `finish` puts them after the slots.
-        # Sums of products are most of a large model, and one instruction takes a term of them.
-        terms = {node.arguments[1] for node in order if node.operation == "add"}
-        merged = {node for node in terms & computed if node.operation == "mul" and uses[node] == 1}
-        for node in order:
-            operation, arguments = node.operation, node.arguments
-            if node in merged:
-                continue
-            if operation == "add" and arguments[1] in merged:
-                operation, arguments = "add_product", (arguments[0], *arguments[1].arguments)
-            sources = [place[argument] for argument in arguments]
-            for argument in arguments:
-                uses[argument] -= 1
-                if not uses[argument] and place[argument] < 0:
-                    free.append(place[argument])
-            if node in direct:
-                place[node] = direct[node]
-            else:
-                place[node] = free.pop() if free else (scratch := scratch - 1)
-            code.append((_CODES[operation], place[node], *(sources * 3)[:3]))
-        early: list[tuple[int, int]] = []  # Copies, as (to, from), that overwrite no input,
-        late: list[tuple[int, int]] = []  # and those that do.
-        for slot, node in assignments:
-            source = place[node]
-            if slot in read and source in written and source in read and source != slot:
-                early.append((scratch := scratch - 1, source))
-                source = scratch
-            (late if slot in read else early).append((slot, source))
-        code += [(_CODES["copy"], to, *[at] * 3) for to, at in early + late if to != at]
-        self._tapes.append(np.array(code, np.int32).reshape(-1, 5))
+        writer = _Writer(self, assignments)
+        writer.compute()
+        writer.store()
+        self._tapes.append(np.array(writer.code, np.int32).reshape(-1, 5))
         return self._tapes[-1]
 
     def finish(self) -> tuple[Floats, Tape]:
@@ -126,6 +92,61 @@ class Frame:
             if node.literal is not None:
                 template[slot] = node.literal
         return template, constants
+
+
+class _Writer:
+    """Writes one tape. Temporaries count down from -1 until `finish` puts them after the slots."""
+
+    def __init__(self, frame: Frame, assignments: Assignments) -> None:
+        self.code: list[tuple[int, ...]] = []
+        self._assignments = assignments
+        self._order = below((node for _, node in assignments), frame.is_computed)
+        self._computed = set(self._order)
+        self._uses = Counter(argument for node in self._order for argument in node.arguments)
+        self._uses.update(node for _, node in assignments)
+        self._place = {node: frame.slot(node) for node in self._uses if node not in self._computed}
+        self._read = set(self._place.values())
+        self._temporaries = count(-1, -1)
+
+    def compute(self) -> None:
+        """A value goes straight to its slot unless the tape also reads that."""
+        place, uses, products = self._place, self._uses, self._added_products()
+        direct = {node: slot for slot, node in self._assignments if slot not in self._read}
+        free: list[int] = []
+        for node in self._order:
+            if node in products:
+                continue
+            operation, arguments = node.operation, node.arguments
+            if operation == "add" and arguments[1] in products:
+                operation, arguments = "add_product", (arguments[0], *arguments[1].arguments)
+            sources = [place[argument] for argument in arguments]
+            for argument in arguments:
+                uses[argument] -= 1
+                if not uses[argument] and place[argument] < 0:
+                    free.append(place[argument])
+            if node in direct:
+                place[node] = direct[node]
+            else:
+                place[node] = free.pop() if free else next(self._temporaries)
+            self.code.append((_CODES[operation], place[node], *(sources * 3)[:3]))
+
+    def _added_products(self) -> set[Node]:
+        """Sums of products are most of a large model, and one instruction takes a term of them."""
+        terms = {node.arguments[1] for node in self._order if node.operation == "add"}
+        return {n for n in terms & self._computed if n.operation == "mul" and self._uses[n] == 1}
+
+    def store(self) -> None:
+        """Copies the other values to their slots, last of all those that overwrite an input."""
+        overwritten = self._read.intersection(slot for slot, _ in self._assignments)
+        early: list[tuple[int, int]] = []
+        late: list[tuple[int, int]] = []
+        for slot, node in self._assignments:
+            source = self._place[node]
+            if slot in overwritten and source in overwritten and source != slot:
+                early.append((next(self._temporaries), source))
+                source = early[-1][0]
+            (late if slot in overwritten else early).append((slot, source))
+        self.code += [(_CODES["copy"], to, at, at, at) for to, at in early + late if to != at]
 
 
 class Function:

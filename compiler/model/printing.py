@@ -50,7 +50,7 @@ def written(expression: Expr, spell: Callable[[str], str] = str, gap: str = " ")
         case "add":
             signed = [unwrap(term, "neg") for term in parts]
             text = "".join(f" {'+-'[minus]} {part(term, PRODUCT)}" for minus, term in signed)
-            return "-" * signed[0][0] + text[3:]
+            return ("-" if signed[0][0] else "") + text[3:]
         case "mul" | "inv":
             factors = [unwrap(f, "inv") for f in (parts if operator == "mul" else [expression])]
             text = "".join(f"{gap}{'*/'[over]}{gap}{part(f, SIGN)}" for over, f in factors)
@@ -78,6 +78,10 @@ def written(expression: Expr, spell: Callable[[str], str] = str, gap: str = " ")
     if operator in SIGNS:
         return f" {SIGNS[operator]} ".join(part(inner, SUM) for inner in parts)
     return f"{operator}({', '.join(part(inner, CHOICE) for inner in parts)})"
+
+
+def some_of(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (" and others" if len(names) > 3 else "")
 
 
 def table(rows: Sequence[Sequence[str]], align: str = "<") -> str:

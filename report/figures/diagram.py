@@ -57,7 +57,7 @@ def _numbers(rows: list[int]) -> str:
         [row + 1 for _, row in run]
         for _, run in groupby(enumerate(rows), lambda pair: pair[1] - pair[0])
     ]
-    return ", ".join(str(run[0]) + f"–{run[-1]}" * (len(run) > 1) for run in runs)
+    return ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def draw(figure: Figure, network: Network) -> bool:

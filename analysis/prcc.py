@@ -1,0 +1,96 @@
+"""`netc.prcc`."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from netc._errors import AccuracyWarning, AnalysisError, UsageError
+from netc.analysis import ranges as varied
+from netc.analysis import thresholds
+from netc.analysis.correlation import Correlations
+from netc.analysis.system import System
+from netc.compiler.checking.values import ranges as declared_ranges
+from netc.compiler.model.options import checked
+from netc.simulation import inputs
+from netc.simulation.calls import simulate
+from netc.simulation.model import LoadedModel, simulator_of
+
+
+def prcc(
+    model: LoadedModel,
+    output: str | Callable[[xr.Dataset], Any],
+    samples: int = 1000,
+    *,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    times: ArrayLike | None = None,
+    seed: int = 0,
+    **options: Any,
+) -> Correlations:
+    """Partial rank correlations between an output and the inputs of a Latin hypercube sample.
+
+    Args:
+        output: "R0"; a disease's name, for its R0; an output's name, for its total over strata at
+            the last time; or a function from the Dataset to one number for each run.
+        ranges: The names to vary, and their limits. By default, all that have a range.
+        times: And the other arguments, as for `simulate`.
+    """
+    simulator = simulator_of(model, options.get("scenario"), options.get("params"), ranges)
+    network, numeric = simulator.network, simulator.numeric
+    base = inputs.overrides(numeric, options.get("params"), options.get("initial"))
+    fixed = inputs.settable(
+        network, [*(options.get("params") or ()), *(options.get("initial") or ())]
+    )
+    names = inputs.settable(
+        network,
+        ranges or (name for name in declared_ranges(numeric, base.shared) if name not in fixed),
+    )
+    if not names or checked("runs", samples) < len(names) + 3:
+        raise UsageError(
+            "prcc needs names with ranges, in the model or in ranges=, and 3 more samples than "
+            "names"
+        )
+    low, high = varied.limits(numeric, base.shared, names, ranges)
+    if not np.isfinite([low, high]).all():
+        raise UsageError("a range to sample needs both of its ends")
+    drawn = pd.DataFrame(
+        low + (high - low) * varied.hypercube(samples, len(names), checked("seed", seed)),
+        columns=names,
+    )
+    if (
+        isinstance(output, str)
+        and network.diseases
+        and (output == "R0" or output in network.diseases)
+    ):
+        with warnings.catch_warnings(
+            record=True, action="always", category=AccuracyWarning
+        ) as caught:
+            numbers = [
+                thresholds.r0(System(numeric, **inputs.on_top(network, row, options)))
+                for row in (dict(zip(names, row, strict=True)) for row in drawn.to_numpy())
+            ]
+        for message in dict.fromkeys(str(warning.message) for warning in caught or ()):
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        values = np.array([found.by_disease.get(output, found.value) for found in numbers])
+    else:
+        settings = {
+            "record": None if callable(output) else [output],
+            **options,
+            **inputs.on_top(network, {name: drawn[name] for name in names}, options),
+        }
+        result = simulate(model, times, seed=seed, **settings)
+        final = (
+            output(result)
+            if callable(output)
+            else result[inputs.spelled(output)].values[:, -1].reshape(samples, -1).sum(axis=1)
+        )
+        values = np.asarray(final, float)
+    if values.shape != (samples,) or np.isnan(values).any() or (values == values[0]).all():
+        raise AnalysisError(
+            "the output must be one number for each sample, and not the same for all"
+        )
+    return Correlations(drawn, values, output if isinstance(output, str) else "the output")
