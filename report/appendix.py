@@ -209,7 +209,7 @@ class Report:
         numeric, defaults = self.model._simulator.numeric, self.network.defaults
         first = starts.resolved(numeric, Overrides(numeric.declared, {}))
         is_settled = self.options.get("size") or self.options["method"] or "size" in defaults
-        reason = sizing.are_not_counts(self.network, first)
+        reason = starts.are_not_counts(self.network, first)
         if reason and not is_settled and defaults.get("noise") != "environmental":
             remark = f"{reason}, and only the ODE is shown. For the noise, {sizing.REMEDY}."
             return self._simulate(until, "ode", None), [remark]

@@ -15,6 +15,8 @@ from netc.runtime._core import Domain
 from netc.runtime.program import Floats
 from netc.simulation import inputs
 
+_FEW = 100
+
 
 def resolved(numeric: Numeric, overrides: inputs.Overrides) -> Floats:
     """In the model's units: one column for each run, or a single one."""
@@ -29,10 +31,21 @@ def counted(network: Network, starts: Floats, size: float) -> Floats:
     return counts
 
 
+def are_not_counts(network: Network, values: Floats) -> str | None:
+    """Why these values of the states, by state and anything else, are plainly no counts."""
+    moved = values.reshape(len(values), -1)[network.moved]
+    is_fraction = (moved > 0) & (moved < 1) & (moved.sum(axis=0) <= _FEW * (1 + 1e-9))
+    if not is_fraction.any():
+        return None
+    state, column = np.argwhere(is_fraction)[0]
+    name = network.states[network.moved[state]].name
+    return f"{name} starts at {moved[state, column]:.6g}, so the states are not counts"
+
+
 def warn_of_units(network: Network, starts: Floats, size: float | None, method: str) -> bool:
     """For a method whose noise depends on what one individual is. True if a size is missing."""
     if size is None:
-        if reason := sizing.are_not_counts(network, starts):
+        if reason := are_not_counts(network, starts):
             message = f"{reason}, but {method} takes 1 for one individual: {sizing.REMEDY}."
             warnings.warn(message, AccuracyWarning, stacklevel=4)
         return bool(reason)

@@ -2,27 +2,11 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from netc.compiler.model.expression import Call, Expr, product, total
 from netc.compiler.model.network import Event, Network, Quantity
-from netc.runtime.program import Floats
 
 SIZE = "<size>"  # The last parameter, so that a new size needs no new build.
 REMEDY = "give size (--size), the number of individuals or molecules in one unit of a state"
-
-_FEW = 100
-
-
-def are_not_counts(network: Network, values: Floats) -> str | None:
-    """Why these values of the states, by state and anything else, are plainly no counts."""
-    moved = values.reshape(len(values), -1)[network.moved]
-    is_fraction = (moved > 0) & (moved < 1) & (moved.sum(axis=0) <= _FEW * (1 + 1e-9))
-    if not is_fraction.any():
-        return None
-    state, column = np.argwhere(is_fraction)[0]
-    name = network.states[network.moved[state]].name
-    return f"{name} starts at {moved[state, column]:.6g}, so the states are not counts"
 
 
 def in_counts(network: Network, *, whole: bool) -> Network:
