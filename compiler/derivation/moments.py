@@ -4,6 +4,7 @@ These and `cholesky.py` are written for any algebra: SymPy's, or the graph's for
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from fractions import Fraction
 from typing import Any, Protocol
 
 Changes = Sequence[Mapping[int, float]]
@@ -31,6 +32,12 @@ def drift(changes: Changes, rates: Sequence[Term], size: int, algebra: Algebra) 
     return [algebra.combination(parts) for parts in terms]
 
 
+def _product(a: float, b: float) -> float:
+    """Of the decimals that were written: 0.1 times 0.1 is 0.01."""
+    is_whole = a.is_integer() and b.is_integer()
+    return a * b if is_whole else float(Fraction(repr(a)) * Fraction(repr(b)))
+
+
 def covariance(
     changes: Changes, rates: Sequence[Term], algebra: Algebra
 ) -> dict[int, dict[int, Term]]:
@@ -40,7 +47,7 @@ def covariance(
         for i, first in change.items():
             for j, second in change.items():
                 if i <= j:
-                    terms.setdefault((i, j), []).append((first * second, rate))
+                    terms.setdefault((i, j), []).append((_product(first, second), rate))
     matrix: dict[int, dict[int, Term]] = {}
     for (i, j), parts in sorted(terms.items()):
         matrix.setdefault(i, {})[j] = matrix.setdefault(j, {})[i] = algebra.combination(parts)

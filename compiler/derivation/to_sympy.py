@@ -100,22 +100,32 @@ def derivative(expression: Any, symbol: Any, moving: Collection[Any] = ()) -> An
 
     At a kink it follows the rule of `graph/derivatives.py`. The variables are `moving`.
     """
-    # Each outermost step or kink stands aside as a variable of its own.
+    # Each outermost step, kink or open power stands aside as a variable of its own.
     outer, pending = {}, [expression]
     while pending:
         part = pending.pop()
-        if isinstance(part, _UNSMOOTH):
+        if isinstance(part, _UNSMOOTH) or _is_open_power(part, symbol):
             outer[part] = sp.Dummy(real=True)
         else:
             pending += part.args
     smooth = expression.xreplace(outer)
     slope = smooth.diff(symbol)
     for part, dummy in outer.items():
-        if part.has(symbol) and not isinstance(part, _FLAT):
+        if part.is_Pow:
+            inside = derivative(part.base, symbol, moving)
+            slope += smooth.diff(dummy) * part.exp * part.base ** (part.exp - 1) * inside
+        elif part.has(symbol) and not isinstance(part, _FLAT):
             slope += smooth.diff(dummy) * _slope_of_kink(part, symbol, moving or [symbol])
     slope = slope.xreplace({dummy: part for part, dummy in outer.items()})
     has_open_power = any(not power.exp.is_Number for power in slope.atoms(sp.Pow))
     return sp.powsimp(slope, deep=True, combine="exp") if has_open_power else slope
+
+
+def _is_open_power(part: Any, symbol: Any) -> bool:
+    """SymPy's slope of (x / K)^n divides by x."""
+    if not part.is_Pow or part.exp.is_Number or part.exp.has(symbol):
+        return False
+    return bool(part.base != symbol and part.base.has(symbol))
 
 
 def _slope_of_kink(kink: Any, symbol: Any, moving: Collection[Any]) -> Any:

@@ -22,12 +22,17 @@ def gradients(roots: Sequence[Node], variables: Sequence[Node]) -> list[Gradient
 def propagate(roots: Sequence[Node], seeds: dict[Node, Gradient]) -> list[Gradient]:
     """The chain rule, from the derivatives of some nodes to those of the roots."""
     found = dict(seeds)
+    steep: set[Node] = set()  # Those with a root or a power of something that moves.
     if seeds:
         flat = TESTS.union(STEPS)
         for node in below(roots, lambda node: node.arguments and node.operation not in flat):
             parts = [found.get(argument, {}) for argument in node.arguments]
-            if any(parts):
-                found[node] = _add(_rule(node, parts), seeds.get(node, {}))
+            if not any(parts):
+                continue
+            if node.operation in ("sqrt", "pow") or not steep.isdisjoint(node.arguments):
+                steep.add(node)
+            rule = _steep_product if node in steep and node.operation == "mul" else _rule
+            found[node] = _add(rule(node, parts), seeds.get(node, {}))
     return [found.get(root, {}) for root in roots]
 
 
@@ -46,6 +51,20 @@ def _scale(gradient: Gradient, slope: Node) -> Gradient:
 def _scale_steep(gradient: Gradient, slope: Node) -> Gradient:
     """For a slope that may be infinite, as sqrt's is at 0: what does not move moves nothing."""
     return {key: d.call("eq", 0.0).select(0.0, slope * d) for key, d in gradient.items()}
+
+
+def _steep_product(node: Node, parts: list[Gradient]) -> Gradient:
+    """A factor that leaves 0 at a finite slope hides the other's infinite one, as in x sqrt(x)."""
+
+    def term(factor: Node, own: Gradient, other: Gradient) -> Gradient:
+        is_zero, zero = factor.call("eq", 0.0), node.graph.zero
+        return {
+            key: (is_zero & (own.get(key, zero).call("abs") < math.inf)).select(0.0, factor * d)
+            for key, d in other.items()
+        }
+
+    (a, b), (da, db) = node.arguments, parts
+    return _add(term(b, db, da), term(a, da, db))
 
 
 def _choose(test: Node, then: Gradient, otherwise: Gradient) -> Gradient:

@@ -140,3 +140,18 @@ def test_only_the_first_use_of_a_table_imports_sympy(here):
     for path in here.glob("forms_*"):
         path.write_text("[[[5.0, [0]]], []]")
     assert python(code, 0.1, NETC_CACHE=str(here)).stdout == "True\n"
+
+
+@pytest.mark.parametrize(
+    ("rate", "slope"),
+    [("X * sqrt(X)", 0), ("(1 + X^0.3) * X", 1), ("(X / 2)^n", 0), ("3 / (1 + (X / 2)^m)", -1.5)],
+)
+def test_a_steep_factor_at_zero(rate, slope):
+    subject = model("X = 0", f"-> X | {rate}", parameters="n = 2, m = 1")
+    assert subject.jacobian()[0, 0] == slope
+    shown = sp.expand(subject.symbolic.jacobian[0, 0]).subs({"n": 2, "m": 1})
+    assert exactly(shown, {"X": 0}) == slope
+
+
+def test_decimal_changes_stay_exact():
+    assert model("Z = 1, Y = 1", "Z -> 0.1 Y | Z").symbolic.covariance.det() == 0
