@@ -1,8 +1,9 @@
 """`netc.fit`."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,18 @@ import xarray as xr
 from netc._errors import AccuracyWarning, DataError, UsageError, unknown
 from netc.analysis.display import Block, Printable, figure
 from netc.analysis.ranges import limits
-from netc.compiler.checking.reading import read_expression
-from netc.compiler.model.network import Quantity
 from netc.compiler.model.options import checked
-from netc.formats import data as tables
+from netc.formats.data import series
+from netc.formats.data.account import counted, some
+from netc.formats.data.options import Options
+from netc.formats.data.series import Data
 from netc.inference import fitting
-from netc.inference.predictor import Predictor
-from netc.inference.timeline import timeline
+from netc.inference.observing import observing, wanted
+from netc.inference.predictor import SeriesPredictor
+from netc.inference.timeline import Mask, Timeline, timeline
 from netc.runtime.program import Floats
-from netc.simulation.inputs import Values, numbers, settable, spelled
+from netc.simulation.inputs import Values, settable
 from netc.simulation.model import LoadedModel, simulator_of
-from netc.simulation.simulator import Simulator
 
 
 class Fit(Printable):
@@ -33,10 +35,12 @@ class Fit(Printable):
         intervals: Its confidence interval.
         metrics: `rmse`, `mape` (in percent), `r2` and `n`, for each series and period.
         prediction, data: Each series at the data's times. The coordinate `period` is "train",
-            "validate" or "unused".
+            "validate" or "unused". An interval such as `<500` is NaN there.
         dispersion: Under the negative binomial, each series' k in variance = mean + mean² / k.
-        notes: How the times were read, and every warning.
+        notes: What was read and left out, how the times were placed, and every warning.
     """
+
+    _ends: Mapping[str, tuple[Floats, Floats]] = MappingProxyType({})  # Of intervals in the data.
 
     def __init__(
         self,
@@ -58,11 +62,8 @@ class Fit(Printable):
             for period in ("train", "validate")
             if (chosen := (data["period"].values == period) & ~np.isnan(data[name].values)).any()
         }
-        self.metrics = (
-            pd.DataFrame.from_dict(rows, orient="index")
-            .rename_axis(["series", "period"])
-            .sort_index()
-        )
+        index = pd.MultiIndex.from_tuples(list(rows), names=["series", "period"])
+        self.metrics = pd.DataFrame(list(rows.values()), index).sort_index()
 
     def _blocks(self) -> list[Block]:
         estimates = [
@@ -100,7 +101,7 @@ def fit(
     data: Any,
     free: Sequence[str],
     observe: Mapping[str, str] | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     t0: Any = None,
     *,
     loss: str = "least_squares",
@@ -108,7 +109,7 @@ def fit(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     train: tuple[Any, Any] | None = None,
     validate: tuple[Any, Any] | None = None,
-    window: str = "end",
+    window: str | None = None,
     time_unit: str | None = None,
     starts: int = 8,
     seed: int = 0,
@@ -119,6 +120,10 @@ def fit(
     sheet: str | None = None,
     decimal: str | None = None,
     dayfirst: bool | None = None,
+    time_format: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    repeated: str | None = None,
+    count: bool = False,
 ) -> Fit:
     """Fits the ODE to data.
 
@@ -126,139 +131,145 @@ def fit(
         data: A DataFrame, or a CSV, TSV or xlsx file.
         free: The parameters and initial values to estimate.
         observe: For each column, the output or expression that it measures. By default, the
-            columns that are named after outputs.
-        time: The column of times, which may be numbers, years or dates.
+            columns that are named after outputs. A stratified output is fitted to the rows of each
+            label.
+        time: The column of times: numbers, dates or periods. Or several, such as year and week.
         t0: When the model starts: by default 0, or for years and dates where the data does.
         loss: "least_squares", "poisson" or "negative_binomial".
         weights: A factor on each column's part of the loss.
         bounds: By name, in place of the model's ranges. Without either, a value keeps its sign.
         train, validate: The first and last time of each period. One implies the other.
-        window: Whether an incidence covers the window that "end"s or "start"s at its time.
+        window: Whether an incidence covers the window that "end"s (the default) or "start"s at its
+            time. A named week, month, season or year covers itself.
         time_unit: The model's unit, such as "days". Dates need it.
         starts, seed: How many starting points to try, and the seed that places them.
         level: Of the confidence intervals.
-        sheet, decimal, dayfirst: For a file that leaves these open.
+        sheet, decimal, dayfirst, time_format: For a file that leaves these open.
+        where: The rows to read, as in {"state": "Aland"}. A list allows several values.
+        repeated: Whether rows that share a time are "replicates" or parts of a "sum".
+        count: Whether each row is one case, to be counted by its time.
     """
-    for what, value, choices in (
-        ("loss", loss, fitting.LOSSES),
-        ("window", window, ("end", "start")),
-        ("decimal mark", decimal or ".", (".", ",")),
-    ):
-        if value not in choices:
-            raise unknown(what, value, choices)
+    if loss not in fitting.LOSSES:
+        raise unknown("loss", loss, fitting.LOSSES)
+    if window not in (None, "end", "start"):
+        raise unknown("window", window, ("end", "start"))
     if not 0 < checked("level", level) < 1:
         raise UsageError(f"level is a share such as 0.95, not {level}")
+    options = Options(time, time_format, where, repeated, count, sheet, decimal, dayfirst)
     simulator = simulator_of(model, scenario, params, free)
     network = simulator.network
-    defaults = [quantity.name for quantity in (*network.states, *network.observables)]
-    table = tables.read(
-        data,
-        time,
-        list(observe or defaults),
-        required=bool(observe),
-        sheet=sheet,
-        decimal=decimal,
-        dayfirst=dayfirst,
-    )
-    simulator, outputs = _observing(
-        simulator, [(observe or {}).get(column, column) for column in table.series]
-    )
-    windowed = np.array([simulator.network.is_incidence(name) for name in outputs])
-    clock = timeline(
-        table.time_name, table.times, t0, time_unit, window if windowed.any() else None
-    )
-    trains = (
-        clock.within(train, "train")
-        if train
-        else ~clock.within(validate, "validate")
-        if validate
-        else clock.within((None, None), "")
-    )
-    validates = clock.within(validate, "validate") & ~trains if validate else ~trains
-
     names = settable(network, [free] if isinstance(free, str) else free)
-    plan = simulator.plan(clock.grid, method="ode", record=outputs, params=params, initial=initial)
-    if plan.is_ensemble or not names:
-        raise UsageError("fit needs at least one free name, and one value for each other name")
-    predictor = Predictor(simulator, plan, names)
-    rows = np.array([predictor.outputs.index(name) for name in outputs])[:, None]
-    places = np.where(windowed[:, None], clock.window_ends, clock.points)
-    observed = np.array(list(table.series.values()))
-    used = trains & ~np.isnan(observed)
-    if used.sum() < len(names):
-        raise DataError(
-            f"the training period has {used.sum()} observations for {len(names)} free values"
-        )
-    if loss != "least_squares" and (observed[used] < 0).any():
-        raise DataError(f"{loss} is for counts, but the data has a negative value")
-
-    def predict(values: Floats) -> tuple[Floats, Floats | None]:
-        if not predictor.is_smooth:
-            return predictor(values)[rows, places][used], None
-        means, slopes = predictor.with_slopes(values)
-        return means[rows, places][used], slopes[rows, places][used]
-
-    guess = simulator.numeric.resolve(plan.overrides.shared)[predictor.places]
-    low, high = limits(
-        simulator.numeric, plan.overrides.shared, names, bounds, np.where(guess >= 0, 0, -np.inf)
+    table = series.read(
+        data,
+        wanted(network, observe),
+        options,
+        required=bool(observe),
+        outputs=network.outputs,
+        t0=t0,
     )
-    series = np.nonzero(used)[0]
-    problem = fitting.Problem(
-        names,
-        predict,
-        observed[used],
-        series,
-        _weights(weights, list(table.series))[series],
-        loss,
-        guess,
-        low,
-        high,
+    simulator, outputs = observing(simulator, table, observe)
+    is_incidence = map(simulator.network.is_incidence, outputs)
+    clock = timeline(
+        table,
+        list(compress(table.series, is_incidence)),
+        t0=t0,
+        time_unit=time_unit,
+        window=window,
+        train=train,
+        validate=validate,
     )
+    table = clock.data
+    predictor = SeriesPredictor(simulator, clock, outputs, names, params=params, initial=initial)
+    problem = _problem(predictor, clock, loss, weights, bounds)
     found = fitting.estimate(problem, checked("runs", starts), checked("seed", seed), level)
-    found.cautions.extend(filter(None, [predictor.caution(found.values)]))
-    for caution in found.cautions:
+    cautions = [*table.account.cautions, *found.cautions, predictor.first.caution(found.values)]
+    cautions = list(dict.fromkeys(filter(None, cautions)))
+    for caution in cautions:
         warnings.warn(caution, AccuracyWarning, stacklevel=2)
 
-    coordinates = {
-        "time": table.times,
-        "period": ("time", np.select([trains, validates], ["train", "validate"], "unused")),
-    }
-    both = (
-        xr.Dataset(
-            {c: ("time", v) for c, v in zip(table.series, values, strict=True)},
-            coordinates,
-            {"time_name": table.time_name},
-        )
-        for values in (observed, predictor(found.values)[rows, places])
+    observed = _labelled(clock, (one.values for one in table.series.values()))
+    result = Fit(names, found, level, observed, _labelled(clock, predictor(found.values)))
+    result.notes = tuple(
+        filter(None, (clock.remark, *table.statement(), *_split(clock), *cautions))
     )
-    result = Fit(names, found, level, *both)
-    result.notes = tuple(filter(None, (clock.remark, *found.cautions)))
+    result._ends = {name: (one.low, one.high) for name, one in table.series.items()}
     if loss == "negative_binomial":
         result.dispersion = dict(zip(table.series, found.sizes.tolist(), strict=False))
     return result
 
 
-def _observing(simulator: Simulator, texts: list[str]) -> tuple[Simulator, list[str]]:
-    """A simulator that has each expression as an output, and the outputs' names."""
-    network = simulator.network
-    names = [
-        spelled(text) if spelled(text) in network.quantities else f"<{n}>"
-        for n, text in enumerate(texts)
-    ]
-    added = [
-        Quantity(name, read_expression(network, str(text), "observe", observing=True))
-        for name, text in zip(names, texts, strict=True)
-        if name not in network.quantities
-    ]
-    return Simulator(
-        replace(network, observables=(*network.observables, *added))
-    ) if added else simulator, names
+def _problem(
+    predictor: SeriesPredictor,
+    clock: Timeline,
+    loss: str,
+    weights: Mapping[str, float] | None,
+    bounds: Mapping[str, Any] | None,
+) -> fitting.Problem:
+    first, data = predictor.first, clock.data
+    lows, highs = np.array([(one.low, one.high) for one in data.series.values()]).swapaxes(0, 1)
+    used = clock.trains & ~np.isnan(lows)
+    _require_usable(data, used, len(first.free), loss)
 
+    def predict(values: Floats) -> tuple[Floats, Floats | None]:
+        if not first.is_smooth:
+            return predictor(values)[used], None
+        means, slopes = predictor.with_slopes(values)
+        return means[used], slopes[used]
 
-def _weights(weights: Mapping[str, float] | None, columns: list[str]) -> Floats:
-    for name in weights or {}:
-        if name not in columns:
-            raise unknown("series", name, columns)
-    return numbers(
-        "weights", [checked("a weight", (weights or {}).get(name, 1)) for name in columns]
+    names, numeric, point = list(first.free), first.simulator.numeric, first.plan.overrides.shared
+    guess = numeric.resolve(point)[first.places]
+    low, high = limits(numeric, point, names, bounds, np.where(guess >= 0, 0, -np.inf))
+    index, ends = np.nonzero(used)[0], (lows[used], highs[used])
+    return fitting.Problem(
+        names, predict, ends, index, _weights(weights, data)[index], loss, guess, low, high
     )
+
+
+def _require_usable(data: Data, used: Mask, free: int, loss: str) -> None:
+    if used.sum() < free:
+        raise DataError(f"the training period has {used.sum()} observations for {free} free values")
+    for (name, one), is_used in zip(data.series.items(), used, strict=True):
+        if loss == "least_squares":
+            return
+        is_empty = (one.low < one.high) & (np.ceil(one.low) > np.floor(one.high))
+        for fault, what in ((one.high < 0, "is negative"), (is_empty, "holds no whole number")):
+            places = np.flatnonzero(fault & is_used).tolist()
+            cells = (f"row {one.rows[p]} ({data.times.label(p)})" for p in places)
+            if places:
+                raise DataError(
+                    f"{loss} is for counts, but '{name}' {what} in {some(cells)}. Correct the "
+                    "cell or leave it empty, or use least_squares."
+                )
+
+
+def _weights(weights: Mapping[str, float] | None, data: Data) -> Floats:
+    """A stratified column's weight is that of each of its series."""
+    given = weights or {}
+    known = {**{one.wanted: None for one in data.series.values()}, **data.series}
+    for name in given.keys() - known:
+        raise unknown("series", name, known)
+    chosen = (given.get(name, given.get(one.wanted, 1)) for name, one in data.series.items())
+    return np.array([checked("a weight", weight) for weight in chosen])
+
+
+def _labelled(clock: Timeline, values: Iterable[Floats]) -> xr.Dataset:
+    times = clock.data.times
+    periods = np.select([clock.trains, clock.validates], ["train", "validate"], "unused")
+    return xr.Dataset(
+        {name: ("time", row) for name, row in zip(clock.data.series, values, strict=True)},
+        {"time": times.values, "period": ("time", periods)},
+        {"time_name": times.name},
+    )
+
+
+def _split(clock: Timeline) -> list[str]:
+    """What the statement of the data leaves open: which of its times are fitted."""
+    times, unused = clock.data.times, ~clock.trains & ~clock.validates
+    if clock.trains.all():
+        return []
+    first, last = np.flatnonzero(clock.trains)[[0, -1]]
+    return [
+        f"The fit uses {counted(clock.trains.sum(), 'time')}, from {times.label(first)} to "
+        f"{times.label(last)}. The others validate it ({clock.validates.sum()}) or lie outside "
+        f"both periods ({unused.sum()})."
+    ]

@@ -8,12 +8,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import least_squares, minimize_scalar
 from scipy.special import chdtrc, gammaln, stdtrit, xlogy
 
 from netc._errors import SimulationError, UsageError
 from netc.analysis.display import listed
 from netc.analysis.ranges import hypercube
+from netc.inference import censoring
 from netc.runtime.program import Floats, Integers
 
 LOSSES = ("least_squares", "poisson", "negative_binomial")
@@ -32,11 +34,14 @@ class Estimate(NamedTuple):
 
 @dataclass
 class Problem:
-    """`predict` gives the value of each observation, and its derivatives if it can."""
+    """`predict` gives the value of each observation, and its derivatives if it can.
+
+    An observation lies between its two `ends`, which are the same unless it is an interval.
+    """
 
     names: list[str]
     predict: Callable[[Floats], tuple[Floats, Floats | None]]
-    observed: Floats
+    ends: tuple[Floats, Floats]
     series: Integers
     weights: Floats
     loss: str
@@ -48,6 +53,9 @@ class Problem:
 
     def __post_init__(self) -> None:
         self.sizes = np.full(self.series.max() + 1, _FIRST_SIZE)
+        self.is_interval = self.ends[0] < self.ends[1]
+        self.observed = np.where(self.is_interval, 1.0, self.ends[0])  # Any count would do there.
+        self.sds = np.zeros(len(self.sizes))  # Of each series, for intervals under least squares.
         span = np.where(np.isfinite(self.high - self.low), self.high - self.low, 10)
         self.scale = np.where(self.guess != 0, np.abs(self.guess), span / 10)
 
@@ -77,7 +85,34 @@ class Problem:
             return np.ones_like(means)
         return means + (self.loss == "negative_binomial") * means**2 / self.sizes[self.series]
 
+    def _surprise(self, means: Floats) -> Floats:
+        """Of each interval: minus the logarithm of its chance, on the scale of half a square."""
+        low, high, mean = (part[self.is_interval] for part in (*self.ends, means))
+        series = self.series[self.is_interval]
+        if self.loss != "least_squares":
+            size = self.sizes[series] if self.loss == "negative_binomial" else None
+            return -censoring.counts(low, high, mean, size)
+        if not (sd := self.sds[series]).all():  # Its limit as the noise vanishes.
+            return (mean - np.clip(mean, low, high)) ** 2 / 2
+        return -(sd**2) * censoring.normal(low, high, mean, sd)
+
+    def _bend(self, means: Floats) -> tuple[Floats, Floats]:
+        """The first and second derivative of `_surprise` by the mean."""
+        if self.loss == "least_squares":
+            step = 1e-3 * self.sds[self.series] + 1e-9 * np.abs(means) + 1e-100
+        else:
+            step = 1e-3 * np.minimum(np.sqrt(self.variances(means)), means)
+        below, at, above = (self._surprise(means + side * step) for side in (-1, 0, 1))
+        step = step[self.is_interval]
+        return (above - below) / (2 * step), np.maximum(above - 2 * at + below, 0) / step**2
+
     def _deviations(self, means: Floats) -> Floats:
+        deviations = self._exact_deviations(means)
+        if self.is_interval.any():
+            deviations[self.is_interval] = np.sqrt(2 * np.maximum(self._surprise(means), 0))
+        return deviations
+
+    def _exact_deviations(self, means: Floats) -> Floats:
         y, size = self.observed, self.sizes[self.series]
         if self.loss == "least_squares":
             return means - y
@@ -106,6 +141,8 @@ class Problem:
             variances**-0.5,
             (means - self.observed) / variances / np.where(is_near, 1, deviations),
         )
+        if self.is_interval.any():
+            steep[self.is_interval] = self._bend(means)[0] / (deviations[self.is_interval] + 1e-100)
         is_floored = self.loss != "least_squares" and means <= _LEAST_MEAN
         factors: Floats = np.sqrt(self.weights) * steep * np.logical_not(is_floored)
         return factors[:, None] * self.slopes(values)
@@ -158,11 +195,35 @@ class Problem:
             return np.inf, start, False
         return found.cost, values(found.x), found.status > 0 or found.cost < 1e-12
 
+    def precisions(self, means: Floats) -> Floats:
+        """What each observation tells of its mean."""
+        precisions = 1 / self.variances(means)
+        if self.is_interval.any():
+            precisions[self.is_interval] = self._bend(means)[1]
+        return precisions
+
     def information(self, values: Floats) -> Floats:
         """Slopes whose Gram matrix is the Fisher information."""
-        return np.sqrt(self.weights / self.variances(self.means(values)))[:, None] * self.slopes(
-            values
-        )
+        precisions = self.precisions(self.means(values))
+        return np.sqrt(self.weights * precisions)[:, None] * self.slopes(values)
+
+    def fit_sds(self, values: Floats) -> None:
+        """The likeliest noise of each series, as in Tobin (1958), doi:10.2307/1907382."""
+        means = self.means(values)
+
+        def cost(log_sd: float, own: NDArray[np.bool_]) -> float:
+            sd, exact, wide = np.exp(log_sd), own & ~self.is_interval, own & self.is_interval
+            squares = ((means - self.observed)[exact] / sd) ** 2
+            chances = censoring.normal(self.ends[0][wide], self.ends[1][wide], means[wide], sd)
+            return float(exact.sum() * log_sd + squares.sum() / 2 - chances.sum())
+
+        for index in np.unique(self.series):
+            own = self.series == index
+            ends = np.abs(np.concatenate([end[own] for end in self.ends]))
+            largest = np.log(ends[np.isfinite(ends)].max() + 1e-100)
+            reach = (largest - 14, largest + 2)
+            found = minimize_scalar(cost, bounds=reach, args=(own,), method="bounded")
+            self.sds[index] = np.exp(found.x)
 
     def fit_sizes(self, values: Floats) -> None:
         """After Cox and Reid (1987), doi:10.1111/j.2517-6161.1987.tb01422.x."""
@@ -186,8 +247,12 @@ class Problem:
                     - size * np.log1p(mean / size)
                     + y * np.log(mean / (mean + size))
                 )
+                if (is_own := self.is_interval[self.series == index]).any():
+                    likelihood[is_own] = -self._surprise(means)[
+                        self.series[self.is_interval] == index
+                    ]
                 singular = np.linalg.svd(
-                    slopes * np.sqrt(self.weights / self.variances(means))[:, None],
+                    slopes * np.sqrt(self.weights * self.precisions(means))[:, None],
                     compute_uv=False,
                 )
                 return float(
@@ -208,9 +273,12 @@ def estimate(problem: Problem, starts: int, seed: int, level: float) -> Estimate
                 np.clip(problem.guess, problem.low, problem.high)
             )  # Raises the model's own error.
             raise SimulationError("the model's outputs are not finite at any starting point")
-        for _ in range(4 if problem.loss == "negative_binomial" else 1):
+        needs_sds = problem.loss == "least_squares" and problem.is_interval.any()
+        for _ in range(12 if needs_sds else 4 if problem.loss == "negative_binomial" else 1):
             if problem.loss == "negative_binomial":
                 problem.fit_sizes(values)
+            if needs_sds:
+                problem.fit_sds(values)
             _, values, converged = problem.descend(values, 1e-11)
     cautions = (
         []
@@ -264,11 +332,15 @@ def _standard_errors(problem: Problem, values: Floats, cautions: list[str]) -> t
         left[:, is_kept] / singular[is_kept] @ right[is_kept] / lengths
     )  # Of each observation on each value.
     squares = problem.weights * (means - problem.observed) ** 2 / problem.variances(means)
+    squares[problem.is_interval] = 0
     freedom = len(means) - is_kept.sum()
     noise = problem.weights
     if problem.loss == "least_squares":  # Each series has its own variance.
         room = np.bincount(problem.series, 1 - (left[:, is_kept] ** 2).sum(axis=1))
-        noise = (np.bincount(problem.series, squares) / np.maximum(room, 1e-12))[problem.series]
+        sums: Floats = np.bincount(problem.series, squares).astype(float)
+        if problem.is_interval.any():
+            sums = np.bincount(problem.series, problem.weights) * problem.sds[: len(sums)] ** 2
+        noise = (sums / np.maximum(room, 1e-12))[problem.series]
     elif problem.loss == "poisson" and freedom > 0:
         if chdtrc(freedom, squares.sum()) < 1e-3 and squares.sum() > 2 * freedom:
             cautions.append(

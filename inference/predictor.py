@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from netc._errors import UsageError
 from netc.compiler.model.expression import COMPARISONS, Call, walk
 from netc.compiler.model.functions import STEPS
 from netc.compiler.model.network import Network
 from netc.compiler.steps.extensions import Sensitivities
+from netc.inference.timeline import Timeline
 from netc.runtime.program import Floats
 from netc.simulation import inputs
 from netc.simulation.plan import Plan
@@ -69,3 +72,74 @@ class Predictor:
             replace(plan, variant=variant, carried=np.nan_to_num(carried))
         ).values[:, 0]
         return found[:count], np.moveaxis(found[count:].reshape(len(values), count, -1), 0, -1)
+
+
+class SeriesPredictor:
+    """The outputs by series and row of the data.
+
+    An incidence counts from one output time to the next. So series whose windows cut each other,
+    as weekly and daily ones do, each get a solution of their own.
+    """
+
+    def __init__(
+        self,
+        simulator: Simulator,
+        clock: Timeline,
+        outputs: Sequence[str],
+        free: Sequence[str],
+        **given: Any,
+    ) -> None:
+        self._shape = clock.closes.shape
+        self._parts = []
+        for members in _compatible(clock):
+            grid = _edges(clock, members)
+            record = [outputs[series] for series in members]
+            plan = simulator.plan(grid, method="ode", record=record, **given)
+            if plan.is_ensemble or not free:
+                raise UsageError(
+                    "fit needs at least one free name, and one value for each other name"
+                )
+            predictor = Predictor(simulator, plan, free)
+            own, rows = np.nonzero(~np.isnan(clock.closes[members]))
+            series = np.array(members)[own]
+            recorded = np.array([predictor.outputs.index(name) for name in record])[own]
+            places = np.searchsorted(grid, clock.closes[series, rows])
+            self._parts.append((predictor, (series, rows), (recorded, places)))
+        self.first = self._parts[0][0]
+
+    def __call__(self, values: Floats) -> Floats:
+        means = np.full(self._shape, np.nan)
+        for predictor, target, source in self._parts:
+            means[target] = predictor(values)[source]
+        return means
+
+    def with_slopes(self, values: Floats) -> tuple[Floats, Floats]:
+        means, slopes = np.full(self._shape, np.nan), np.zeros((*self._shape, len(values)))
+        for predictor, target, source in self._parts:
+            means[target], slopes[target] = (part[source] for part in predictor.with_slopes(values))
+        return means, slopes
+
+
+def _edges(clock: Timeline, members: list[int]) -> Floats:
+    edges = np.unique([clock.start, *clock.opens[members].ravel(), *clock.closes[members].ravel()])
+    return np.asarray(edges[~np.isnan(edges)], float)
+
+
+def _compatible(clock: Timeline) -> list[list[int]]:
+    """The series in groups, in each of which no time lies inside another's window."""
+
+    def fit_together(members: list[int]) -> bool:
+        grid = _edges(clock, members)
+        opens, closes = (
+            np.searchsorted(grid, part[members]) for part in (clock.opens, clock.closes)
+        )
+        return bool((closes - opens <= 1).all())
+
+    groups: list[list[int]] = []
+    for series in range(len(clock.opens)):
+        group = next((group for group in groups if fit_together([*group, series])), None)
+        if group is None:
+            groups.append([series])
+        else:
+            group.append(series)
+    return groups

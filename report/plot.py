@@ -59,7 +59,7 @@ def draw(
     if isinstance(subject, LoadedModel):
         diagram.draw(figure, subject._network)
     elif type(subject).__name__ == "Fit":
-        fitted.draw(figure, subject.data, subject.prediction)
+        fitted.draw(figure, subject.data, subject.prediction, subject._ends)
     elif hasattr(subject, "_measure"):
         tornado.draw(figure, subject, subject._measure)
     else:

@@ -1,6 +1,8 @@
-"""`netc fit`."""
+"""`netc fit` and `netc data`."""
 
 import json
+import textwrap
+from collections.abc import Callable
 from typing import Any
 
 import click
@@ -8,6 +10,7 @@ import click
 import netc
 from netc._cli.run import PICTURES, output_path
 from netc._cli.settings import overrides, scenario_option, set_option
+from netc.compiler.model.printing import table
 
 
 class _Fit(click.Command):
@@ -43,19 +46,77 @@ def _span(option: str, text: str | None) -> Any:
     return text and tuple(end or None for end in text.split(".."))
 
 
+def data_options(command: Callable[..., None]) -> Callable[..., None]:
+    for option in reversed(
+        (
+            click.option(
+                "--time",
+                metavar="COLUMN",
+                multiple=True,
+                help="The column of times, or each of several.",
+            ),
+            click.option(
+                "--time-format", metavar="FORMAT", help="Such as month, mmwr_week or %d.%m.%Y."
+            ),
+            click.option(
+                "--where", metavar="COLUMN=VALUE", multiple=True, help="The rows to read."
+            ),
+            click.option(
+                "--repeated",
+                type=click.Choice(["replicates", "sum"]),
+                help="What rows that share a time are.",
+            ),
+            click.option("--count", is_flag=True, help="Count the rows by their time, as cases."),
+            click.option("--sheet", metavar="NAME", help="The workbook's sheet."),
+            click.option(
+                "--decimal", type=click.Choice([".", ","]), help="The file's decimal mark."
+            ),
+            click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
+        )
+    ):
+        command = option(command)
+    return command
+
+
+def _reading(options: dict[str, Any]) -> dict[str, Any]:
+    """A column that `--where` names twice may have either value."""
+    where: dict[str, list[str]] = {}
+    for entry in options["where"]:
+        for name, value in _pairs("--where", (entry,)).items():
+            where.setdefault(name, []).append(value)
+    return {"where": where, "time": options["time"] or None}
+
+
+@click.command()
+@click.argument("file")
+@click.argument("columns", nargs=-1)
+@data_options
+def data(file: str, columns: tuple[str, ...], **options: Any) -> None:
+    """Show how a file is read: its times, its columns, and the rows that are left out."""
+    from netc.formats.data import series
+    from netc.formats.data.options import Options
+    from netc.formats.data.picks import Wanted
+
+    chosen = Options(**options | _reading(options))
+    found = series.read(file, list(map(Wanted, columns)), chosen, required=bool(columns))
+    for caution in found.account.cautions:
+        click.echo(f"warning: {caution}", err=True)
+    click.echo("\n".join(textwrap.fill(line, 100) for line in found.statement()))
+    click.echo(f"\n{table(found.preview())}")
+
+
 @click.command(cls=_Fit)
 @click.argument("model")
 @click.argument("data")
 @click.option("--free", metavar="NAME...", multiple=True, required=True, help="What to estimate.")
 @click.option("--observe", metavar="COLUMN=OUTPUT", multiple=True, help="What a column measures.")
-@click.option("--time", metavar="COLUMN", help="The column of times.")
+@data_options
 @click.option("--t0", metavar="TIME", help="When the model starts.")
 @click.option("--time-unit", metavar="UNIT", help="The model's unit of time, such as days.")
 @click.option(
     "--window",
     type=click.Choice(["end", "start"]),
-    default="end",
-    help="Which end of its window an incidence is dated by.",
+    help="Which end of its window an incidence is dated by. By default, the end.",
 )
 @click.option(
     "--loss",
@@ -70,9 +131,6 @@ def _span(option: str, text: str | None) -> Any:
 @click.option("--seed", type=int, default=0, show_default=True)
 @set_option
 @scenario_option
-@click.option("--sheet", metavar="NAME", help="The workbook's sheet.")
-@click.option("--decimal", type=click.Choice([".", ","]), help="The file's decimal mark.")
-@click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020.")
 @click.option("--plot", metavar="FILE", help="Draw the data against the fit.")
 @click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
 def fit(
@@ -96,7 +154,7 @@ def fit(
     options["weights"] = {
         name: click.FLOAT(text) for name, text in _pairs("--weight", options["weights"]).items()
     }
-    options |= overrides(loaded, settings)
+    options |= overrides(loaded, settings) | _reading(options)
     result = netc.fit(loaded, data, **options)
     if as_json:
         found = {

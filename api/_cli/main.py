@@ -23,7 +23,7 @@ def cli() -> None:
 
 for command in (
     *(models.check, models.compile_, run.run),
-    *(explore.derive, explore.analyze, explore.report, fit.fit, explore.convert),
+    *(explore.derive, explore.analyze, explore.report, fit.data, fit.fit, explore.convert),
     *(tools.list_, tools.new, tools.explain, tools.cache),
 ):
     cli.add_command(command)

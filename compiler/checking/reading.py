@@ -2,15 +2,16 @@
 
 import functools
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from netc._errors import UsageError
 from netc.compiler import cache
 from netc.compiler.checking.expressions import Resolver
-from netc.compiler.checking.scope import Scope
+from netc.compiler.checking.scope import Position, Scope
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.expression import Call, Expr, names, walk
-from netc.compiler.model.network import Network
+from netc.compiler.model.network import Label, Network
 from netc.grammar import parser
 from netc.grammar.diagnostics import Report
 from netc.grammar.text import normalise
@@ -23,14 +24,25 @@ def prepare_parser() -> None:
     parser.prepare(cache.stored("parser", parser.IDENTITY, ".pickle", parser.tables))
 
 
-def read_expression(network: Network, text: str, label: str, *, observing: bool = False) -> Expr:
-    """An expression of a network's states, parameters and definitions."""
+def read_expression(
+    network: Network,
+    text: str,
+    label: str,
+    *,
+    observing: bool = False,
+    labels: Mapping[str, Label] | None = None,
+) -> Expr:
+    """An expression of a network's names. A stratum in `labels` is an index with that label."""
     prepare_parser()
     report = Report(f"<{label}>", normalise(text))
     scope = Scope.of(network, report)
+    bound = {
+        stratum: Position(stratum, scope.numbers(stratum)[network.strata[stratum].index(own)])
+        for stratum, own in (labels or {}).items()
+    }
     expression: Expr = 0.0
     with scope:
-        expression = Resolver(scope, {}, observing=observing)(parser.parse_expression(report))
+        expression = Resolver(scope, bound, observing=observing)(parser.parse_expression(report))
     report.raise_errors()
     return expression
 

@@ -1,0 +1,40 @@
+"""What a reading has done with a file, so that nothing is dropped or changed in silence."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import groupby
+
+_MOST_SHOWN = 8
+
+
+def some(words: Iterable[str]) -> str:
+    every = list(words)
+    rest = len(every) - _MOST_SHOWN
+    return ", ".join(every[:_MOST_SHOWN]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def row_numbers(rows: Sequence[int]) -> str:
+    """As in "3 rows (2-3, 7)"."""
+    numbers = sorted(set(rows))
+    runs = ([n for _, n in run] for _, run in groupby(enumerate(numbers), lambda p: p[1] - p[0]))
+    listed = some(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    return f"row {listed}" if len(numbers) == 1 else f"{len(numbers):,} rows ({listed})"
+
+
+@dataclass
+class Account:
+    left_out: dict[str, list[int]] = field(default_factory=dict)  # The rows, by the reason.
+    remarks: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    def leave_out(self, rows: Iterable[int], reason: str) -> None:
+        if numbers := list(rows):
+            self.left_out.setdefault(reason, []).extend(numbers)
+
+    def sentences(self) -> list[str]:
+        gone = (f"Left out {row_numbers(rows)}: {why}." for why, rows in self.left_out.items())
+        return list(dict.fromkeys([*gone, *self.remarks]))

@@ -1,0 +1,295 @@
+"""From a source to the series that a caller wants, on one set of times."""
+
+import csv
+import os
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from netc._errors import DataError
+from netc.formats.data import cells, layout, picks, repeats, spellings, times
+from netc.formats.data.account import Account, counted, row_numbers, some
+from netc.formats.data.grids import grids
+from netc.formats.data.options import Options
+from netc.formats.data.picks import Pick, Wanted
+from netc.formats.data.table import Table, chosen, header_of, table_of
+from netc.formats.data.times import Times
+from netc.runtime.program import Floats, Integers
+
+
+class Series(NamedTuple):
+    """`low` and `high` are the same for a number, and NaN where there is no value."""
+
+    wanted: str
+    labels: Mapping[str, Any]  # By stratum.
+    low: Floats
+    high: Floats
+    rows: Integers  # The number of each value's row, or 0 where the file has no such row.
+
+    @property
+    def values(self) -> Floats:
+        """With NaN for an interval too."""
+        return np.where(self.low == self.high, self.low, np.nan)
+
+
+@dataclass(frozen=True)
+class Data:
+    """The times are in order. Replicates share a time."""
+
+    source: str
+    times: Times
+    series: dict[str, Series]
+    account: Account
+    rows: list[tuple[float, int]]  # The time and the number of each row that is used.
+
+    def without(self, gone: NDArray[np.bool_], reason: str) -> "Data":
+        dropped = set(self.times.starts[gone].tolist())
+        rows = [row for row in self.rows if row[0] not in dropped]
+        whole = {number for _, number in self.rows} - {number for _, number in rows}
+        self.account.leave_out(whole, reason)
+        if dropped and not whole:
+            self.account.remarks.append(f"Left out {counted(len(dropped), 'time')}: {reason}.")
+        series = {
+            name: one._replace(low=one.low[~gone], high=one.high[~gone], rows=one.rows[~gone])
+            for name, one in self.series.items()
+        }
+        return replace(self, times=self.times[~gone], series=series, rows=rows)
+
+    def statement(self) -> list[str]:
+        when, used = self.times, counted(len({number for _, number in self.rows}), "row")
+        return [
+            f"Read {some(map(repr, self.series))} from {used} of {self.source}.",
+            f"The time is '{when.name}' ({when.description}), from {when.label(0)} to "
+            f"{when.label(-1)}{_steps(when)}.",
+            *self.account.sentences(),
+        ]
+
+    def preview(self) -> list[list[str]]:
+        """The cells of a table of the first and last values."""
+
+        def cell(low: float, high: float) -> str:
+            if low == high or np.isnan(low):
+                return "" if np.isnan(low) else f"{low:.10g}"
+            return f"{low:.10g} to {high:.10g}".replace("-inf to", "up to").replace(
+                "to inf", "or more"
+            )
+
+        shown, count = dict(list(self.series.items())[:6]), len(self.times.starts)
+        rows = [
+            [self.times.label(row), *(cell(one.low[row], one.high[row]) for one in shown.values())]
+            for row in (range(count) if count <= 8 else (0, 1, 2, 3, -3, -2, -1))
+        ]
+        if count > 8:
+            rows.insert(4, ["...", *[""] * len(shown)])
+        return [[self.times.name, *shown], *rows]
+
+
+def _steps(when: Times) -> str:
+    starts, firsts = np.unique(when.starts, return_index=True)
+    gaps, unit = np.diff(starts), when.unit
+    if not gaps.size:
+        return ""
+    if when.period:
+        gaps, unit = np.rint(gaps / float(np.mean(when.ends - when.starts))), when.period
+    elif when.is_dated and gaps.max() < 1:
+        gaps, unit = 24 * gaps, "hour"
+    least, most = (f"{gap:.6g}" for gap in (gaps.min(), gaps.max()))
+    noun = f" {unit}{'' if most == '1' else 's'}" if unit else ""
+    if least == most:
+        return f", in steps of {most}{noun}"
+    longest = when.label(int(firsts[gaps.argmax()]))
+    return f", in steps of {least} to {most}{noun}, the longest after {longest}"
+
+
+def read(
+    source: Any,
+    wanted: Sequence[Wanted],
+    options: Options,
+    *,
+    required: bool,
+    outputs: Collection[str] = (),
+    t0: Any = None,
+) -> Data:
+    """Unless the series are `required`, those of them that there are. With none, all that are.
+
+    A column that is named after one of `outputs` is not taken for the time.
+    """
+    label = os.fspath(source) if isinstance(source, str | os.PathLike) else "the data"
+    account = Account()
+    try:
+        table = _table(source, wanted, options, account)
+        named = {*(one.name for one in wanted), *outputs}
+        values = {p for p, header in enumerate(table.headers) if cells.shown(header) in named}
+        values |= {p for one in wanted if required and (p := table.find(one.name)) is not None}
+        table = chosen(table, options.where or {}, account)
+        found = layout.timed(table, options, values - _dated(table), account)
+        table, stamps = _timed_rows(found, values, options, account)
+        found = found._replace(table=table)
+        picked = picks.choose(found, wanted, options, account, required=required)
+        return _data(label, found, stamps, picked, options, account, t0)
+    except (OSError, ValueError, csv.Error) as error:
+        reason = getattr(error, "strerror", None) or str(error).strip()
+        raise DataError(f"cannot use {label}: {reason}") from None
+
+
+def _dated(table: Table) -> set[int]:
+    """A line list's column of dates may be the one that is observed."""
+    places = range(len(table.headers))
+    return {place for place in places if table.holds(place, layout.is_calendar)}
+
+
+def _table(source: Any, wanted: Sequence[Wanted], options: Options, account: Account) -> Table:
+    sheets = grids(source, options.sheet)
+    names = [*(one.name for one in wanted), *options.time_columns, *(options.where or ())]
+    headers = {name: header_of(grid, set(map(cells.key, names))) for name, grid in sheets.items()}
+    most = max(score for score, _ in headers.values())
+    best = [name for name, (score, top) in headers.items() if score == most and top] or [*sheets]
+    if most and any(sheets[name] != sheets[best[0]] for name in best):
+        raise ValueError(
+            f"the sheets {', '.join(best)} all have these columns; choose one with sheet= (--sheet)"
+        )
+    if len(sheets) > 1:
+        account.remarks.append(f"The sheet is '{best[0]}'.")
+    return table_of(sheets[best[0]], headers[best[0]][1], account)
+
+
+def _timed_rows(
+    found: layout.Timed, values: Collection[int], options: Options, account: Account
+) -> tuple[Table, list[Any]]:
+    """Without notes, repeated headers and totals. A row that has a time is never one of these."""
+    table, stamps = found.table, layout.stamps(found)
+    pattern = options.time_format if "%" in (options.time_format or "") else None
+    is_time = {
+        stamp: times.is_time(stamp) or bool(pattern and spellings.by_pattern(stamp, pattern))
+        for stamp in set(stamps)
+    }
+    others = [p for p in range(len(table.headers)) if p not in (*found.places, table.grid.index)]
+    numeric = [place for place in others if table.holds(place, cells.is_value)]
+    is_list = options.count or picks.is_line_list(found)
+    reasons: dict[int, str] = {}
+    for row in (row for row, stamp in enumerate(stamps) if not is_time[stamp]):
+        own, stamp = table.rows[row], stamps[row]
+        is_blank = cells.is_missing(stamp)
+        if any(map(cells.is_total, own if is_blank else [own[p] for p in found.places])):
+            reasons[row] = "totals"
+        elif own == table.headers:
+            reasons[row] = "the header again"
+        elif is_list and is_blank:
+            reasons[row] = "no time"
+        elif not any(cells.is_value(own[place]) for place in {*values} & {*others} or numeric):
+            if is_list and any(character.isdigit() for character in cells.shown(stamp)[:2]):
+                continue  # A case with a faulty date.
+            reasons[row] = "no time and no values"
+        elif is_blank:
+            raise ValueError(f"row {table.numbers[row]} has values but no time")
+    for row, reason in reasons.items():
+        account.leave_out([table.numbers[row]], reason)
+    kept = [row not in reasons for row in range(len(stamps))]
+    if not any(kept):
+        raise ValueError("it has no rows of data")
+    return table.only(kept, Account(), ""), [
+        s for s, keep in zip(stamps, kept, strict=True) if keep
+    ]
+
+
+def _data(
+    label: str,
+    found: layout.Timed,
+    stamps: list[Any],
+    picked: list[Pick],
+    options: Options,
+    account: Account,
+    t0: Any,
+) -> Data:
+    table = found.table
+    used = sorted({row for pick in picked for row in pick.rows})
+    typed = [table.rows[row][p.place] for p in picked if p.place is not None for row in p.rows]
+    is_numbered = len(found.places) == 1 and all(map(cells.is_number, set(stamps)))
+    mark = options.decimal or cells.decimal_mark(
+        typed + stamps if is_numbered else typed, table.grid.delimiter
+    )
+    numbers = [table.numbers[row] for row in used]
+    when = times.read(found.name, [stamps[row] for row in used], numbers, options, mark, t0)
+    _state_marks([stamps[row] for row in used], numbers, found.name, account)
+    place_of = {row: place for place, row in enumerate(used)}
+    if picked[0].place is None:
+        grid, entries = repeats.counts(when, picked, place_of, table, account)
+    else:
+        ends, entries = _values(table, picked, mark, account), {}
+        for pick in picked:
+            own = when[[place_of[row] for row in pick.rows]]
+            entries[pick.name] = repeats.entries(
+                found, pick, own, ends[pick.name], options, account
+            )
+        row_at = {start: row for row, start in enumerate(when.starts.tolist())}
+        every = sorted({key for one in entries.values() for key in one})
+        grid = when[[row_at[start] for start, _ in every]]
+    under = (np.searchsorted(grid.starts, when.starts, side="right") - 1).clip(min=0)
+    rows = list(zip(grid.starts[under].tolist(), numbers, strict=True))
+    seen: Counter[float] = Counter()
+    keys = []
+    for start in grid.starts.tolist():
+        keys.append((start, seen[start]))
+        seen[start] += 1
+    series = {}
+    for pick in picked:
+        low, high, origins = np.array([entries[pick.name].get(k, repeats.ABSENT) for k in keys]).T
+        series[pick.name] = Series(pick.wanted, pick.labels, low, high, origins.astype(np.intp))
+    return Data(label, grid, series, account, rows)
+
+
+def _state_marks(typed: list[Any], numbers: list[int], name: str, account: Account) -> None:
+    pairs = zip(typed, numbers, strict=True)
+    marked = {n: c for c, n in pairs if isinstance(c, str) and cells.unmarked(c) != c.strip()}
+    if marked:
+        example = next(iter(marked.values()))
+        account.remarks.append(
+            f"In '{name}', the footnote's mark is ignored in {row_numbers(list(marked))}, as in "
+            f"'{example.strip()}'."
+        )
+
+
+def _values(table: Table, picked: list[Pick], mark: str, account: Account) -> dict[str, Floats]:
+    """For each series, the low and high end of each of its cells. It names every faulty one."""
+    found, faults = {}, []
+    for pick in picked:
+        assert pick.place is not None
+        typed, ends = [table.rows[row][pick.place] for row in pick.rows], []
+        for row, cell in zip(pick.rows, typed, strict=True):
+            try:
+                ends.append(cells.interval(cell, mark))
+            except ValueError as error:
+                is_formula = table.grid.is_sheet and str(cell).startswith("=")
+                fault = f"the formula '{cell}' has no saved value" if is_formula else error
+                faults.append(f"{table.cell(row, pick.place)}: {fault}")
+        found[pick.name] = np.array(ends, float).reshape(-1, 2)
+        if not faults:
+            numbers = [table.numbers[row] for row in pick.rows]
+            _state_cells(pick.name, typed, found[pick.name], numbers, account)
+    if faults:
+        more = f"; and {len(faults) - 8:,} more" if faults[8:] else ""
+        raise ValueError(
+            f"{'; '.join(faults[:8])}{more}. Leave a cell empty if its value is unknown"
+        )
+    return found
+
+
+def _state_cells(
+    name: str, typed: list[Any], ends: Floats, numbers: list[int], account: Account
+) -> None:
+    is_percent = [isinstance(cell, str) and "%" in cell for cell in typed]
+    for marks, what in (
+        (np.isnan(ends[:, 0]), "no value"),
+        (ends[:, 0] < ends[:, 1], "an interval"),
+        (np.array(is_percent, bool), "a percentage, read as a share,"),
+    ):
+        if places := np.flatnonzero(marks).tolist():
+            spelt = dict.fromkeys(f"'{text}'" for p in places if (text := cells.shown(typed[p])))
+            rows = row_numbers([numbers[place] for place in places])
+            examples = f": {some(list(spelt)[:3])}" if spelt else ""
+            account.remarks.append(f"'{name}' has {what} in {rows}{examples}.")
+    _state_marks(typed, numbers, name, account)
