@@ -1,6 +1,5 @@
 """Puts the times of data on the model's clock, and gives each incidence its window."""
 
-import re
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netc._errors import UsageError, unknown
-from netc.formats.data import cells, spellings
+from netc.formats.data import spellings
 from netc.formats.data.series import Data, Series
-from netc.formats.data.times import Times, meaning
+from netc.formats.data.times import Times, edge, meaning
 from netc.runtime.program import Floats
 
 Mask = NDArray[np.bool_]
@@ -26,7 +25,6 @@ _DAYS = {
     "quarter": 365.25 / 4,
     "year": 365.25,
 }
-_STARTS = re.compile(r"\b(start\w*|begin\w*|commencing|week of)\b")
 _UNEVEN = 1.5  # A step this many times the shortest has a report missing in it.
 
 
@@ -68,7 +66,7 @@ def timeline(
     is_end_asked = window == "end" and times.kind == "year"
     windows = _Windows(
         replace(times, ends=times.starts) if is_end_asked else times,
-        window or ("start" if _STARTS.search(cells.key(times.name)) else "end"),
+        window or edge(times.name) or "end",
         data,
     )
     spans = [windows.of(name, one, name in incidences) for name, one in data.series.items()]
@@ -111,6 +109,10 @@ def _too_early(times: Times, start: float, earliest: float) -> UsageError:
     what = "first window of incidence opens" if is_window else "data starts"
     unit = f" {times.unit}s" if times.unit else ""
     other = ", or window='start'" if is_window else ""
+    if is_window and edge(times.name) == "end":
+        other = (
+            ", or if each date is the last day of its week, time_format='iso_week' or 'mmwr_week'"
+        )
     return UsageError(
         f"the {what} {start - earliest:g}{unit} before t0, where the model starts. Give an earlier "
         f"t0{other}, or leave those rows out with train= (--train)"

@@ -15,11 +15,14 @@ _MISSING = {
     *("", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "nd", "n.d.", "nr", "<na>", "nat"),
     *("-", "--", "–", "—", ".", "..", "...", "…", ":", "?", "*", "**", "[x]", "[z]", "[c]"),
     *("missing", "no data", "not available", "not reported", "suppressed"),
+    *("x", "u", "nn", "np", ": c", ": z", ": u"),  # The CDC's and Eurostat's.
 }
 _PLAIN = str.maketrans("−０１２３４５６７８９．，－", "-0123456789.,-")
 _GROUPING = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
-_FOOTNOTE = re.compile(r"(?<=[\w%])\s*([*†‡§¹²³]+|\([^\W\d_][^()\d]*\)|\[[^\[\]]*\])$")
+_FOOTNOTE = re.compile(
+    r"(?<=[\w%])\s*([*†‡§¹²³]+|\([^\W\d_][^()\d]*\)|\[[^\[\]]*\]|(?<=\d )[bdepru]{1,2})$"
+)
 _BOUND = re.compile(r"(<=?|>=?|≤|≥)\s*(.+)")
 _RANGE = re.compile(r"(\d[^-–]*?)\s*(?:[-–]| to )\s*(\d[^-–]*)")
 _TOTAL = re.compile(
@@ -55,7 +58,7 @@ def is_total(cell: Any) -> bool:
 
 
 def unmarked(cell: Any) -> Any:
-    """Without the mark of a footnote, as in `2020*` or `400 (provisional)`."""
+    """Without the mark of a footnote, as in `2020*`, `400 (provisional)` or `14 p`."""
     if not isinstance(cell, str):
         return cell
     text = cell.strip()

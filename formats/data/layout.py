@@ -79,7 +79,11 @@ def _named(table: Table, values: Collection[int]) -> list[int]:
     clocks = [place for place, meaning in found.items() if meaning == "clock"]
     if len(dates) == len(clocks) == 1:
         return dates + clocks
+    if sorted(str(times.edge(table.headers[place])) for place in dates) == ["end", "start"]:
+        return dates
     found = {place: meaning for place, meaning in found.items() if meaning != "clock"}
+    if dates:  # Beside a date, a day or a year that starts again or repeats is only a part of it.
+        found = {p: m for p, m in found.items() if p in dates or _keeps_pace(table, p, dates[0])}
     for parts in _PARTS if not dates else ():
         places = [[place for place, meaning in found.items() if meaning == part] for part in parts]
         if all(len(some) == 1 for some in places) and _is_within_year(table, places[1][0]):
@@ -98,6 +102,13 @@ def _named(table: Table, values: Collection[int]) -> list[int]:
             f"'{first}' and '{second}' could each be the time; choose with time= (--time)"
         )
     return candidates
+
+
+def _keeps_pace(table: Table, place: int, dates: int) -> bool:
+    steps = _steps(table, place)
+    if steps is None or len(steps) + 1 < 0.8 * len(set(table.column(dates))):
+        return False
+    return bool((steps > 0).all() or (steps < 0).all())
 
 
 def _is_within_year(table: Table, place: int) -> bool:
@@ -155,6 +166,7 @@ def _across(table: Table) -> list[int]:
         return []
     for place in range(places[0], places[-1]):
         is_stranger = place not in places and not cells.is_total(table.headers[place])
+        is_stranger &= not re.fullmatch(r"\d{4} \D+", cells.key(table.headers[place]))  # 2000_lower
         if is_stranger and table.holds(place, cells.is_value):
             raise ValueError(f"'{table.name(place)}' stands among times, but is not one")
     return places
@@ -205,6 +217,11 @@ def stamps(found: Timed) -> list[Any]:
         places = sorted(places, key=lambda place: order.index(meanings[place]))
     kinds = tuple(meanings.get(place) for place in places)
     columns = [table.column(place) for place in places]
+    if kinds == ("date", "date"):
+        days = ([cells.shown(cell).removesuffix(" 00:00:00") for cell in days] for days in columns)
+        is_reversed = times.edge(table.headers[places[0]]) == "end"
+        pairs = (pair[::-1] if is_reversed else pair for pair in zip(*days, strict=True))
+        return [" to ".join(filter(None, pair)) for pair in pairs]
     if kinds == ("season", "week"):
         columns[0] = _years_of_seasons(*columns)
     letter = {"week": " week ", "quarter": "-Q", "month": "-M"}.get(kinds[-1] or "", "-")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from netc.formats.data import cells, spellings
+from netc.formats.data import cells, spellings, times
 from netc.formats.data.account import Account, counted, some
 from netc.formats.data.layout import Timed
 from netc.formats.data.options import Options
@@ -87,7 +87,9 @@ def _keys(found: Timed, pick: Pick, starts: Floats) -> list[int]:
             continue
         typed = [table.rows[row][place] for row in pick.rows]
         pairs, labels = len(set(zip(moments, map(cells.key, typed), strict=True))), len(set(typed))
-        if not table.holds(place, cells.is_number):
+        if times.meaning(table.headers[place]):
+            is_key = True
+        elif not table.holds(place, cells.is_number):
             is_key = labels < len(typed) or not _SAMPLE.search(cells.key(table.headers[place]))
         else:  # A second measurement also differs among replicates, but seldom comes again.
             is_key = 2 * labels <= pairs and pairs >= 0.9 * min(len(typed), distinct * labels)

@@ -190,7 +190,7 @@ def _timed_rows(
         account.leave_out([table.numbers[row]], reason)
     kept = [row not in reasons for row in range(len(stamps))]
     if not any(kept):
-        raise ValueError("it has no rows of data")
+        raise ValueError(f"none of its rows has a time in '{found.name}'")
     return table.only(kept, Account(), ""), [
         s for s, keep in zip(stamps, kept, strict=True) if keep
     ]
@@ -248,7 +248,7 @@ def _state_marks(typed: list[Any], numbers: list[int], name: str, account: Accou
     if marked:
         example = next(iter(marked.values()))
         account.remarks.append(
-            f"In '{name}', the footnote's mark is ignored in {row_numbers(list(marked))}, as in "
+            f"In '{name}', a mark or note is ignored in {row_numbers(list(marked))}, as in "
             f"'{example.strip()}'."
         )
 
@@ -269,7 +269,8 @@ def _values(table: Table, picked: list[Pick], mark: str, account: Account) -> di
         found[pick.name] = np.array(ends, float).reshape(-1, 2)
         if not faults:
             numbers = [table.numbers[row] for row in pick.rows]
-            _state_cells(pick.name, typed, found[pick.name], numbers, account)
+            heads = [cells.shown(table.rows[row][-2]) for row in pick.rows] if table.across else []
+            _state_cells(pick.name, typed, found[pick.name], numbers, heads, account)
     if faults:
         more = f"; and {len(faults) - 8:,} more" if faults[8:] else ""
         raise ValueError(
@@ -279,8 +280,14 @@ def _values(table: Table, picked: list[Pick], mark: str, account: Account) -> di
 
 
 def _state_cells(
-    name: str, typed: list[Any], ends: Floats, numbers: list[int], account: Account
+    name: str,
+    typed: list[Any],
+    ends: Floats,
+    numbers: list[int],
+    heads: list[str],
+    account: Account,
 ) -> None:
+    """`heads` are the times above the cells of a wide table."""
     is_percent = [isinstance(cell, str) and "%" in cell for cell in typed]
     for marks, what in (
         (np.isnan(ends[:, 0]), "no value"),
@@ -290,6 +297,7 @@ def _state_cells(
         if places := np.flatnonzero(marks).tolist():
             spelt = dict.fromkeys(f"'{text}'" for p in places if (text := cells.shown(typed[p])))
             rows = row_numbers([numbers[place] for place in places])
+            rows += f" under {some(heads[place] for place in places)}" if heads else ""
             examples = f": {some(list(spelt)[:3])}" if spelt else ""
             account.remarks.append(f"'{name}' has {what} in {rows}{examples}.")
     _state_marks(typed, numbers, name, account)

@@ -91,6 +91,10 @@ def readings(cell: Any, last_year: int) -> Readings:
         return {}
     if isinstance(cell, pd.Period):
         return {"period": of_period(cell)}
+    if isinstance(cell, pd.Interval) and isinstance(cell.left, pd.Timestamp):
+        return {
+            "period": Span(*(day_number(end.tz_localize(None)) for end in (cell.left, cell.right)))
+        }
     if isinstance(cell, datetime.date):
         cell = cell.isoformat()
     text = cells.shown(cells.unmarked(cell)).casefold().lstrip("'")

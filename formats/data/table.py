@@ -124,11 +124,18 @@ def header_of(grid: Grid, wanted: set[str]) -> tuple[int, int]:
     data = next((n for n in plain if n > named[0]), data) if named and named[0] > data else data
     above = [n for n in candidates if n < data and (n in full or score(rows[n]) > 1)]
     above = [n for n in above if n not in grid.comments or len(rows[n]) == len(rows.get(data, ()))]
-    if not above:
+    if not above or _is_second_header(rows.get(data, []), rows[above[-1]]):
         return score(rows.get(data, [])), min(data, max(candidates))
     best = max(above, key=lambda n: (score(rows[n]), n not in grid.comments, _filled(rows[n]), n))
     best = next(n for n in above if rows[n] == rows[best])  # A header may come again.
     return score(rows[best]), best
+
+
+def _is_second_header(row: Row, above: Row) -> bool:
+    """Whether it has years under one name that spans them all."""
+    years = [p for p, cell in enumerate(row) if re.fullmatch(r"(19|20)\d\d", cells.shown(cell))]
+    names = {cells.key(above[place]) for place in years if place < len(above)} - {""}
+    return len({cells.key(row[place]) for place in years}) > max(1, len(names))
 
 
 def table_of(grid: Grid, top: int, account: Account) -> Table:

@@ -20,8 +20,8 @@ _WORDS = {
     "second": r"seconds?|secs?|time \(?s",
     "minute": "minutes?|mins?",
     "hour": r"hours?|hrs?|time \(?h",
-    "day": r"days?|tag|jours?|d[ií]as?|time \(?d",
-    "week": r"\w*weeks?|wks?|\w*woche|kw|semaines?|semanas?|yyyyww",
+    "day": r"days?|dayofyear|tag|jours?|d[ií]as?|time \(?d",
+    "week": r"\w*weeks?|week(of|n[our]|start|end)\w*|wks?|\w*woche|kw|semaines?|semanas?|yyyyww",
     "month": r"\w*months?|monat|mois|mes|yyyymm",
     "quarter": "quarters?|quartal|trimestre",
     "season": "seasons?|saison",
@@ -51,12 +51,21 @@ def meaning(header: Any) -> str | None:
     )
 
 
+def edge(header: Any) -> str | None:
+    """Whether a header says that its dates "start" or "end" their periods."""
+    text = cells.key(header)
+    if re.search(r"start|begin|commenc|\bweek of\b(?! year)|\bw/c\b", text):
+        return "start"
+    return "end" if re.search(r"(\b|week|period|month)end(ing|ed|date)?\b|\bw/e\b", text) else None
+
+
 def this_year() -> int:
     return datetime.date.today().year
 
 
 def is_time(cell: Any) -> bool:
-    return cells.is_number(cell) or bool(spellings.readings(cell, this_year() + 1))
+    is_plain = cells.is_number(cell) or isinstance(cell, datetime.timedelta)
+    return is_plain or bool(spellings.readings(cell, this_year() + 1))
 
 
 @dataclass(frozen=True)
@@ -213,6 +222,9 @@ def read(
 ) -> Times:
     """`mark` is the decimal mark, and `hint` a caller's time. Raises `ValueError`."""
     asked = options.time_format or ""
+    if all(isinstance(stamp, datetime.timedelta) for stamp in stamps):
+        days = np.array([stamp / datetime.timedelta(days=1) for stamp in stamps])
+        return Times("days", "number", days, days)
     if "%" not in asked and all(map(cells.is_number, set(stamps))):
         numbers = np.array([cells.number(stamp, mark) for stamp in stamps])
         if found := _numbers(name, numbers, asked):
@@ -317,12 +329,19 @@ class _Column:
         spans = [self.found[stamp][kind] for stamp in self.stamps]
         self._refuse_mixed(spans)
         starts, ends, offsets = np.array(spans, float).T
+        is_midnight = np.abs(starts + offsets - np.rint(starts + offsets)) < 1e-9
+        if is_midnight.all() and np.ptp(offsets):  # Days of the calendar, over a change of clocks.
+            starts, ends, offsets = (
+                np.rint(starts + offsets),
+                np.rint(ends + offsets),
+                offsets * np.nan,
+            )
         return Times(
             self.name,
             kind,
             starts,
             ends,
-            None if spans[0].offset is None else offsets,
+            None if np.isnan(offsets[0]) else offsets,
             self.last_year,
             asked if "%" in asked else None,
             is_calendar_guessed=is_guess,

@@ -100,6 +100,25 @@ TEN_A_DAY = {
         "date,indicator,value;2021-03-01,cases,10;2021-03-01,tests,99;2021-03-02,cases,10",
         {},
     ),
+    "a date beside its parts": (
+        "dateRep,day,month,year,cases;30/03/2020,30,3,2020,10;31/03/2020,31,3,2020,10;"
+        "01/04/2020,1,4,2020,10",
+        {},
+    ),
+    "week of the year": ("year,weekofyear,cases;1990,51,70;1990,52,70;1991,1,70", {}),
+    "first and last days": (
+        "PeriodStartDate,PeriodEndDate,cases;1930-01-05,1930-01-11,70;1930-01-12,1930-01-25,140",
+        {"t0": "1930-01-05"},
+    ),
+    "first days": ("WEEKSTARTDATE,cases;2021-03-01,70;2021-03-08,70", {"t0": "2021-03-01"}),
+    "two headers and flags": (
+        ",Cases,Cases,Cases;Country,2019,2018,2017;Mali,3652.5 p,X,3652.5",
+        {"observe": {"Mali": "cases"}},
+    ),
+    "local midnights": (
+        lines("date,cases", "2020-03-29T00:00+01:00 2020-03-30T00:00+02:00", [10, 10]),
+        {},
+    ),
     "dots": ("year,cases;2018,3 652.5;2019,...;2020,3 652.5", {}),
 }
 
@@ -246,11 +265,13 @@ def test_a_line_list(fit):
     assert fit(aged, count=True, time_format="iso_week").data["cases"].values.tolist() == [3, 0, 1]
 
 
-@pytest.mark.parametrize("where", ["index", "level", "periods"])
+@pytest.mark.parametrize("where", ["index", "level", "periods", "durations"])
 def test_the_index_of_a_frame(where):
     frame = pd.DataFrame({"S": [900, 800, 500], "I": DOUBLING[:3]}, [0, 7, 14])
     if where == "level":
         frame.index = pd.MultiIndex.from_product([["Aland"], [0, 7, 14]], names=["place", "day"])
+    elif where == "durations":
+        frame.index = pd.to_timedelta([0, 7, 14], "D")
     elif where == "periods":
         frame.index = pd.period_range("2021-03-01", periods=3, freq="W")
     assert estimate(netc.fit(GROW, frame, "r", time_unit="days")) == pytest.approx(np.log(2) / 7)
