@@ -24,7 +24,7 @@ def flow(system: System, changes: Floats) -> Callable[[Floats, float], Floats | 
     `changes` stands in for the stoichiometry.
     """
     rows = tuple(tuple((int(i), column[i]) for i in np.flatnonzero(column)) for column in changes.T)
-    simulator, plan = _simulation(system.network, rows)
+    simulator, plan = _simulation(system.network.with_series_at_zero, rows)
 
     def follow(state: Floats, duration: float) -> Floats | None:
         start = Overrides(system.point(state), {})
@@ -54,6 +54,7 @@ def _simulation(
         ),
         events=(),
         observables=(),
+        measurements=(),
         defaults={},
     )
     simulator = Simulator(frozen)

@@ -129,7 +129,7 @@ class Formulas:
             > 8 * _LARGEST_MODEL
         ):
             raise TooLarge
-        self.system, self.forms = system, Symbolic(network)
+        self.system, self.forms = system, Symbolic(network.with_series_at_zero)
         self.symbols = self.forms.states
         resolved = system.numeric.resolve(system.point(state))
         self.values = dict(
@@ -160,7 +160,7 @@ class Formulas:
             return math.nan
 
     def _solve_disease_free(self, free: DiseaseFree) -> None:
-        system, network = self.system, self.system.network
+        system, network = self.system, self.system.network.with_series_at_zero
         infected = system.infected(system.diseases)
         healthy = np.flatnonzero(~infected).tolist()
         fixed = [*network.state_index, *(definition.name for definition in network.definitions)]

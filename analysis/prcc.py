@@ -18,7 +18,7 @@ from netc.compiler.checking.values import ranges as declared_ranges
 from netc.compiler.model.options import checked
 from netc.simulation import inputs
 from netc.simulation.calls import simulate
-from netc.simulation.model import LoadedModel, simulator_of
+from netc.simulation.model import LoadedModel, simulator_of, with_series
 
 
 def prcc(
@@ -39,6 +39,7 @@ def prcc(
         ranges: The names to vary, and their limits. By default, all that have a range.
         times: And the other arguments, as for `simulate`.
     """
+    model = with_series(model, options.pop("series", None))
     simulator = simulator_of(model, options.get("scenario"), options.get("params"), ranges)
     network, numeric = simulator.network, simulator.numeric
     base = inputs.overrides(numeric, options.get("params"), options.get("initial"))

@@ -38,6 +38,28 @@ def limits(
     return lows, highs
 
 
+def typical_sizes(guess: Floats, low: Floats, high: Floats) -> Floats:
+    span = np.where(np.isfinite(high - low), high - low, 10)
+    return np.where(guess != 0, np.abs(guess), span / 10)
+
+
+def starting_points(
+    guess: Floats, low: Floats, high: Floats, count: int, seed: int
+) -> list[Floats]:
+    """The model's own values, and a Latin hypercube: over the bounds, or a decade each way."""
+    near, scale = np.clip(guess, low, high), typical_sizes(guess, low, high)
+    low = np.where(np.isfinite(low), low, near - 10 * scale)
+    high = np.where(np.isfinite(high), high, near + 9 * scale)
+    is_wide = (low >= 0) & (high > 30 * low)
+    floor = np.where(low > 0, low, np.minimum(scale, high) / 10)
+    shares = hypercube(count - 1, len(near), seed)
+    with np.errstate(all="ignore"):
+        return [
+            near,
+            *np.where(is_wide, floor * (high / floor) ** shares, low + (high - low) * shares),
+        ]
+
+
 def hypercube(samples: int, dimensions: int, seed: int) -> Floats:
     """A Latin hypercube in the unit cube. SciPy's would add a second of imports to every fit."""
     generator = np.random.default_rng(seed)

@@ -36,6 +36,7 @@ class System:
             raise AnalysisError(
                 f"analysis takes 1 to {LARGEST:,} states, and this model has {self.size:,}"
             )
+        self.network.require_series(0, 0)
         self.names = list(self.network.state_index)
         given = inputs.overrides(numeric, params, initial)
         if given.per_run:

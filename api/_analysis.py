@@ -1,4 +1,4 @@
-"""The analyses of a model. Each takes `params=` and `scenario=` as `simulate` does."""
+"""The analyses of a model. Each takes `params=`, `scenario=` and `series=` as `simulate` does."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from netc.analysis import sensitivity as _sensitivity
 from netc.analysis.system import System
 from netc.compiler.model.options import checked
 from netc.simulation.inputs import Values
-from netc.simulation.model import simulator_of
+from netc.simulation.model import simulator_of, with_series
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,17 +25,26 @@ def _system(model: Model, params: Values | None, scenario: str | None) -> System
 
 
 def r0(
-    model: Model, *, params: Values | None = None, scenario: str | None = None
+    model: Model,
+    *,
+    params: Values | None = None,
+    scenario: str | None = None,
+    series: Values | None = None,
 ) -> thresholds.ReproductionNumber:
     """The basic reproduction number, overall and by disease, from the next-generation matrix."""
-    return thresholds.r0(_system(model, params, scenario))
+    return thresholds.r0(_system(with_series(model, series), params, scenario))
 
 
 def invasion(
-    model: Model, disease: str, *, params: Values | None = None, scenario: str | None = None
+    model: Model,
+    disease: str,
+    *,
+    params: Values | None = None,
+    scenario: str | None = None,
+    series: Values | None = None,
 ) -> thresholds.ReproductionNumber:
     """A disease's reproduction number where the other diseases are at their equilibrium."""
-    return thresholds.invasion(_system(model, params, scenario), disease)
+    return thresholds.invasion(_system(with_series(model, series), params, scenario), disease)
 
 
 def sensitivity(
@@ -44,16 +53,21 @@ def sensitivity(
     *,
     params: Values | None = None,
     scenario: str | None = None,
+    series: Values | None = None,
 ) -> _sensitivity.Sensitivity:
     """(p / R) dR/dp for each parameter p, where R is a disease's R0 or the overall one."""
-    return _sensitivity.sensitivity(_system(model, params, scenario), disease)
+    return _sensitivity.sensitivity(_system(with_series(model, series), params, scenario), disease)
 
 
 def equilibria(
-    model: Model, *, params: Values | None = None, scenario: str | None = None
+    model: Model,
+    *,
+    params: Values | None = None,
+    scenario: str | None = None,
+    series: Values | None = None,
 ) -> _equilibria.Equilibria:
     """The equilibria that a numerical search finds, each with its stability."""
-    return _equilibria.equilibria(_system(model, params, scenario))
+    return _equilibria.equilibria(_system(with_series(model, series), params, scenario))
 
 
 def extinction(
@@ -62,6 +76,7 @@ def extinction(
     *,
     params: Values | None = None,
     scenario: str | None = None,
+    series: Values | None = None,
     size: float | None = None,
 ) -> _extinction.Extinction:
     """For each infected state, the probability that one case there leads to no outbreak.
@@ -70,14 +85,18 @@ def extinction(
     """
     if size is not None:
         checked("size", size)
-    return _extinction.extinction(_system(model, params, scenario), disease)
+    return _extinction.extinction(_system(with_series(model, series), params, scenario), disease)
 
 
 def noise_threshold(
-    model: Model, *, params: Values | None = None, scenario: str | None = None
+    model: Model,
+    *,
+    params: Values | None = None,
+    scenario: str | None = None,
+    series: Values | None = None,
 ) -> lyapunov.NoiseThresholds:
     """For each disease, R* and the growth rate of rare cases under the environmental noise."""
-    return lyapunov.noise_threshold(_system(model, params, scenario))
+    return lyapunov.noise_threshold(_system(with_series(model, series), params, scenario))
 
 
 def lna(
@@ -87,6 +106,7 @@ def lna(
     params: Values | None = None,
     initial: Values | None = None,
     scenario: str | None = None,
+    series: Values | None = None,
     noise: str = "all",
     size: float | None = None,
 ) -> xr.Dataset:
@@ -94,7 +114,7 @@ def lna(
     from netc.analysis import lna
 
     return lna.lna(
-        simulator_of(model, scenario, params),
+        simulator_of(with_series(model, series), scenario, params),
         times,
         noise,
         params=params,

@@ -18,7 +18,7 @@ from netc.formats.reading import read_model
 from netc.runtime.program import Floats
 from netc.simulation import calls, doubts, inputs
 from netc.simulation.inputs import Values
-from netc.simulation.model import LoadedModel
+from netc.simulation.model import LoadedModel, simulator_of, with_series
 from netc.simulation.progress import ProgressOption
 
 if TYPE_CHECKING:
@@ -44,7 +44,8 @@ class Model(LoadedModel):
     def __reduce__(self) -> tuple[Any, ...]:
         # Only plain data, so that a pickle opens in every later release.
         source, package = self._source, self._simulator.package
-        return _restore, (source.file, source.text, dict(source.tables), package and str(package))
+        stored = source.file, source.text, dict(source.tables), package and str(package)
+        return _restore, (*stored, dict(self._replaced)) if self._replaced else stored
 
     def __deepcopy__(self, memo: object) -> Model:
         return self
@@ -147,9 +148,10 @@ class Model(LoadedModel):
         t: float = 0,
         *,
         scenario: str | None = None,
+        series: Values | None = None,
     ) -> Floats:
         """The ODE's right side. `state` is a vector or a dict, by default the initial state."""
-        numeric = self._simulator.under(scenario, None, params).numeric
+        numeric = simulator_of(with_series(self, series), scenario, params).numeric
         return numeric.drift(inputs.point(numeric, state, params, t))
 
     def jacobian(
@@ -159,9 +161,10 @@ class Model(LoadedModel):
         t: float = 0,
         *,
         scenario: str | None = None,
+        series: Values | None = None,
     ) -> Floats:
         """The derivative of each entry of the drift (rows) by each state (columns)."""
-        numeric = self._simulator.under(scenario, None, params).numeric
+        numeric = simulator_of(with_series(self, series), scenario, params).numeric
         return numeric.jacobian(inputs.point(numeric, state, params, t))
 
     def covariance(
@@ -171,10 +174,11 @@ class Model(LoadedModel):
         t: float = 0,
         *,
         scenario: str | None = None,
+        series: Values | None = None,
         noise: str = "all",
     ) -> Floats:
         """The covariance of the change of state, per unit of time."""
-        numeric = self._simulator.under(scenario, None, params).numeric
+        numeric = simulator_of(with_series(self, series), scenario, params).numeric
         if noise != "environmental":
             doubts.warn_of_table(numeric.network)
         return numeric.covariance(checked("noise", noise))(inputs.point(numeric, state, params, t))
@@ -187,10 +191,11 @@ class Model(LoadedModel):
         root: str = "cholesky",
         *,
         scenario: str | None = None,
+        series: Values | None = None,
         noise: str = "all",
     ) -> Floats:
         """A matrix G for which `G @ G.T` is the covariance."""
-        numeric = self._simulator.under(scenario, None, params).numeric
+        numeric = simulator_of(with_series(self, series), scenario, params).numeric
         point = inputs.point(numeric, state, params, t)
         for row, rate in enumerate(numeric.rates(point)):
             if not 0 <= rate < np.inf:
@@ -224,13 +229,15 @@ class Model(LoadedModel):
         engine: str | None = None,
         size: float | None = None,
         resume: xr.Dataset | None = None,
+        series: Values | None = None,
     ) -> xr.Dataset:
         """Simulates the model. What is not given comes from the model's `defaults`.
 
         Args:
             times: Increasing output times that start at the initial time, or T for 101 points
                 from 0 to T.
-            method: "ode" (the default), "gillespie", "euler_maruyama" or "tau_leap".
+            method: "ode" (the default), "gillespie", "euler_maruyama", "tau_leap" or
+                "euler_multinomial".
             runs: The size of the ensemble.
             seed: Run i depends only on this and on i. One is drawn and recorded if none is given.
             dt: The longest step of the SDE or of a leap. Without it, or with "auto", netc chooses.
@@ -239,7 +246,8 @@ class Model(LoadedModel):
             scenario: One of the model's scenarios, to which `params` and `initial` then apply.
             noise: "all" (the default), "demographic" or "environmental".
             root: The square root that drives the SDE: "cholesky", "transitions" or "symmetric".
-            record: The names to keep. By default, the states and the observables.
+            record: The names to keep. By default, the states and the observables. A measurement's
+                name gives simulated data.
             threads: By default, one for each core.
             progress: True or False for a bar, or a function that takes the fraction done. By
                 default a long run in a terminal gets a bar.
@@ -255,6 +263,7 @@ class Model(LoadedModel):
                 concentrations or moles. Results stay in the model's units.
             resume: An earlier result to go on from, with its method, runs and settings. `times`
                 starts at its end. `params` and `scenario` change values from then on.
+            series: Other tables for the model's series, by name: pandas Series over its time.
 
         Returns:
             One variable for each name, with the dimensions run, time and its strata. A single
@@ -276,6 +285,7 @@ class Model(LoadedModel):
             "max_steps": max_steps,
             "engine": engine,
             "size": size,
+            "series": series,
         }
         return calls.simulate(self, times, scenario, stop, resume, executor, progress, **options)
 
@@ -316,6 +326,7 @@ class Model(LoadedModel):
         threads: int | None = None,
         engine: str | None = None,
         max_steps: int | None = None,
+        series: Values | None = None,
     ) -> pd.DataFrame:
         """Every jump of the Gillespie runs that `simulate` gives for the same arguments.
 
@@ -323,7 +334,7 @@ class Model(LoadedModel):
             The columns `run`, `time`, `row` (an index into `transitions`) and `name`.
         """
         return calls.jumps(
-            self,
+            with_series(self, series),
             times,
             scenario,
             stop,
@@ -339,9 +350,11 @@ class Model(LoadedModel):
         )
 
 
-def _restore(file: str, text: str, tables: dict[str, str], package: str | None) -> Model:
+def _restore(
+    file: str, text: str, tables: dict[str, str], package: str | None, series: Values | None = None
+) -> Model:
     """Stored pickles name this function, so its name, place and arguments stay."""
-    return _reopen(file, text, tuple(tables.items()), package)
+    return with_series(_reopen(file, text, tuple(tables.items()), package), series)
 
 
 @lru_cache(maxsize=8)

@@ -6,7 +6,6 @@
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -43,7 +42,7 @@ def read(source: Source, folder: Path | None = None) -> tuple[Source, Network]:
 
 
 def build(network: Network, target: str) -> Compiled:
-    forms = Forms(network).files() | Forms(replace(network, observables=())).files()  # SymPy
+    forms = Forms(network).files() | Forms(network.untallied).files()  # SymPy
     steps = _assemblies(network)  # The graph, and each method's step on it.
     sources = {step.kernel_source for step in steps if is_worth_compiling(step)}  # Cython
     with ThreadPoolExecutor() as pool:
@@ -56,7 +55,11 @@ def _assemblies(network: Network) -> Iterator[Assembly]:
     defaults = network.defaults
     root = str(defaults["root"]) if "root" in defaults else None
     for method in (method for method in METHODS.values() if method.is_stochastic):
-        noise = str(defaults.get("noise", "all")) if method.diffuses else "demographic"
+        noise = (
+            str(defaults.get("noise", "all"))
+            if method.diffuses or method.has_gamma_noise
+            else "demographic"
+        )
         with suppress(SimulationError):
             variant = variant_for(network, method, noise, root, is_sized="size" in defaults)
             yield assemble(network, variant)

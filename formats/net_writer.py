@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 from netc.compiler.checking.scope import RESERVED
-from netc.compiler.model.expression import TIME, Expr
-from netc.compiler.model.network import Event, Network, Quantity
+from netc.compiler.model.expression import TIME, Call, Expr, walk
+from netc.compiler.model.network import Event, Network, Quantity, Random
 from netc.compiler.model.printing import digits, written
 
 _WIDEST_COLUMN = 50
@@ -57,7 +57,7 @@ def _aligned(rows: Sequence[Sequence[str]], separator: str) -> Iterator[str]:
 class _Writer:
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.names = plain_names(network.quantities)
+        self.names = plain_names([*network.quantities, *network.measured])
         wanted = {int(row) for tally in network.tallies for row in tally if isinstance(row, float)}
         wanted |= {row for disease in network.diseases.values() for row in disease.rows or ()}
         labels = {
@@ -138,15 +138,41 @@ class _Writer:
         trigger += f" with {', '.join(sorted(event.options))}" if event.options else ""
         if event.priority is not None:
             trigger += f" priority {self.formula(event.priority)}"
-        return f"{trigger}: {self.assignments(event.assignments) or 'stop'}"
+        named = []
+        parts = [part for _, value in event.assignments for part in walk(value)]
+        for part in dict.fromkeys(reversed(parts)):
+            if isinstance(part, Call) and part.operator == "draw":
+                taken = (*self.names.values(), *self.special.values())
+                (name,) = plain_names([f"drawn{self.formula(part.arguments[0])}"], taken).values()
+                self.special[f"<draw {self.formula(part.arguments[0])}>"] = name
+                named.append((name, part))
+        # A draw that is inside another comes first, and has the fewer parts.
+        named.sort(key=lambda pair: len(list(walk(pair[1]))))
+        where = ", ".join(f"{name} = {self.formula(draw.arguments[1])}" for name, draw in named)
+        action = self.assignments(event.assignments) or "stop"
+        return f"{trigger}: {action} where {where}" if where else f"{trigger}: {action}"
+
+    def series(self) -> Iterator[str]:
+        for series in self.network.series:
+            times, values = (
+                ", ".join(map(digits, a.tolist())) for a in (series.times, series.values)
+            )
+            yield f"{self.names[series.name]} = {series.kind}([{times}], [{values}])"
+
+    def randoms(self, randoms: Iterable[Random]) -> Iterator[str]:
+        for name, law, arguments, _ in randoms:
+            yield f"{self.names[name]} ~ {self.formula(Call(law, arguments))}"
 
     def noise(self) -> Iterator[str]:
         for process in self.network.noise:
-            if len(process.sizes) > 1:
+            if len(process.sizes) + len(process.rows) > 1:
                 raise ValueError(
                     f"one noise acts on all of '{process.name}', which needs its strata"
                 )
-            yield f"{self.names[process.sizes[0][0]]} | {self.formula(process.sizes[0][1])}"
+            for name, size in process.sizes:
+                yield f"{self.names[name]} | {self.formula(size)}"
+            for row in process.rows:
+                yield f"{self.rows[row]} | gamma_noise({self.formula(process.sigma)})"
 
     def diseases(self) -> Iterator[str]:
         for name, (states, rows, into) in self.network.diseases.items():
@@ -171,11 +197,14 @@ def write_net(network: Network) -> str:
     sections = {
         "states": writer.declarations(network.states),
         "parameters": writer.declarations(network.parameters),
-        "define": writer.declarations(network.definitions),
+        "series": writer.series(),
+        "define": writer.declarations(network.formulas),
         "transitions": writer.transitions(),
         "noise": writer.noise(),
         "events": map(writer.event, network.events),
         "observe": writer.declarations(network.observables),
+        "measurements": writer.randoms(network.measurements),
+        "priors": writer.randoms(network.priors),
         "diseases": writer.diseases(),
         "equations": (f"d{writer.names[e.name]}/dt = {writer.formula(e.value)}" for e in equations),
         "scenarios": writer.scenarios(),

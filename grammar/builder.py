@@ -98,6 +98,9 @@ class Builder(Transformer[Token, Any]):
         amount = self._float(coefficient) if coefficient else 1.0
         return tree.Term(amount, Name(state.at, state.name, indices))
 
+    def counted(self, index: Token, state: tree.Target) -> tree.Term:
+        return self.term(None, state)._replace(multiple=self.name(index))
+
     def nothing(self, zero: Token) -> None:
         if float(zero):
             message = f"'{zero}' needs the name of a state after it"
@@ -116,10 +119,26 @@ class Builder(Transformer[Token, Any]):
         return (tree.Scenario(self._at(name), str(name), title.text if title else "", entries),)
 
     def event(
-        self, triggers: list[Any], priority: Syntax | None, loop: Any, action: Any
+        self,
+        triggers: list[Any],
+        priority: Syntax | None,
+        loop: Any,
+        action: Any,
+        named: Any = None,
     ) -> tuple[tree.Event, ...]:
         assignments = () if isinstance(action, Token) else action
-        return tuple(tree.Event(t[0].at, t, loop, assignments, priority) for t in triggers)
+        return tuple(
+            tree.Event(t[0].at, t, loop, assignments, priority, named or ()) for t in triggers
+        )
+
+    def where(self, entries: Any) -> Any:
+        return entries
+
+    def randoms(self, *entries: tree.Declaration) -> tuple[tree.Declaration, ...]:
+        return entries
+
+    def random(self, target: tree.Target, law: Syntax, about: tree.Text | None) -> tree.Declaration:
+        return self.declaration(target, law, None, about)
 
     def at(self, *times: Syntax) -> list[tree.Schedule]:
         return [tree.Schedule(time) for time in times]

@@ -92,7 +92,8 @@ class Code(Enum):
         "E206",
         "A function is called wrongly",
         "The function takes another number of arguments, or belongs in another section: "
-        "`mass_action` in a rate, `count` and `incidence` in `observe`.",
+        "`mass_action` in a rate, `count` and `incidence` in `observe` or `measurements`, "
+        "and a draw in an event's assignment.",
     )
     WRONG_KIND = (
         "E207",
@@ -130,9 +131,9 @@ class Code(Enum):
     )
     BAD_TABLE = (
         "E213",
-        "A `csv()` file cannot be used",
+        "A table cannot be used",
         "The file must lie at or below the model's folder and hold one number for each label, "
-        "with or without the labels as headers.",
+        "with or without the labels as headers. A series needs rising times, each with a value.",
     )
     NONLINEAR_NOISE = (
         "E214",

@@ -10,11 +10,12 @@ from netc.grammar.diagnostics import Report
 
 TABLES = ("transitions", "noise")
 
+_ALSO_NAMES = ("series", "measurements", "priors")
 _MOST_LINES_BACK = 1000
 _LONE_WORD = re.compile(r"\s*+(\w++)\s*+:?\s*+")
 _MODEL_LINE = re.compile(r"\s*model\b(?!\s*[=\[])[^|=>]*", re.IGNORECASE)
-_GOES_ON = re.compile(r"(?:[-+*/^<=≤≥≠,]|(?<!-)>|\b(?:and|or|not|if|else))$")
-_CONTINUES = re.compile(r"\s*(?:[+*/]|-(?!-?>))")
+_GOES_ON = re.compile(r"(?:[-+*/^<=≤≥≠,~]|(?<!-)>|\b(?:and|or|not|if|else))$")
+_CONTINUES = re.compile(r"\s*(?:[+*/]|-(?!-?>)|where\s+\w+\s*=)")
 _BRACKET = re.compile(r"[()\[\]]")
 _RULE = re.compile(r"[\s|:+=]*-[-\s|:+=]*")
 _ARROW_OR_VECTOR = re.compile(r"->|→|[(\[][-+\d\s,.]+[)\]]")
@@ -43,7 +44,8 @@ def statements(code: str, sections: Collection[str], report: Report) -> Iterator
         text = code[line.start : line.end]
         word = _LONE_WORD.fullmatch(text)
         keyword = word[1].lower() if word else ""
-        if keyword in sections:
+        # These came later, and a model may have such a name alone on a line that goes on.
+        if keyword in sections and not (keyword in _ALSO_NAMES and _is_inside(code, body)):
             yield from _section(code, section, body, report)
             section, body = keyword, []
         elif not word and _MODEL_LINE.fullmatch(text):

@@ -35,8 +35,11 @@ _RULES = {
     "equations": "equation",
     "scenarios": "scenario",
     "defaults": "declarations",
+    "series": "declarations",
+    "measurements": "randoms",
+    "priors": "randoms",
 }
-_DECLARED_NAME = re.compile(r"\b(\w++)\s*+(?:\[[^\]\n]{0,200}\])?\s*+[=:]|^\s*(\w+)")
+_DECLARED_NAME = re.compile(r"\b(\w++)\s*+(?:\[[^\]\n]{0,200}\])?\s*+[=:~]|^\s*(\w+)")
 
 _BUILDER_LOCK = threading.Lock()
 

@@ -13,6 +13,7 @@ _FORMS = {
     "scenario": "write 'name: parameter = value, ...'",
     "stratum": "write 'age = child, adult' or 'patch = 1..20'",
     "disease": "write 'flu: E, I', or add '| infection' or '| into E' for the new infections",
+    "randoms": "write 'cases ~ poisson(mean)'",
     "equation": "write 'dS/dt = ...'",
     "event": "write 'at 30: ...', 'every 7 from 0: ...' or 'when I > 500: ...'",
 }

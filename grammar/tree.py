@@ -83,6 +83,7 @@ class Stratum(NamedTuple):
 class Term(NamedTuple):
     coefficient: float
     state: Name
+    multiple: Name | None = None  # An index in place of the coefficient, as in `i X`.
 
 
 class Arrow(NamedTuple):
@@ -139,6 +140,7 @@ class Event(NamedTuple):
     loop: Loop | None
     assignments: tuple[Declaration, ...]
     priority: Syntax | None = None
+    named: tuple[Declaration, ...] = ()  # After `where`.
 
 
 class Disease(NamedTuple):
@@ -164,5 +166,8 @@ class Document:
     equations: tuple[Declaration, ...] = ()
     scenarios: tuple[Scenario, ...] = ()
     defaults: tuple[Declaration, ...] = ()
+    series: tuple[Declaration, ...] = ()
+    measurements: tuple[Declaration, ...] = ()
+    priors: tuple[Declaration, ...] = ()
     # Names on lines that did not parse. Their uses are not reported as unknown on top of that.
     damaged: frozenset[str] = frozenset()

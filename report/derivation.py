@@ -11,6 +11,7 @@ from netc.compiler.derivation.from_sympy import to_expression
 from netc.compiler.derivation.symbolic import Symbolic
 from netc.compiler.model.expression import Call, Expr, product, total, walk
 from netc.compiler.model.network import Network
+from netc.compiler.model.printing import written
 from netc.report.document import Block, Change, Equations, Heading, Math, Matrix, Table
 from netc.report.mathematics import DIFFERENTIAL, width
 
@@ -43,6 +44,17 @@ def _drifts(network: Network) -> list[Expr]:
     ]
 
 
+def _with_rows(network: Network, expression: Expr) -> Expr:
+    """With the names of the rows that are counted, in place of their numbers."""
+    if not isinstance(expression, Call):
+        return expression
+    operator, parts = expression
+    if operator in ("count", "incidence"):
+        rows = (network.transitions[int(part)] for part in parts if isinstance(part, float))
+        return Call(operator, tuple(row.name for row in rows))
+    return Call(operator, tuple(_with_rows(network, part) for part in parts))
+
+
 def table_blocks(network: Network) -> list[Block]:
     def side(terms: tuple[tuple[str, float], ...]) -> Expr | None:
         return total(_weighted(amount, state) for state, amount in terms) if terms else None
@@ -63,8 +75,25 @@ def table_blocks(network: Network) -> list[Block]:
         *(f"In doubt: {doubt.message}." for doubt in network.doubts),
         Table([["", "Change", "Rate", "Description"], *rows]),
     ]
-    if network.definitions:
-        blocks.append(Equations([(d.name, d.value) for d in network.definitions]))
+    if network.formulas:
+        blocks.append(Equations([(d.name, d.value) for d in network.formulas]))
+    blocks += [
+        f"{series.name} is a series of {len(series.times):,} values from t = {series.times[0]:g} "
+        f"to {series.times[-1]:g}, {'joined by lines' if series.kind == 'linear' else 'in steps'}."
+        for series in network.series
+    ]
+    blocks += [
+        f"The rate of {process.name} has gamma noise of the size {written(process.sigma)}, which "
+        "the SDEs show as white noise."
+        for process in network.noise
+        if process.rows
+    ]
+    for title, randoms in (("Measurements", network.measurements), ("Priors", network.priors)):
+        if randoms:
+            laws = [
+                [Math(r.name), Math(_with_rows(network, Call(r.law, r.arguments)))] for r in randoms
+            ]
+            blocks += [Heading(title), Table([["", "Distribution"], *laws])]
     return blocks
 
 

@@ -9,10 +9,11 @@ cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from cpython.ref cimport PyObject
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, ceil, fabs, isfinite, isnan, pow, rint, sqrt
+from libc.math cimport INFINITY, NAN, ceil, exp, fabs, isfinite, isnan, pow, rint, sqrt
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, qsort, realloc
 from libc.string cimport memcpy, memmove, memset
+from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
 
 import numpy as np
 
@@ -52,11 +53,16 @@ cdef extern from "scalar.h" nogil:
     double fmax "netc_max" (double, double)
     int64_t netc_fetch_add(int64_t* counter, int64_t n)
     int64_t netc_fetch(int64_t* counter)
+    int64_t netc_arrive(int64_t* counter)
+    int64_t netc_arrivals(int64_t* counter)
     void netc_prefetch(const double*)
     int netc_lowest_bit(uint32_t)
     int netc_count_bits(uint32_t)
     bint netc_has_avx2()
     bint netc_has_avx512()
+
+cdef extern from "sched.h" nogil:
+    int sched_yield()
 
 netc_build_ziggurats(&netc_tables)
 
@@ -76,6 +82,7 @@ include "driver/record.pxi"
 include "driver/run.pxi"
 include "driver/jumps.pxi"
 include "driver/sparse.pxi"
+include "driver/stepping.pxi"
 include "driver/boundary.pxi"
 include "driver/census.pxi"
 include "driver/diffusion.pxi"
@@ -89,3 +96,5 @@ include "driver/ode/pulses.pxi"
 include "driver/ode/peaks.pxi"
 include "driver/ode/run.pxi"
 include "driver/worker.pxi"
+include "driver/filter/lockstep.pxi"
+include "driver/filter/filter.pxi"

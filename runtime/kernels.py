@@ -29,6 +29,11 @@ def interpreter() -> int:
     return int(_native(best_target()).address)
 
 
+def evaluator() -> int:
+    """The address of the routine that runs a tape in all lanes."""
+    return int(_native(best_target()).evaluate)
+
+
 def stage_routines() -> int:
     """The address of the routines of the ODE's step."""
     return int(_native(best_target()).stages)

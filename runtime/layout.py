@@ -31,6 +31,7 @@ TAPES = {
 BLOCKS = {
     *("control", "state", "next", "rate", "mark", "observed", "extended"),
     *("was_true", "is_true", "timing", "delay", "priority", "value"),  # Of events.
+    *("data", "since", "weighed"),  # Of a filter.
     *("draws", "firings", "matrix", "rooted", "eigenvectors"),  # Of kernels.
     *("variable", "low", "high", "bound"),  # Of the sparse engine.
     *("flow", "spread", "share", "feed", "growth", "peak", "flips", "tests"),  # Of the SDE.

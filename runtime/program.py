@@ -184,6 +184,8 @@ class Program:
     diffusion: Diffusion | None = None
     tables: Tables | None = None  # With these, there is no kernel.
     ode: Equations | None = None  # Nor with these.
+    series: Sequence[Floats] = ()  # The template holds their addresses.
+    draws: bool = False  # Its events do.
 
     def __post_init__(self) -> None:
         for name in (*(self.tapes.keys() - TAPES), *(self.blocks.keys() - BLOCKS)):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -12,7 +13,7 @@ from netc._errors import UsageError
 from netc.compiler.model.methods import GILLESPIE
 from netc.runtime.program import Records
 from netc.simulation import doubts, inputs, running
-from netc.simulation.model import LoadedModel, task_for
+from netc.simulation.model import LoadedModel, task_for, with_series
 from netc.simulation.progress import ProgressOption, reporter
 from netc.simulation.resume import Ends, Sequel, needs_records
 
@@ -33,6 +34,7 @@ def simulate(
 ) -> xr.Dataset:
     from netc.simulation import results
 
+    model = with_series(model, _series(options.pop("series", None), resume))
     options["finds_peaks"] = True
     sequel = None if resume is None else Sequel(model, resume)
     if sequel is None:
@@ -60,6 +62,18 @@ def simulate(
     return result
 
 
+def _series(given: Any, resume: xr.Dataset | None) -> Any:
+    """A result goes on with the series that it was given."""
+    lacking = set(json.loads(getattr(resume, "attrs", {}).get("series", "[]"))) - set(given or ())
+    if not lacking or resume is None:
+        return given
+    if "model" not in resume.encoding:
+        raise UsageError(
+            f"this result had other tables for {', '.join(lacking)}: give series= again"
+        )
+    return {**resume.encoding["model"]._replaced, **(given or {})}
+
+
 def summarize(
     model: LoadedModel,
     times: Any,
@@ -70,6 +84,7 @@ def summarize(
     progress: ProgressOption,
     **options: Any,
 ) -> xr.Dataset:
+    model = with_series(model, options.pop("series", None))
     shares = np.atleast_1d(inputs.numbers("quantiles", quantiles))
     if shares.ndim != 1 or ((shares < 0) | (shares > 1)).any():
         raise UsageError("quantiles are shares between 0 and 1")

@@ -244,4 +244,5 @@ def point(
         indices = places(numeric.network, "state", name)
         values[indices] = named.shared[indices]
     values[-1] = numbers("t", time)
+    numeric.network.require_series(values[-1], values[-1])
     return values

@@ -37,6 +37,14 @@ def refuse_oversized(outputs: int, plan: Plan) -> None:
         )
 
 
+def refuse_cloud(numbers: int) -> None:
+    if numbers > 2**23 and 8 * numbers > 0.8 * (memory := _memory()):
+        raise SimulationError(
+            f"the particles would take {8 * numbers / 2**30:,.1f} GiB, and there are "
+            f"{memory / 2**30:,.1f} GiB. Ask for fewer, and for more replicates."
+        )
+
+
 def refuse_endless(plan: Plan) -> None:
     steps = (plan.times[-1] - plan.times[0]) / (plan.dt or float("inf"))
     if steps > plan.max_steps:

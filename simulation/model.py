@@ -2,17 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from types import MappingProxyType
+from typing import Any, TypeVar
 
-from netc._errors import SimulationError, UsageError
+import numpy as np
+
+from netc._errors import SimulationError, UsageError, unknown
 from netc._version import VERSION
 from netc.compiler.model.expression import Expr
 from netc.compiler.model.network import Network
+from netc.compiler.model.series import Series
 from netc.compiler.model.source import Source
+from netc.simulation.inputs import spelled
 from netc.simulation.simulator import Simulator
+
+Loaded = TypeVar("Loaded", bound="LoadedModel")
 
 
 class LoadedModel:
@@ -21,6 +29,7 @@ class LoadedModel:
     _source: Source
     _network: Network
     _simulator: Simulator
+    _replaced: Mapping[str, tuple[list[float], list[float]]] = MappingProxyType({})  # Its series.
 
     def __init__(self, source: Source, network: Network, package: Path | None = None) -> None:
         vars(self).update(_source=source, _network=network, _simulator=Simulator(network, package))
@@ -28,6 +37,39 @@ class LoadedModel:
     @cached_property
     def _digest(self) -> str:
         return self._source.digest
+
+
+def with_series(model: Loaded, given: Mapping[str, Any] | None) -> Loaded:
+    """The model with other tables for some of its series. It needs no new kernel."""
+    if not given:
+        return model
+    known = {series.name: series for series in simulator_of(model, None).network.series}
+    if not isinstance(given, Mapping):
+        raise UsageError(f"series is a dict of names and pandas Series, not {given!r:.60}")
+    new = {}
+    for name, table in given.items():
+        if spelled(name) not in known:
+            raise unknown("series", name, known)
+        old = known[spelled(name)]
+        try:
+            times, values = (table.index, table.to_numpy()) if hasattr(table, "to_numpy") else table
+            if np.asarray(times).dtype.kind not in "iuf":
+                raise ValueError("its index must be the model's times, as numbers")
+            new[old.name] = Series.of(old.name, old.kind, times, values)
+        except (TypeError, ValueError, AttributeError) as error:
+            raise UsageError(
+                f"the series '{name}' must be a pandas Series, or times and values: {error}"
+            ) from None
+
+    def make() -> Loaded:
+        network = replace(model._network, series=tuple((known | new).values()))
+        other = type(model)(model._source, network, model._simulator.package)
+        tables = {name: (one.times.tolist(), one.values.tolist()) for name, one in new.items()}
+        vars(other)["_replaced"] = {**model._replaced, **tables}
+        return other
+
+    key = tuple((name, one.times.tobytes(), one.values.tobytes()) for name, one in new.items())
+    return model._simulator.keep(("series", key), make)
 
 
 def simulator_of(model: LoadedModel, scenario: str | None, *givens: Any) -> Simulator:

@@ -60,6 +60,7 @@ class Plan:
     stream_period: int = 2**62  # Runs this far apart share their random numbers.
     carried: Floats | None = None  # Where the unknowns of the variant's extension start.
     finds_peaks: bool = False  # Along the path of the one run of an ODE.
+    measures: bool = True  # A measurement gives draws, and otherwise the arguments of its law.
     floor: float | None = None  # Where the ODE holds a state that sinks, if not at the usual depth.
 
     def part(self, start: int, stop: int) -> "Plan":
@@ -106,6 +107,9 @@ def make_plan(
             f"runs is {runs}, but the arrays have {overrides.runs} values, one per run"
         )
     seed, dt = option("seed"), option("dt")
+    if method.needs_dt and dt is None:
+        raise UsageError(f"{method.name} needs dt (--dt): its step is a part of the model")
+    network.require_series(grid[0], grid[-1])
     is_ensemble = method.is_stochastic or (runs or 1) > 1 or bool(overrides.runs)
     size = option("size")
     return Plan(
@@ -137,15 +141,15 @@ def make_plan(
 def _recorded(network: Network, record: Sequence[str] | None) -> tuple[str, ...]:
     if record is None:
         return network.outputs
-    names = []
+    names, known = [], network.quantities | network.measured
     for name in [record] if isinstance(record, str) else record:
         spelled = (
             name
             if name in network.quantities
             else network.aliases.get(name) or inputs.spelled(name)
         )
-        if network.elements(spelled)[0] not in network.quantities:
-            raise unknown("output", name, dict.fromkeys(map(family, network.quantities)))
+        if network.elements(spelled)[0] not in known:
+            raise unknown("output", name, dict.fromkeys(map(family, known)))
         names.append(spelled)
     return tuple(dict.fromkeys(names))
 
@@ -162,8 +166,10 @@ def attributes(numeric: Numeric, plan: Plan) -> dict[str, Any]:
     found: dict[str, Any] = {"method": method.name, "start": plan.times[0]}
     if not method.is_stochastic:
         found |= {"rtol": plan.rtol, "atol": plan.atol}
-    else:
-        found |= {"seed": plan.seed if plan.seed < 2**63 else str(plan.seed), "noise": noise}
+    if method.is_stochastic or any(network.elements(n)[0] in network.measured for n in plan.record):
+        found["seed"] = plan.seed if plan.seed < 2**63 else str(plan.seed)
+    if method.is_stochastic:
+        found["noise"] = noise
     found |= {
         name: value
         for name, value in (("dt", plan.dt), ("root", root), ("size", plan.size))

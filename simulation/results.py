@@ -32,7 +32,8 @@ def labelled(
             for dim, stratum in zip(dims[len(axes) :], strata, strict=True):
                 labels[dim] = list(network.strata[stratum])
         start += len(elements)
-        description = network.quantities[elements[0]].description
+        quantity = network.quantities.get(elements[0])
+        description = quantity.description if quantity else ""
         about = {"long_name": description} if description else None
         variables[ids.get(name, name)] = xr.Variable(dims, array, about, fastpath=True)
     return _assembled(variables, labels)

@@ -114,7 +114,8 @@ class Sequel:
         return np.append(self.time, grid[1:])
 
     def _recorded(self) -> list[str]:
-        known = {*map(family, self.network.quantities), *self.network.quantities}
+        every = [*self.network.quantities, *self.network.measured]
+        known = {*map(family, every), *every}
         names = (self.network.aliases.get(str(name), str(name)) for name in self.result.data_vars)
         return [name for name in names if name in known]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
@@ -21,6 +22,7 @@ from netc.simulation import doubts
 from netc.simulation.limits import refuse_oversized
 from netc.simulation.model import Task
 from netc.simulation.plan import Plan, attributes
+from netc.simulation.simulator import Simulator
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -123,21 +125,29 @@ def summarize(
     return result
 
 
+def warn_of_counts(simulator: Simulator, plan: Plan) -> bool:
+    """If the result rests on what one individual is, and on the rows. True if a size is missing."""
+    method = plan.variant.method
+    if not method.is_stochastic or plan.variant.noise == "environmental":
+        return False
+    doubts.warn_of_table(simulator.network)
+    return not plan.resumed and simulator.warn_of_units(plan, method.name)
+
+
 def describe(task: Task, plan: Plan, log: Log) -> dict[str, Any]:
     """A result's attributes. This also gives the warnings that its log calls for."""
     model, simulator = task.model, task.simulator
     method = plan.variant.method
-    has_counts = method.is_stochastic and plan.variant.noise != "environmental"
-    if has_counts and not plan.resumed and simulator.warn_of_units(plan, method.name):
+    if warn_of_counts(simulator, plan):
         log = replace(log, scarce=0, fickle=0)  # It has the same cause.
     doubts.warn(simulator.network, plan, log)
-    if has_counts:
-        doubts.warn_of_table(simulator.network)
     about: dict[str, Any] = {
         "model": model._network.name,
         "model_hash": model._digest,
         "version": VERSION,
     }
+    if model._replaced:
+        about["series"] = json.dumps(list(model._replaced))
     about |= attributes(simulator.numeric, plan) | (
         {"scenario": task.scenario} if task.scenario else {}
     )

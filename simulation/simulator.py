@@ -22,9 +22,10 @@ from netc.compiler.model.methods import ODE
 from netc.compiler.model.network import Event, Network
 from netc.compiler.steps.leap_size import least_worth
 from netc.compiler.steps.variant import Variant
+from netc.compiler.steps.weights import formula_of
 from netc.runtime import ensemble
 from netc.runtime.program import Floats, Outcome, Program, Request, Tolerances
-from netc.simulation import inputs, limits, starts, underflow
+from netc.simulation import inputs, limits, measuring, starts, underflow
 from netc.simulation.plan import Plan, make_plan
 from netc.simulation.step_size import choose_dt
 
@@ -48,7 +49,7 @@ class Simulator:
     def numeric(self) -> Numeric:
         return Numeric(self.network)
 
-    def _keep(self, key: object, make: Callable[[], Kept]) -> Kept:
+    def keep(self, key: object, make: Callable[[], Kept]) -> Kept:
         # No lock: two threads may both make a value, and either is good.
         value: Kept | None = self._kept.get(key)
         if value is None:
@@ -86,21 +87,21 @@ class Simulator:
                 network = replace(network, events=(*network.events, Event((), 0, condition=stop)))
             return Simulator(network, self.package)
 
-        return self._keep((repr(scenario), stop, shorthand), make)
+        return self.keep((repr(scenario), stop, shorthand), make)
 
     def assembly(self, variant: Variant) -> Assembly:
-        return self._keep(variant, lambda: assemble(self.network, variant))
+        return self.keep(variant, lambda: assemble(self.network, variant))
 
     def plan(self, times: Any = None, **arguments: Any) -> Plan:
         """The plan for `simulate`'s arguments, with the step and the root chosen if need be."""
         plan = make_plan(self.numeric, times, **arguments)
-        extra = [name for name in self.outputs(plan) if name not in self._plain_outputs]
+        extra = [name for name in self.slots(plan) if name not in self._plain_outputs]
         if extra:
             plan = replace(plan, variant=plan.variant._replace(extra_outputs=tuple(extra)))
-        if plan.variant.method.diffuses:
-            if plan.dt is None:
-                calm = self._keep("calm", lambda: Simulator(replace(self.network, noise=())))
-                plan = replace(plan, dt=choose_dt(self.numeric, plan, calm.run), chose_dt=True)
+        if plan.variant.method.diffuses and plan.dt is None:
+            calm = self.keep("calm", lambda: Simulator(replace(self.network, noise=())))
+            plan = replace(plan, dt=choose_dt(self.numeric, plan, calm.run), chose_dt=True)
+        if plan.variant.method.diffuses or plan.variant.method.needs_dt:
             limits.refuse_endless(plan)
         return plan
 
@@ -109,35 +110,46 @@ class Simulator:
         return {quantity.name for quantity in (*self.network.states, *self.network.observables)}
 
     def outputs(self, plan: Plan) -> list[str]:
-        return self._keep(plan.record, lambda: [*chain(*map(self.network.elements, plan.record))])
+        return self.keep(plan.record, lambda: [*chain(*map(self.network.elements, plan.record))])
 
-    def _engine(self, plan: Plan, variant: Variant) -> ensemble.Engine:
+    def slots(self, plan: Plan) -> list[str]:
+        """The outputs, with the arguments of its law in place of each measurement."""
+        if not self.network.measurements:
+            return self.outputs(plan)
+        return [part for name in self.outputs(plan) for part in measuring.parts(self.network, name)]
+
+    def engine(self, plan: Plan, variant: Variant) -> ensemble.Engine:
         assembly = self.assembly(variant)
         request = self._request(plan, assembly.program)
         key = variant, plan.engine, os.environ.get("NETC_TARGET")
-        kernel = self._keep(key, lambda: engines.kernel(assembly, plan.engine, self.package))
+        kernel = self.keep(key, lambda: engines.kernel(assembly, plan.engine, self.package))
         return ensemble.Engine(assembly.program, kernel, request)
 
     def run(self, plan: Plan, progress: ensemble.Progress = lambda done: None) -> Outcome:
-        method = plan.variant.method
+        method, is_measured = plan.variant.method, self.slots(plan) != self.outputs(plan)
         outcome = ensemble.simulate(
-            self._engine(plan, plan.variant),
+            self.engine(plan, plan.variant),
             plan.threads or ensemble.core_count(),
             progress,
-            leaping=lambda: self._engine(plan, plan.variant._replace(algorithm=method.partner)),
+            leaping=lambda: self.engine(plan, plan.variant._replace(algorithm=method.partner)),
             logs_jumps=plan.variant.logs_jumps,
-            finds_peaks=plan.finds_peaks,
+            finds_peaks=plan.finds_peaks and not is_measured,
             keeps_records=plan.keeps_records,
             on_long_run=partial(self._refuse_explosion, plan) if method.takes_every_jump else None,
         )
         if plan.variant.is_sized:
             counted = {self.network.states[index].name for index in self.network.moved}
-            for values, name in zip(outcome.values, self.outputs(plan), strict=True):
+            for values, name in zip(outcome.values, self.slots(plan), strict=True):
                 if name in counted:
                     values /= plan.size
         if plan.floor is None and outcome.sunk is not None and outcome.sunk.max() >= 0:
             caution = underflow.caution(self.network, plan, outcome, self.run)
             outcome.log = replace(outcome.log, caution=caution)
+        if is_measured and plan.measures:
+            key = _key(plan.seed, plan.part_number)
+            outcome.values = measuring.drawn(
+                self.network, self.outputs(plan), outcome.values, plan, key
+            )
         return outcome
 
     def warn_of_units(self, plan: Plan, method: str) -> bool:
@@ -172,7 +184,7 @@ class Simulator:
 
     def _request(self, plan: Plan, program: Program) -> Request:
         network, overrides = self.network, plan.overrides
-        recorded = [program.output_slots[name] for name in self.outputs(plan)]
+        recorded = [program.output_slots[name] for name in self.slots(plan)]
         recorded += program.block("extended")
         limits.refuse_oversized(len(recorded), plan)
         count, size = len(network.parameters), len(network.states)
@@ -219,12 +231,15 @@ class Simulator:
 
         def make() -> list[bool]:
             network = self.network
-            formulas = [*self.outputs(plan), *(row.rate for row in network.transitions)]
+            formulas = [
+                *(formula_of(network, name) for name in self.slots(plan)),
+                *(row.rate for row in network.transitions),
+            ]
             formulas += [part for event in network.events for part in event.expressions()]
             read = set(network.needed_by(formulas))
             return [name in read for name in network.state_index]
 
-        return self._keep(("matters", *plan.record, None), make)
+        return self.keep(("matters", *plan.record, None), make)
 
     def _starts(self, plan: Plan, program: Program) -> Floats:
         """The initial states: one column for each run, or a single one."""

@@ -14,7 +14,7 @@ from netc._errors import UsageError
 from netc.compiler.model.network import Network
 from netc.runtime.program import Floats, Log, Outcome
 from netc.simulation import inputs, results, running
-from netc.simulation.model import LoadedModel, simulator_of, task_for
+from netc.simulation.model import LoadedModel, simulator_of, task_for, with_series
 from netc.simulation.plan import Plan, make_plan
 from netc.simulation.progress import ProgressOption, reporter
 
@@ -37,6 +37,7 @@ def sweep(
     the model as declared, labelled "default". The other arguments are those of `simulate`. Run i
     has the same random numbers in every combination.
     """
+    model = with_series(model, options.pop("series", None))
     network, grid = simulator_of(model, None).network, dict(grid or {})
     if "scenario" in grid and "scenario" not in network.quantities:
         scenarios = grid.pop("scenario")

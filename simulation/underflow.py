@@ -32,6 +32,7 @@ def caution(network: Network, plan: Plan, outcome: Outcome, run: Callable[[Plan]
         resumed=plan.resumed and plan.resumed.of(runs),
         floor=_OTHER_FLOOR,
         finds_peaks=False,
+        measures=False,
     )
     first, second = outcome.values[:, runs], run(again).values
     with np.errstate(all="ignore"):

@@ -15,7 +15,7 @@ from netc.compiler.graph.nodes import STATE, STEP, below
 from netc.compiler.model import sizing
 from netc.compiler.model.methods import Algorithm
 from netc.compiler.model.network import Network
-from netc.compiler.steps import events, sparse, switches
+from netc.compiler.steps import events, sparse, switches, weights
 from netc.compiler.steps.variant import Variant
 from netc.compiler.steps.workspace import Step, Support, Workspace
 from netc.runtime._core import Slot
@@ -76,12 +76,15 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
     marks = frame.inputs("mark", space.size - len(network.states), STEP)
     exact = Lowering(network, graph, space.state, time, None, variant.method, marks)
     exact.rounds_shares = variant.method.is_stochastic
+    exact.uniform = space.control[Slot.CHANCE] if variant.method.is_stochastic else None
     rates, conditions = space.now.rates, space.conditions(space.now)
     space.driver_tapes["rates"] = frame.assign("rate", rates)
     watched = switches.find(space, [*rates, *support.timed], conditions)
     switches.add_tapes(space, watched)
     actions = events.actions(space, exact, support.triggers)
     output_slots = _add_outputs(space, exact)
+    if variant.weighed:
+        output_slots |= weights.add_to_outputs(space, exact)
 
     parameters = given(graph, network)
     under_switches = set(below(watched))
@@ -102,10 +105,16 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
         events=actions,
         switch_parameters=frozenset(i for i, p in enumerate(parameters) if p in under_switches),
         switches_use_state=any(node.traits & STATE for node in watched),
-        kept_slots=[*kept, *parameter_slots[network.assigned_parameters].tolist()],
+        kept_slots=[
+            *kept,
+            *parameter_slots[network.assigned_parameters].tolist(),
+            *frame.blocks.get("since", ()),
+        ],
         diffusion=support.diffusion,
         tables=support.tables() if support.tables else None,
         ode=support.ode,
+        series=[packed for _, packed in graph.tables.values()],
+        draws=events.has_draws(network),
     )
     return Assembly(program, space, step, variant.algorithm)
 
@@ -114,7 +123,8 @@ def _add_outputs(space: Workspace, exact: Lowering) -> dict[str, int]:
     """The slot of each state and observable."""
     network, frame = space.network, space.frame
     names = [*(observable.name for observable in network.observables), *space.variant.extra_outputs]
-    observed = frame.assign("observed", [exact(name) for name in names])
+    formulas = [weights.formula_of(network, name) for name in names]
+    observed = frame.assign("observed", [exact(formula) for formula in formulas])
     if extension := space.variant.extension:
         extended = extension.outputs(
             exact, [exact(name) for name in space.variant.extended_outputs]

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Sequence
 from pathlib import PurePath
 
-from netc.compiler.checking import dependencies, indices, noise, rows, targets, values
+from netc.compiler.checking import chance, dependencies, indices, noise, rows, targets, values
 from netc.compiler.checking.defaults import defaults
 from netc.compiler.checking.equations.table import infer
 from netc.compiler.checking.expressions import Resolver
-from netc.compiler.checking.scope import Declared, Scope
+from netc.compiler.checking.scope import RESERVED, Bound, Declared, Scope
 from netc.compiler.model.expression import Expr
 from netc.compiler.model.network import Disease, Event, Network, Noise, Quantity, Scenario
 from netc.grammar import tree
@@ -25,6 +25,9 @@ def check(document: tree.Document, report: Report, read_table: Callable[[str], s
     declared_parameters = _declare(scope, document.parameters, "parameter")
     declared_definitions = _declare(scope, document.define, "definition")
     declared_observables = _declare(scope, document.observe, "observable")
+    declared_series = _declare(scope, document.series, "definition")
+    declared_measurements = _declare(scope, document.measurements, "measurement")
+    series, lookups = chance.series(scope, declared_series)
     states = _quantities(scope, declared_states)
     is_whole = len({state.at for state in states}) == len(document.states)
     is_whole &= document.damaged.isdisjoint(("[states]", "[]"))
@@ -34,7 +37,7 @@ def check(document: tree.Document, report: Report, read_table: Callable[[str], s
         title=document.title,
         states=states,
         parameters=_quantities(scope, declared_parameters),
-        definitions=_quantities(scope, declared_definitions),
+        definitions=(*lookups, *_quantities(scope, declared_definitions)),
         transitions=rows.transitions(scope, document.transitions, names, states_are_whole=is_whole),
         noise=_noise(scope, document.noise),
         events=_events(scope, document.events),
@@ -46,6 +49,9 @@ def check(document: tree.Document, report: Report, read_table: Callable[[str], s
         row_dimensions=scope.row_dimensions,
         scenarios=_scenarios(scope, document.scenarios),
         defaults=defaults(scope, document.defaults),
+        series=series,
+        measurements=chance.randoms(scope, declared_measurements, "measurement"),
+        priors=chance.randoms(scope, document.priors, "parameter", "state"),
     )
     if not network.quantities and not report.errors:
         remedy = "add a 'states' section, with lines such as 'S = 990'"
@@ -57,6 +63,7 @@ def check(document: tree.Document, report: Report, read_table: Callable[[str], s
     _check_schedules(network, document.events, scope)
     values.check(network, report)
     noise.check(network, report)
+    chance.check_priors(network, report)
     report.raise_errors()
     for scenario in document.scenarios:
         errors, variant = report.errors, network.under(scenario.name)
@@ -106,9 +113,15 @@ def _quantities(scope: Scope, entries: Sequence[tree.Declaration]) -> tuple[Quan
 
 def _noise(scope: Scope, table: Sequence[tree.NoiseRow]) -> tuple[Noise, ...]:
     """`beta[a in age]` is one process for each element, and a bare `beta` is one for them all."""
-    processes = []
+    processes: list[Noise] = []
     for target, size in table:
         with scope:
+            if chance.is_gamma_noise(size):
+                new = chance.gamma_noise(scope, target, size)
+                if {r for p in processes for r in p.rows} & {r for p in new for r in p.rows}:
+                    raise Fault(Code.DUPLICATE, target.at, "this row already has gamma noise")
+                processes += new
+                continue
             dimensions = scope.lookup(target.name, target.at, "state", "parameter").dimensions
             items = targets.elements(scope, target, dimensions, {})
             sizes = tuple((item.name, Resolver(scope, item.bound)(size)) for item in items)
@@ -121,15 +134,31 @@ def _noise(scope: Scope, table: Sequence[tree.NoiseRow]) -> tuple[Noise, ...]:
 
 def _events(scope: Scope, entries: Sequence[tree.Event]) -> tuple[Event, ...]:
     events = []
-    for at, trigger, loop, assigned, priority in entries:
+    for at, trigger, loop, assigned, priority, named in entries:
         with scope:
             for bound in indices.loop(scope, loop, {}):
-                assignments = targets.assignments(scope, assigned, bound)
+                assignments = targets.assignments(
+                    scope, assigned, bound, _named(scope, named, bound)
+                )
                 event = Event(assignments, scope.report.line(at))
                 event = _triggered(event, trigger, priority, Resolver(scope, bound))
                 if assignments or not assigned:
                     events.append(event)
     return tuple(events)
+
+
+def _named(scope: Scope, entries: Sequence[tree.Declaration], bound: Bound) -> dict[str, Expr]:
+    """The values after `where`. Each may use those before it."""
+    found: dict[str, Expr] = {}
+    for target, value, bounds, _ in entries:
+        if target.subscripts or bounds:
+            remedy = "to name one for each label, write 'for a in age' before the colon"
+            raise Fault(Code.SYNTAX, target.at, "'where' names plain values", remedy)
+        if target.name in (*found, *scope.names, *bound, *RESERVED):
+            message = f"'{target.name}' is already in use here"
+            raise Fault(Code.DUPLICATE, target.at, message, "choose another name")
+        found[target.name] = Resolver(scope, bound, named=found)(value)
+    return found
 
 
 def _triggered(

@@ -1,5 +1,6 @@
 """Resolves the names and functions of an expression, writing out its sums over strata."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import product as combinations
 
@@ -15,7 +16,9 @@ from netc.compiler.model.expression import (
     total,
 )
 from netc.compiler.model.functions import FUNCTIONS
+from netc.compiler.model.laws import LAWS
 from netc.compiler.model.network import element
+from netc.compiler.model.series import KINDS
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault
@@ -40,6 +43,7 @@ class Resolver:
     bound: Bound
     reactants: tuple[tuple[str, float], ...] | None = None  # Only in a rate.
     observing: bool = False
+    named: Mapping[str, Expr] | None = None  # By `where`. Only in an event, which may also draw.
 
     def __call__(self, syntax: tree.Syntax) -> Expr:
         self.scope.spend(1, syntax.at)
@@ -76,6 +80,8 @@ class Resolver:
         if not syntax.indices:
             if name in self.bound:
                 return self._index_value(syntax)
+            if self.named and name in self.named:
+                return self.named[name]
             if name in (TIME, "time"):
                 return TIME
             if name in ("pi", "π") and name not in self.scope.names:
@@ -129,6 +135,9 @@ class Resolver:
 
     def _function(self, syntax: tree.Function) -> Expr:
         name = _ALIASES.get(syntax.name, syntax.name)
+        # With one argument, a declared name before a bracket more likely lacks its '*'.
+        if name in LAWS and (name not in self.scope.names or len(syntax.arguments) > 1):
+            return self._draw(syntax)
         if name not in _CALLABLE:
             declared = self.scope.names.get(name)
             if declared and declared.kind in ("state", "definition") and _is_earlier(syntax):
@@ -138,6 +147,9 @@ class Resolver:
             if name in self.scope.names or name in self.scope.damaged:
                 remedy = f"to multiply, write '{name} * (...)'; a state needs no '(t)'"
                 raise Fault(Code.MISSING_STAR, syntax.at, f"'{name}' is not a function", remedy)
+            if name in (*KINDS, "gamma_noise"):
+                section = "noise" if name == "gamma_noise" else "series"
+                raise Fault(Code.BAD_CALL, syntax.at, f"'{name}' belongs in '{section}', by itself")
             remedy = did_you_mean(name, _CALLABLE) or "to multiply, write '*' before the bracket"
             raise Fault(Code.UNKNOWN_NAME, syntax.at, f"unknown function '{name}'", remedy)
         if name in _REDUCTIONS:
@@ -158,6 +170,23 @@ class Resolver:
         if self.reactants is None:
             raise Fault(Code.BAD_CALL, syntax.at, "'mass_action' belongs in the rate of a row")
         return mass_action(arguments[0], self.reactants)
+
+    def law(self, syntax: tree.Syntax) -> Call:
+        if not isinstance(syntax, tree.Function) or syntax.name not in LAWS:
+            word = syntax.name if isinstance(syntax, tree.Function | tree.Name) else ""
+            remedy = did_you_mean(word, LAWS) or f"choose from {', '.join(LAWS)}"
+            raise Fault(Code.BAD_CALL, syntax.at, "a distribution belongs here", remedy)
+        wanted = LAWS[syntax.name].arguments
+        if syntax.loop or len(syntax.arguments) != len(wanted):
+            message = f"'{syntax.name}' is written {syntax.name}({', '.join(wanted)})"
+            raise Fault(Code.BAD_CALL, syntax.at, message)
+        return Call(syntax.name, self._all(syntax.arguments))
+
+    def _draw(self, syntax: tree.Function) -> Expr:
+        if self.named is None:
+            message = f"'{syntax.name}' draws at random, which only an event's assignment can"
+            raise Fault(Code.BAD_CALL, syntax.at, message, "for data, use 'measurements'")
+        return Call("draw", (float(next(self.scope.sites)), self.law(syntax)))
 
     def _reduction(self, syntax: tree.Function) -> Expr:
         terms: list[Expr] = []

@@ -54,8 +54,9 @@ def _arrow(scope: Scope, arrow: tree.Arrow, bound: Bound) -> tuple[Side, Side]:
     sides: list[dict[str, float]] = [{}, {}]
     resolved = 0
     for side, terms in zip(sides, (arrow.reactants, arrow.products), strict=True):
-        for amount, state in terms:
+        for amount, state, index in terms:
             with scope:
+                amount = _coefficient(scope, index, bound) if index else amount
                 dimensions = scope.lookup(state.name, state.at, "state").dimensions
                 name = indices.pick(scope, state, dimensions, bound)
                 if amount:
@@ -64,6 +65,16 @@ def _arrow(scope: Scope, arrow: tree.Arrow, bound: Bound) -> tuple[Side, Side]:
     if resolved < len(arrow.reactants) + len(arrow.products):
         raise Damaged
     return tuple(sides[0].items()), tuple(sides[1].items())
+
+
+def _coefficient(scope: Scope, index: tree.Name, bound: Bound) -> float:
+    if index.name not in bound:
+        remedy = "join states with '+'; a coefficient is a number, or an index of the row"
+        raise Fault(Code.SYNTAX, index.at, f"'{index.name}' cannot be a coefficient", remedy)
+    amount = Resolver(scope, bound)(index)
+    if not isinstance(amount, float) or amount < 0:
+        raise Fault(Code.BAD_VALUE, index.at, "a coefficient cannot be negative")
+    return amount
 
 
 def _vector(vector: tree.Vector, states: Sequence[str]) -> tuple[Side, Side]:

@@ -1,7 +1,8 @@
 """What the names of a model mean, and which labels its index variables stand for."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import count
 from typing import NamedTuple
 
 from netc._errors import did_you_mean
@@ -26,7 +27,7 @@ Bound = Mapping[str, Position]
 
 
 class Declared(NamedTuple):
-    kind: str  # "state", "parameter", "definition", "observable" or "stratum"
+    kind: str  # "state", "parameter", "definition", "observable", "measurement" or "stratum"
     at: int
     dimensions: tuple[str, ...] = ()
 
@@ -45,6 +46,7 @@ class Scope:
     rows: dict[str, list[int]] = field(default_factory=dict)  # By name, and by element's name.
     row_dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
     terms: int = 0
+    sites: Iterator[int] = field(default_factory=count)  # Numbers for draws.
 
     def __enter__(self) -> None:
         """`with scope:` checks one statement, and goes on to the next after a fault."""

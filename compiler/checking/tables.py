@@ -1,4 +1,4 @@
-"""`csv("contacts.csv")`: the values of a name with one or two strata."""
+"""`csv("contacts.csv")`, for a name with one or two strata, and the columns of a series."""
 
 import csv
 import math
@@ -28,6 +28,23 @@ def read(scope: Scope, call: tree.Function, strata: Sequence[str]) -> list[float
     except (OSError, ValueError, csv.Error) as error:
         reason = getattr(error, "strerror", None) or error
         raise Fault(Code.BAD_TABLE, name.at, f"cannot use '{name.text}': {reason}") from None
+
+
+def columns(scope: Scope, name: tree.Text, headers: Sequence[str]) -> list[list[float]]:
+    """The numbers under some headers."""
+    try:
+        (heads, *rows), decimal_comma = _cells(normalise(scope.read_table(name.text)), 2)
+        found = []
+        for header in headers:
+            places = [place for place, head in enumerate(heads) if head == header]
+            places = places or [p for p, head in enumerate(heads) if head.lower() == header.lower()]
+            if len(places) != 1:
+                raise ValueError(f"it needs one column '{header}', and has {', '.join(heads[:15])}")
+            found.append([_number(row[places[0]], decimal_comma) for row in rows])
+    except (OSError, ValueError, csv.Error) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise Fault(Code.BAD_TABLE, name.at, f"cannot use '{name.text}': {reason}") from None
+    return found
 
 
 def _cells(text: str, axes: int) -> tuple[list[list[str]], bool]:

@@ -1,6 +1,6 @@
 """The left and right of `name[...] = value`, written out element by element."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from netc.compiler.checking import indices, tables
@@ -67,6 +67,7 @@ def values(
     bound: Bound,
     *,
     observing: bool = False,
+    named: Mapping[str, Expr] | None = None,
 ) -> Iterator[tuple[Element, Expr]]:
     """Each element with its value: its entry of a list or table, or else the one expression."""
     target, value = entry.target, entry.value
@@ -78,7 +79,7 @@ def values(
     elif isinstance(value, tree.Listing):
         listed = _flatten(scope, value, strata)
     for item in elements(scope, target, dimensions, bound):
-        resolve = Resolver(scope, item.bound, observing=observing)
+        resolve = Resolver(scope, item.bound, observing=observing, named=named)
         yield item, resolve(listed[item.rank] if listed else value)
 
 
@@ -98,7 +99,10 @@ def _flatten(scope: Scope, syntax: tree.Syntax, strata: Sequence[str]) -> list[t
 
 
 def assignments(
-    scope: Scope, entries: Sequence[tree.Declaration], bound: Bound
+    scope: Scope,
+    entries: Sequence[tree.Declaration],
+    bound: Bound,
+    named: Mapping[str, Expr] | None = None,
 ) -> tuple[tuple[str, Expr], ...]:
     """The new values that a scenario or an event gives to states and parameters."""
     assigned: dict[str, Expr] = {}
@@ -108,7 +112,7 @@ def assignments(
             declared = scope.lookup(target.name, target.at, "state", "parameter")
             if entry.bounds:
                 raise Fault(Code.SYNTAX, entry.bounds[0].at, "a range belongs in the declaration")
-            for item, value in values(scope, entry, declared.dimensions, bound):
+            for item, value in values(scope, entry, declared.dimensions, bound, named=named):
                 if item.name in assigned:
                     raise Fault(Code.DUPLICATE, target.at, f"'{item.name}' is assigned twice here")
                 assigned[item.name] = value

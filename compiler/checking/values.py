@@ -77,7 +77,8 @@ def _unused(network: Network, report: Report) -> None:
             *(quantity.value for quantity in (*network.states, *network.observables)),
             *(equation.value for equation in network.equations if network.is_inferred),
             *(end for quantity in network.quantities.values() for end in quantity.bounds or ()),
-            *(size for process in network.noise for _, size in process.sizes),
+            *(part for process in network.noise for part in process.expressions()),
+            *(part for law in (*network.measurements, *network.priors) for part in law.arguments),
             *(part for event in network.events for part in event.expressions()),
             *(value for scenario in network.scenarios.values() for _, value in scenario.values),
         ]

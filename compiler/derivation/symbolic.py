@@ -102,6 +102,10 @@ class Symbolic:
         network = self._network
         entries: dict[tuple[int, int], Any] = {}
         for column, process in enumerate(network.noise):
+            for row in process.rows:
+                size = self._translate(process.sigma) * self.rates[row]
+                for state, amount in network.changes[row].items():
+                    entries[state, column] = entries.get((state, column), 0) + number(amount) * size
             for name, size in process.sizes:
                 for state, slope in self._response(name).items():
                     entries[state, column] = (
@@ -122,7 +126,8 @@ class Symbolic:
 
         for other in network.needed_by(row.rate for row in network.transitions):
             is_inlined = other in self._translate.values
-            if other in (name, TIME) or is_inlined or other in network.state_index:
+            is_fixed = other in network.state_index or other in (s.name for s in network.series)
+            if other in (name, TIME) or is_inlined or is_fixed:
                 continue
             if (slope := total_slope(self._translate(network.quantities[other].value))) != 0:
                 slopes[sp.Symbol(other)] = slope

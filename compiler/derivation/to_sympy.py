@@ -7,8 +7,8 @@ from typing import Any
 
 import sympy as sp
 
-from netc.compiler.model.expression import Call, Expr, in_dependency_order, names
-from netc.compiler.model.functions import FUNCTIONS, Function
+from netc.compiler.model.expression import TIME, Call, Expr, in_dependency_order, names
+from netc.compiler.model.functions import FUNCTIONS, Function, written_out
 from netc.compiler.model.network import Network
 
 
@@ -19,7 +19,7 @@ def _in_sympy(function: Function) -> Callable[..., Any]:
 
 
 _OPERATORS: dict[str, Callable[..., Any]] = {
-    **{name: _in_sympy(function) for name, function in FUNCTIONS.items()},
+    **{name: _in_sympy(function) for name, function in FUNCTIONS.items() if not function.formula},
     "add": sp.Add,
     "mul": sp.Mul,
     "min": sp.Min,
@@ -53,6 +53,9 @@ class Translator:
     def inline(self, network: Network, chosen: Iterable[str]) -> "Translator":
         """From here on, these quantities stand for their formulas."""
         wanted = dict.fromkeys(chosen)
+        for series in (series for series in network.series if series.name in wanted):
+            del wanted[series.name]
+            self.values[series.name] = sp.Function(series.name)(self(TIME))
 
         def needs(name: str) -> list[str]:
             return [used for used in names(network.quantities[name].value) if used in wanted]
@@ -74,6 +77,8 @@ class Translator:
             return sp.Piecewise(
                 *((self(v), self.test(t)) for v, t in pairs), (self(parts[-1]), True)
             )
+        if (formula := written_out(operator, parts)) is not None:
+            return self(formula)
         arguments = [self(part) for part in parts]
         if operator in ("pow", "falling", "factorial"):
             # Exact arithmetic on 9^9^9 would never end.

@@ -24,7 +24,7 @@ def propagate(roots: Sequence[Node], seeds: dict[Node, Gradient]) -> list[Gradie
     found = dict(seeds)
     steep: set[Node] = set()  # Those with a root or a power of something that moves.
     if seeds:
-        flat = TESTS.union(STEPS)
+        flat = TESTS.union(STEPS, ["steps"])
         for node in below(roots, lambda node: node.arguments and node.operation not in flat):
             parts = [found.get(argument, {}) for argument in node.arguments]
             if not any(parts):
@@ -106,6 +106,8 @@ def _rule(node: Node, parts: list[Gradient]) -> Gradient:
             return _choose(a, parts[1], db)
         case "min" | "max":
             return _kink(node.operation, a, b, da, db)
+        case "linear":
+            return _scale(db, node.graph.slope_of(node))
         case "neg":
             return _scale(da, -node.graph.one)
     function = FUNCTIONS[node.operation]

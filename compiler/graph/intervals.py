@@ -87,6 +87,10 @@ def _apply(operation: str, parts: list[Interval]) -> Interval:
             )
         case "ne":
             return _apply("not", [_apply("eq", parts)])
+        case "linear" | "steps":
+            ends = _hull(*(a.low.call(operation, time) for time in b))
+            least, most = (a.low.call(name, *b) for name in ("least", "most"))
+            return Interval(ends.low.call("min", least), ends.high.call("max", most))
         case "isnan":
             return Interval(
                 a.low.call("isnan") & a.high.call("isnan"),

@@ -5,9 +5,10 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
+from typing import cast
 
 from netc.compiler.derivation.forms import Forms
-from netc.compiler.graph import derived
+from netc.compiler.graph import chance, derived
 from netc.compiler.graph.derivatives import gradients
 from netc.compiler.graph.nodes import (
     CLOCK,
@@ -22,6 +23,7 @@ from netc.compiler.graph.nodes import (
 )
 from netc.compiler.graph.streamline import streamline
 from netc.compiler.model.expression import TIME, Call, Expr, factors, in_dependency_order, names
+from netc.compiler.model.functions import written_out
 from netc.compiler.model.methods import ODE, Method
 from netc.compiler.model.network import Network, Transition
 
@@ -47,6 +49,7 @@ class Lowering:
     marks: Sequence[Node] = ()  # The tallies at the previous output.
     initial: bool = False  # States are given or derived, as parameters are.
     rounds_shares: bool = False  # It spoils slopes, so only plain simulations do it.
+    uniform: Node | None = None  # For draws. Without one, each is its mean.
     _named: dict[str, Node] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -113,6 +116,18 @@ class Lowering:
                 index = self.network.tallies.index(parts)
                 count = self.states[len(self.network.states) + index]
                 return count if operator == "count" else count - self.marks[index]
+            case "linear" | "steps":
+                series = self.network.series[int(cast(float, parts[1]))]
+                value = graph.table(series).call(operator, self(parts[0]))
+                return self._stepwise(value) if operator == "steps" else value
+            case "draw":
+                site, (law, given) = cast(tuple[float, Call], parts)
+                arguments = [self(part) for part in given]
+                if self.uniform is None:
+                    return chance.mean(law, arguments)
+                return chance.draw(law, arguments, self.uniform, site)
+        if (formula := written_out(operator, parts)) is not None:
+            return self(formula)
         return self._function(operator, *map(self, parts))
 
     def _function(self, name: str, *arguments: Node) -> Node:
@@ -217,7 +232,7 @@ class Lowering:
                 slopes[noisy[index]][row] = slope
         processes = []
         for process in network.noise:
-            on_rows: dict[int, Node] = {}
+            on_rows = {row: self(process.sigma) * self.rates[row] for row in process.rows}
             on_states: dict[int, Node] = {}
             for name, size in process.sizes:
                 if name in network.state_index:

@@ -6,7 +6,11 @@ import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
 
+import numpy as np
+from numpy.typing import NDArray
+
 from netc.compiler.model.functions import FUNCTIONS, NEVER_NEGATIVE, SIGN_KEEPING, STEPS
+from netc.compiler.model.series import Series
 
 # What a node's value depends on, as bits of `Node.traits`. With none, it is a literal number.
 PARAMETER = 1
@@ -18,9 +22,9 @@ SINGULAR = 32  # Not a dependence: finite inputs may give it a value that is not
 VARYING = STATE | CLOCK | STEP
 
 TESTS = frozenset(("lt", "le", "eq", "ne", "isnan", "and", "or", "not"))
-DISCONTINUOUS = frozenset(("lt", "le", "eq", "ne", *STEPS))
+DISCONTINUOUS = frozenset(("lt", "le", "eq", "ne", "steps", *STEPS))
 
-_REGULAR = TESTS | {"add", "sub", "mul", "neg", "min", "max", "select", "add_if"}
+_REGULAR = TESTS | {"add", "sub", "mul", "neg", "min", "max", "select", "add_if", "linear", "steps"}
 _REGULAR |= {name for name, function in FUNCTIONS.items() if function.is_finite}
 _NONNEGATIVE = TESTS | NEVER_NEGATIVE
 _KEEPS_SIGN = SIGN_KEEPING | {"add", "mul", "div", "min"}
@@ -106,6 +110,7 @@ class Graph:
     def __init__(self) -> None:
         self._nodes: dict[object, Node] = {}
         self.parameters: dict[str, Node] = {}  # They are the same at every state and time.
+        self.tables: dict[Node, tuple[Series, NDArray[np.float64]]] = {}  # By their addresses.
         self.zero, self.one = self.number(0.0), self.number(1.0)
 
     def number(self, value: float) -> Node:
@@ -119,6 +124,18 @@ class Graph:
         if (name, index) not in self._nodes:
             self._nodes[name, index] = Node(self, "input", (), traits, nonnegative)
         return self._nodes[name, index]
+
+    def table(self, series: Series, *, slopes: bool = False) -> Node:
+        """Its address, which a frame holds and a kernel's source does not."""
+        node = self.input(f"table of {series.name}", slopes, PARAMETER)
+        if node not in self.tables:
+            own = series.slopes if slopes else series
+            self.tables[node] = own, own.packed()
+        return node
+
+    def slope_of(self, linear: Node) -> Node:
+        table, time = linear.arguments
+        return self.table(self.tables[table][0], slopes=True).call("steps", time)
 
     def apply(self, operation: str, *operands: Operand) -> Node:
         arguments = tuple([a if isinstance(a, Node) else self.number(a) for a in operands])

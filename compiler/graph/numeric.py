@@ -1,7 +1,6 @@
 """A network's values at a point, as NumPy arrays. None of this needs a C compiler."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -120,7 +119,7 @@ class Numeric:
         entries: dict[tuple[int, int], Node] = {}
         width = 0
         if noise != "environmental":
-            untallied = Forms(replace(self.network, observables=()))
+            untallied = Forms(self.network.untallied)
             root, columns = derived.root(untallied, self.graph, self.at.rates, root)
             width = self.size if root == "cholesky" else len(columns)
             for place, pivot, weights in columns:

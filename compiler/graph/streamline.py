@@ -9,6 +9,8 @@ from collections.abc import Iterable, Sequence
 
 from netc.compiler.graph.nodes import VARYING, Graph, Node, below
 
+_MOST_PARTS = 32
+
 
 def _is_smooth(node: Node) -> bool:
     return bool(node.traits & VARYING) and node.operation in ("add", "mul", "div", "select")
@@ -45,6 +47,27 @@ def streamline(rates: Sequence[Node]) -> list[Node]:
                 products[node] = constant / other_constant, quotient
             new[node] = products[node][0] * products[node][1]
     return [new.get(rate, rate) for rate in rates]
+
+
+def factors_of(rate: Node) -> tuple[Node, list[Node], list[Node]]:
+    """A product's constant, and the parts that vary: those that multiply, and those that divide."""
+    constant, above, under = rate.graph.one, list[Node](), list[Node]()
+    pending = [rate]
+    while pending:
+        node = pending.pop()
+        if not node.traits & VARYING:
+            constant = constant * node
+        elif node.operation not in ("mul", "div") or len(above) + len(pending) > _MOST_PARTS:
+            above.append(node)
+        elif node.operation == "mul":
+            pending += reversed(node.arguments)
+        else:
+            pending.append(node.arguments[0])
+            if node.arguments[1].traits & VARYING:
+                under.append(node.arguments[1])
+            else:
+                constant = constant / node.arguments[1]
+    return constant, above, under
 
 
 def collect(graph: Graph, terms: Iterable[tuple[float, Node]]) -> Node:

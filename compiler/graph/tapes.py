@@ -91,6 +91,8 @@ class Frame:
         for node, slot in self._slots.items():
             if node.literal is not None:
                 template[slot] = node.literal
+            elif node in self.graph.tables:
+                template[slot] = self.graph.tables[node][1].ctypes.data
         return template, constants
 
 
@@ -153,6 +155,7 @@ class Function:
     """Nodes as a NumPy function of inputs. It needs no C compiler."""
 
     def __init__(self, graph: Graph, inputs: Iterable[Node], outputs: Iterable[Node]) -> None:
+        self._tables = graph.tables  # The template holds their addresses.
         frame = Frame(graph, hoists=False)
         self._inputs = len(frame.place("inputs", list(inputs)))
         self._tape = frame.tape(frame.assign("outputs", list(outputs)))

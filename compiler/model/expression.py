@@ -21,6 +21,8 @@ class Call(NamedTuple):
     - `falling` takes a state and n: n ordered picks in a jump method, the n-th power otherwise.
     - `signed` marks a rate that is no propensity, so that only the ODE runs it.
     - `count` and `incidence` take the numbers of rows, from 0.
+    - `linear` and `steps` take the time and the number of one of the network's series.
+    - `draw` takes a number that tells it from other draws, and a call of one of `laws.py`.
     """
 
     operator: str

@@ -1,12 +1,15 @@
 """The language's functions of one argument. A row holds all that any stage needs to know of one.
 
-The kernels call it by its name, which `NETC_FUNCTIONS` in `runtime/native/operations.h` lists.
+Unless it has a formula, the kernels call it by its name,
+which `NETC_FUNCTIONS` in `runtime/native/operations.h` lists.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, NamedTuple
+
+from netc.compiler.model.expression import Call, Expr, total
 
 
 class Rises(NamedTuple):
@@ -59,16 +62,28 @@ class Function:
     is_curved: bool = False  # It may hide a pulse between two points of the ODE's path.
     alias: str = ""
     in_sympy: str | Callable[[Any, Any], Any] = ""  # Another name, or a formula of sympy and x.
-    in_mathml: str = ""  # If that is neither its alias nor its name.
+    in_mathml: str | None = ""  # If that is neither its alias nor its name. None if it has none.
+    formula: Callable[[Expr], Expr] | None = None  # In other functions, which then stand for it.
 
 
 def _root(x: Any) -> Any:
     return x.call("sqrt")
 
 
-def _factorial_slope(x: Any, y: Any) -> Any:
+def _rounded(x: Expr) -> Expr:
+    """A half goes away from zero."""
+    down, up = (Call(name, (total([x, half]),)) for name, half in (("ceil", -0.5), ("floor", 0.5)))
+    return Call("if", (Call("lt", (x, 0.0)), down, up))
+
+
+def _differenced(name: str) -> Callable[[Any, Any], Any]:
     """C has no digamma function, so this is a central difference, good to about 1e-10."""
-    return ((x + 1e-5).call("factorial") - (x - 1e-5).call("factorial")) / 2e-5
+
+    def slope(x: Any, y: Any) -> Any:
+        step = 1e-5 * x.call("abs") if name == "lgamma" else 1e-5
+        return ((x + step).call(name) - (x - step).call(name)) / (2 * step)
+
+    return slope
 
 
 _ROWS = (
@@ -94,7 +109,24 @@ _ROWS = (
     Function(
         "ceil", Rises(), None, sign="kept", is_finite=True, in_sympy="ceiling", in_mathml="ceiling"
     ),
-    Function("factorial", Valley(-1, 0.46163214496836235), _factorial_slope),
+    Function("factorial", Valley(-1, 0.46163214496836235), _differenced("factorial")),
+    Function(
+        "lgamma",
+        Valley(0, 1.4616321449683623),
+        _differenced("lgamma"),
+        in_sympy="loggamma",
+        in_mathml=None,
+    ),
+    Function("round", Rises(), None, sign="kept", is_finite=True, formula=_rounded),
+    Function(
+        "erf",
+        Rises(),
+        lambda x, y: 2 / math.sqrt(math.pi) * (-x * x).call("exp"),
+        sign="kept",
+        is_finite=True,
+        is_curved=True,
+        in_mathml=None,
+    ),
     Function("sin", Wave(math.pi / 2), lambda x, y: x.call("cos"), is_finite=True, is_curved=True),
     Function("cos", Wave(0), lambda x, y: -x.call("sin"), is_finite=True, is_curved=True),
     Function("tan", Branches(math.pi / 2, math.pi), lambda x, y: 1.0 + y * y),
@@ -133,3 +165,9 @@ FUNCTIONS = {row.name: row for row in _ROWS}
 STEPS = tuple(row.name for row in _ROWS if row.slope is None)
 NEVER_NEGATIVE = frozenset(row.name for row in _ROWS if row.sign == "positive")
 SIGN_KEEPING = frozenset(row.name for row in _ROWS if row.sign == "kept")
+
+
+def written_out(operator: str, arguments: tuple[Expr, ...]) -> Expr | None:
+    """A call in other functions, if its row has a formula."""
+    formula = FUNCTIONS[operator].formula if operator in FUNCTIONS else None
+    return formula(*arguments) if formula else None

@@ -22,11 +22,18 @@ class Method(NamedTuple):
     is_stochastic: bool = True
     counts: bool = False  # Rows move whole individuals.
     takes_dt: bool = False
+    needs_dt: bool = False  # Its step is a part of the model, so netc does not choose one.
+    has_gamma_noise: bool = False
 
     @property
     def diffuses(self) -> bool:
         """It has Wiener processes, and so a root, the `noise` section and a step to choose."""
         return self.is_stochastic and not self.counts
+
+    @property
+    def jumps(self) -> bool:
+        """Its states may stand still for any time."""
+        return self.counts and not self.needs_dt
 
     @property
     def takes_every_jump(self) -> bool:
@@ -40,4 +47,13 @@ EULER_MARUYAMA = Method(
 GILLESPIE = Method("gillespie", DIRECT, if_large=SPARSE, counts=True)
 TAU_LEAP = Method("tau_leap", DIRECT, if_large=SPARSE, partner=LEAP, counts=True, takes_dt=True)
 
-METHODS = {method.name: method for method in (ODE, EULER_MARUYAMA, GILLESPIE, TAU_LEAP)}
+EULER_MULTINOMIAL = Method(
+    "euler_multinomial",
+    Algorithm("multinomial", "euler_multinomial", "Multinomial"),
+    counts=True,
+    takes_dt=True,
+    needs_dt=True,
+    has_gamma_noise=True,
+)
+
+METHODS = {m.name: m for m in (ODE, EULER_MARUYAMA, GILLESPIE, TAU_LEAP, EULER_MULTINOMIAL)}

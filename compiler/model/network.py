@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
-from netc._errors import unknown
+from netc._errors import UsageError, unknown
 from netc.compiler.model.expression import (
     Call,
     Expr,
@@ -18,6 +18,7 @@ from netc.compiler.model.expression import (
     substitute,
     walk,
 )
+from netc.compiler.model.series import Series
 
 Label = str | int
 
@@ -72,10 +73,24 @@ class Transition:
 
 
 class Noise(NamedTuple):
-    """One Wiener process, with the size that it has on each state or parameter."""
+    """One Wiener process, with its size on each state or parameter, or gamma noise on rows."""
 
     name: str
     sizes: tuple[tuple[str, Expr], ...]
+    at: int = 0
+    rows: tuple[int, ...] = ()
+    sigma: Expr = 0.0
+
+    def expressions(self) -> list[Expr]:
+        return [*(size for _, size in self.sizes), self.sigma]
+
+
+class Random(NamedTuple):
+    """A measurement or a prior: a name and its law."""
+
+    name: str
+    law: str
+    arguments: tuple[Expr, ...]
     at: int = 0
 
 
@@ -150,6 +165,23 @@ class Network:
     aliases: Mapping[str, str] = field(default_factory=dict)  # Imported ids that were renamed.
     scenarios: Mapping[str, Scenario] = field(default_factory=dict)
     defaults: Mapping[str, float | str] = field(default_factory=dict)
+    series: tuple[Series, ...] = ()  # Each is also among the definitions.
+    measurements: tuple[Random, ...] = ()
+    priors: tuple[Random, ...] = ()
+
+    @cached_property
+    def measured(self) -> dict[str, Random]:
+        return {measurement.name: measurement for measurement in self.measurements}
+
+    @cached_property
+    def formulas(self) -> tuple[Quantity, ...]:
+        """The definitions that are not series."""
+        tables = {series.name for series in self.series}
+        return tuple(definition for definition in self.definitions if definition.name not in tables)
+
+    def require_series(self, start: float, end: float) -> None:
+        for reason in filter(None, (series.lacks(start, end) for series in self.series)):
+            raise UsageError(f"{reason}. Extend its table, or give another with series=.")
 
     @cached_property
     def quantities(self) -> dict[str, Quantity]:
@@ -190,7 +222,9 @@ class Network:
     @cached_property
     def tallies(self) -> list[tuple[Expr, ...]]:
         """The sets of rows whose firings `count` and `incidence` ask for."""
-        parts = (part for observable in self.observables for part in walk(observable.value))
+        formulas = [observable.value for observable in self.observables]
+        formulas += [part for measurement in self.measurements for part in measurement.arguments]
+        parts = (part for formula in formulas for part in walk(formula))
         calls = (part for part in parts if isinstance(part, Call))
         counted = (call.arguments for call in calls if call.operator in ("count", "incidence"))
         return list(dict.fromkeys(counted))
@@ -226,6 +260,18 @@ class Network:
         """The first row that changes a state by a fraction."""
         amounts = ((row, n) for row, change in enumerate(self.changes) for n in change.values())
         return next((row for row, amount in amounts if not amount.is_integer()), None)
+
+    @cached_property
+    def with_series_at_zero(self) -> Network:
+        """With each series as its number at t = 0, as the analyses take it."""
+        if not self.series:
+            return self
+        held = tuple(Quantity(series.name, series.at(0)) for series in self.series)
+        return replace(self, definitions=(*held, *self.formulas), series=())
+
+    @cached_property
+    def untallied(self) -> Network:
+        return replace(self, observables=(), measurements=())
 
     def elements(self, name: str) -> list[str]:
         """The elements of a stratified name, last index fastest. Any other name is its own."""
@@ -265,8 +311,10 @@ class Network:
 
     def is_incidence(self, name: str) -> bool:
         """Whether an output counts firings since the previous one."""
-        used = (self.quantities.get(other) for other in self.needed_by([name]))
-        parts = (part for quantity in used if quantity for part in walk(quantity.value))
+        own = self.measured[name].arguments if name in self.measured else (name,)
+        used = (self.quantities.get(other) for other in self.needed_by(own))
+        formulas = (*own, *(quantity.value for quantity in used if quantity))
+        parts = (part for formula in formulas for part in walk(formula))
         return any(isinstance(part, Call) and part.operator == "incidence" for part in parts)
 
     def describe_row(self, index: int) -> str:

@@ -14,7 +14,10 @@ CHOICES = {
     "engine": ("auto", "compiled", "interpreted", "sparse"),
 }
 _LEAST_WHOLE = {"runs": 1, "points": 2, "seed": 0, "threads": 1, "max_steps": 1}
+_LEAST_WHOLE |= {"particles": 1, "replicates": 1, "starts": 1, "iterations": 1}
+_LEAST_WHOLE |= {"chains": 1, "draws": 4, "warmup": 0}
 _MOST_WHOLE = {"runs": 10**12, "points": 10**8, "threads": 4096, "max_steps": 10**18}
+_MOST_WHOLE |= {"particles": 10**8}
 
 DEFAULTABLE = (
     "until",

@@ -70,6 +70,8 @@ def written(expression: Expr, spell: Callable[[str], str] = str, gap: str = " ")
             return "".join(f"{part(v, OR)} if {part(t, OR)} else " for v, t in pairs) + part(
                 parts[-1], OR
             )
+        case "draw" if isinstance(parts[0], float) and spell is not str:
+            return spell(f"<draw {digits(parts[0])}>")
         case "pi":
             return spell("<pi>") if spell is not str else "pi"
         case "count" | "incidence":

@@ -1,8 +1,9 @@
 """`size`: a model written in shares, concentrations or moles, as one of counts."""
 
 from dataclasses import replace
+from typing import cast
 
-from netc.compiler.model.expression import Call, Expr, product, total
+from netc.compiler.model.expression import Call, Expr, product, total, walk
 from netc.compiler.model.network import Event, Network, Quantity
 
 SIZE = "<size>"  # The last parameter, so that a new size needs no new build.
@@ -16,12 +17,25 @@ def in_counts(network: Network, *, whole: bool) -> Network:
     def share(count: Expr) -> Expr:
         return Call("mul", (count, Call("inv", (SIZE,))))
 
+    drawn = {
+        part
+        for event in network.events
+        for name, value in event.assignments
+        for part in walk(value)
+        if name in counted and isinstance(part, Call) and part.operator == "draw"
+    }
+
     def formula(expression: Expr) -> Expr:
         if not isinstance(expression, Call):
             return share(expression) if expression in counted else expression
         if expression.operator in ("count", "incidence"):
             return share(expression)
         state, *rest = expression.arguments or [0.0]
+        if expression.operator == "draw" and expression in drawn:
+            law, (first, *others) = cast(Call, rest[0])
+            if law in ("poisson", "binomial", "negative_binomial"):  # Individuals are drawn.
+                arguments = (product([SIZE, formula(first)]), *map(formula, others))
+                return share(Call("draw", (state, Call(law, arguments))))
         if expression.operator == "falling":
             count = state if state in counted else product([SIZE, formula(state)])
             picks = Call("falling", (count, *rest))
@@ -50,11 +64,18 @@ def in_counts(network: Network, *, whole: bool) -> Network:
         parameters=(*network.parameters, Quantity(SIZE, 1.0)),
         definitions=quantities(network.definitions),
         observables=quantities(network.observables),
+        measurements=tuple(
+            old._replace(arguments=tuple(map(formula, old.arguments)))
+            for old in network.measurements
+        ),
         transitions=tuple(
             replace(row, rate=product([SIZE, formula(row.rate)])) for row in network.transitions
         ),
         noise=tuple(
-            process._replace(sizes=tuple((name, amount(name, s)) for name, s in process.sizes))
+            process._replace(
+                sizes=tuple((name, amount(name, s)) for name, s in process.sizes),
+                sigma=formula(process.sigma),
+            )
             for process in network.noise
         ),
         events=tuple(map(event, network.events)),

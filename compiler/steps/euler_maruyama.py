@@ -107,7 +107,7 @@ def support(space: Workspace) -> Support:
         Sparse.of(space.size, states, flows, amounts),
         inspection.add_tape(space),
     )
-    sizes = [space.now(size) for process in space.network.noise for _, size in process.sizes]
+    sizes = [space.now(part) for process in space.network.noise for part in process.expressions()]
     return Support(timed=sizes, diffusion=diffusion)
 
 

@@ -10,13 +10,13 @@ import numpy as np
 from netc.compiler.graph.intervals import Interval, bounds
 from netc.compiler.graph.lowering import Lowering
 from netc.compiler.graph.nodes import CLOCK, STATE, STEP, VARYING, Node, below, replace
+from netc.compiler.graph.streamline import factors_of
 from netc.compiler.steps import leap_size
 from netc.compiler.steps.thinning import NEGATIVE_WEIGHT
 from netc.compiler.steps.workspace import Support, Workspace
 from netc.runtime._core import Domain, Slot
 from netc.runtime.program import Tables, Tape
 
-_MOST_PARTS = 32
 _MOST_REPEATS = 8  # How often, on average, the factors' tapes may repeat a shared term.
 _LARGEST_CHANGE = 2**31 - 1
 _NO_CODE = np.zeros((0, 5), np.int32)
@@ -91,31 +91,10 @@ def support(space: Workspace) -> Support:
     return Support(tables=lambda: found._replace(code=np.concatenate([_NO_CODE, *tapes])))
 
 
-def _parts(rate: Node) -> tuple[Node, list[Node], list[Node]]:
-    """A product's constant, and the parts that vary: those that multiply, and those that divide."""
-    constant, above, under = rate.graph.one, list[Node](), list[Node]()
-    pending = [rate]
-    while pending:
-        node = pending.pop()
-        if not node.traits & VARYING:
-            constant = constant * node
-        elif node.operation not in ("mul", "div") or len(above) + len(pending) > _MOST_PARTS:
-            above.append(node)
-        elif node.operation == "mul":
-            pending += reversed(node.arguments)
-        else:
-            pending.append(node.arguments[0])
-            if node.arguments[1].traits & VARYING:
-                under.append(node.arguments[1])
-            else:
-                constant = constant / node.arguments[1]
-    return constant, above, under
-
-
 def _factorised(point: Lowering, counts: set[Node]) -> list[_Rate]:
     """The owner is the count with the fewest partners, so that factors are few and shared."""
     rows, one = point.network.transitions, point.graph.one
-    products = [_parts(point(row.rate)) for row in rows]
+    products = [factors_of(point(row.rate)) for row in rows]
     partners = Counter(part for _, above, _ in products if len(above) > 1 for part in above)
     rates = []
     for row, (constant, above, under) in zip(rows, products, strict=True):

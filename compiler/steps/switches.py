@@ -32,7 +32,10 @@ def find(space: Workspace, rates: Sequence[Node], conditions: Sequence[Node]) ->
         if node.operation in ("abs", "min", "max") and not node.traits & (STATE | STEP):
             a, b, *_ = *node.arguments, space.graph.zero
             watched.append(a < b)  # A kink, which could hide a triangular pulse.
-    if space.variant.method.counts:
+    if not space.variant.method.is_stochastic:
+        lines = below([*rates, *conditions], lambda node: node.traits & CLOCK)
+        watched += [space.graph.slope_of(node) for node in lines if node.operation == "linear"]
+    if space.variant.method.jumps:
         # Between jumps the states stand still, and time alone can make such a condition true.
         watched += [node for node in tests_under(conditions, CLOCK) if node.traits & CLOCK]
     return list(dict.fromkeys(replace(watched, {time: piece}, CLOCK)))

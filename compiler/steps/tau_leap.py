@@ -19,7 +19,7 @@ from netc.runtime._core import ROUTINES, Domain, Slot
 def step(space: Workspace) -> Step:
     graph, control, frame = space.graph, space.control, space.frame
     changes, now, thins = space.network.tallied_changes, space.ahead.time, thinning.is_needed(space)
-    draws, shape = space.draws(1, 2 * len(changes) + 1, 0)
+    draws, shape = space.draws(1, len(changes) + 1, 0)
     rates = space.ahead.rates
     ceilings = thinning.ceilings(space) if thins else rates
     leap = Leap(space, space.ahead, ceilings)

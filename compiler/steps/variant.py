@@ -18,6 +18,7 @@ class Variant(NamedTuple):
     extra_outputs: tuple[str, ...] = ()  # Definitions and parameters to record.
     extension: Covariance | Sensitivities | None = None
     extended_outputs: tuple[str, ...] = ()  # Those that the extension adds to.
+    weighed: tuple[str, ...] = ()  # The measurements by which a filter weighs its particles.
 
 
 def variant_for(
@@ -41,10 +42,13 @@ def variant_for(
         )
     if method.diffuses:
         return Variant(method, noise, root, is_sized)
-    if noise == "environmental" or (network.noise and noise != "demographic"):
+    lacks = [process for process in network.noise if not (process.rows and method.has_gamma_noise)]
+    if noise == "environmental" or (lacks and noise != "demographic"):
+        kind = "white" if method.has_gamma_noise else "environmental"
+        other = " or euler_multinomial" if lacks and all(p.rows for p in network.noise) else ""
         raise SimulationError(
-            f"{name} has no environmental noise. Pass noise='demographic' (--noise demographic) "
-            "to leave the model's noise section out, or use euler_maruyama."
+            f"{name} has no {kind} noise. Pass noise='demographic' (--noise demographic) "
+            f"to leave the model's noise section out, or use euler_maruyama{other}."
         )
     if (row := network.fractional_row) is not None:
         raise SimulationError(
@@ -54,4 +58,6 @@ def variant_for(
     algorithm = None
     if method.takes_every_jump and engine != "auto":
         algorithm = method.if_large if engine == "sparse" else method.algorithm
-    return Variant(method, "demographic", None, is_sized, algorithm=algorithm)
+    return Variant(
+        method, noise if network.noise else "demographic", None, is_sized, algorithm=algorithm
+    )

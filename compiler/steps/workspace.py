@@ -121,7 +121,7 @@ class Workspace:
         """Whether a step to these states changes the condition of an event."""
         conditions = self.conditions(self.at(states, time))
         tests = (n for n in below(conditions, lambda n: n.traits & STATE) if n.traits & CLOCK)
-        if self.variant.method.counts and any(node.operation in DISCONTINUOUS for node in tests):
+        if self.variant.method.jumps and any(node.operation in DISCONTINUOUS for node in tests):
             return self.graph.one  # Any jump may move the time at which the condition turns true.
         pairs = zip(conditions, self.was_true, strict=True)
         return self.graph.any(test.call("ne", old) for test, old in pairs if test.traits & STATE)

@@ -17,7 +17,7 @@ from netc.compiler.model.expression import (
     total,
     walk,
 )
-from netc.compiler.model.functions import FUNCTIONS
+from netc.compiler.model.functions import FUNCTIONS, written_out
 from netc.compiler.model.printing import unwrap
 
 RATE_OF = "rateOf"  # An operator only until rates.py has named it.
@@ -25,7 +25,11 @@ RATE_OF = "rateOf"  # An operator only until rates.py has named it.
 _DEEPEST = 150
 _LARGEST = 200_000  # Parts of one formula, with its functions written out.
 
-_NAMES = {name: row.in_mathml or row.alias or name for name, row in FUNCTIONS.items()}
+_NAMES = {
+    name: row.in_mathml or row.alias or name
+    for name, row in FUNCTIONS.items()
+    if row.in_mathml is not None and not row.formula
+}
 _NAMES |= {"pow": "power", "le": "leq", "ge": "geq", "ne": "neq"}
 _NAMES |= {name: name for name in ("min", "max", "lt", "gt", "eq", "and", "or", "not")}
 _OURS = {theirs: ours for ours, theirs in _NAMES.items()}
@@ -252,7 +256,13 @@ def _markup(expression: Expr, ids: Mapping[str, str], as_test: bool = False) -> 
             else f"<cn>{expression!r}</cn>"
         )
     operator, parts = expression
+    if (formula := written_out(operator, parts)) is not None:
+        return value(formula)
     match operator:
+        case "lgamma":
+            return value(_call("log", _call("abs", _call("factorial", total([parts[0], -1.0])))))
+        case "erf":
+            raise ValueError("SBML has no function erf")
         case "add":
             return apply("plus", *map(value, parts))
         case "mul" | "inv":

@@ -6,6 +6,7 @@ import libsbml
 
 from netc.compiler.model.expression import TIME, Call, Expr, names, product, total, walk
 from netc.compiler.model.network import Event, Network, Quantity
+from netc.compiler.model.series import Series
 from netc.formats.net_writer import plain_names
 from netc.formats.sbml import mathml
 
@@ -24,6 +25,35 @@ def _uses(network: Network, expression: Expr, operator: str) -> bool:
         for formula in formulas
         for part in walk(formula)
     )
+
+
+def _piecewise(series: Series) -> Expr:
+    times, values, slopes = (
+        part.tolist() for part in (series.times, series.values, series.slopes.values)
+    )
+    cases: list[Expr] = []
+    for start, end, value, slope in zip(times, times[1:], values, slopes, strict=False):
+        line = total([value, product([slope, total([TIME, -start])])])
+        cases += [Call("lt", (TIME, end)), line if series.kind == "linear" else value]
+    return Call("if", (*cases, values[-1])) if cases else float(values[-1])
+
+
+def _mean(expression: Expr) -> Expr:
+    """With each draw as its mean."""
+    if not isinstance(expression, Call):
+        return expression
+    parts = tuple(map(_mean, expression.arguments))
+    if expression.operator != "draw" or not isinstance(law := parts[1], Call):
+        return Call(expression.operator, parts)
+    first, last = law.arguments[0], law.arguments[-1]
+    means = {
+        "binomial": product([first, last]),
+        "gamma": product([first, last]),
+        "uniform": product([0.5, total([first, last])]),
+        "beta": product([first, Call("inv", (total([first, last]),))]),
+        "lognormal": product([first, Call("exp", (product([0.5, last, last]),))]),
+    }
+    return means.get(law.operator, first)
 
 
 def _named(element: Any, id_: str, description: str = "") -> Any:
@@ -156,8 +186,10 @@ class _Exporter:
             self.math(element.createPriority(), self.priority(index))
         if event.delay is not None:
             self.math(element.createDelay(), event.delay)
+        if any(_mean(value) != value for _, value in assignments):
+            self.lost.append(f"the draws on line {event.line}, which are written as their means")
         for name, value in assignments:
-            self.math(element.createEventAssignment(), value).setVariable(self.ids[name])
+            self.math(element.createEventAssignment(), _mean(value)).setVariable(self.ids[name])
 
     def build(self) -> None:
         network = self.network
@@ -173,10 +205,13 @@ class _Exporter:
                 parameter.name in self.assigned,
             )
             self.add_value(parameter, is_live=follows and not is_assigned, is_assigned=is_assigned)
-            self.lost += [f"that '{parameter.name}' follows its formula until an event sets it"] * (
-                follows and is_assigned
-            )
-        for quantity in (*network.definitions, *network.observables):
+            if follows and is_assigned:
+                self.lost.append(
+                    f"that '{parameter.name}' follows its formula until an event sets it"
+                )
+        for series in network.series:
+            self.add_value(Quantity(series.name, _piecewise(series)), is_live=True)
+        for quantity in (*network.formulas, *network.observables):
             if quantity in network.observables and _uses(network, quantity.value, "incidence"):
                 self.lost.append(f"the incidence in '{quantity.name}'")
             else:
@@ -193,6 +228,8 @@ class _Exporter:
             )
         sections = {
             "noise": network.noise,
+            "measurements": network.measurements,
+            "priors": network.priors,
             "diseases": network.diseases,
             "scenarios": network.scenarios,
             "defaults": network.defaults,

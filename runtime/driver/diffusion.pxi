@@ -8,7 +8,7 @@ cdef double AIM = 0.02, TOO_LONG = 0.05, HURRIED = 0.2  # The step times the fas
 
 
 @cython.final
-cdef class EulerMaruyama(Run):
+cdef class EulerMaruyama(Stepping):
     cdef double plain_until  # Before this time, an output needs only the states to be written.
     cdef double dt, fresh_rate
     cdef netc_tape inspection
@@ -34,7 +34,9 @@ cdef class EulerMaruyama(Run):
         cdef int64_t number = self.job.first_run + index
         cdef int i
         # A sample of the runs tells what share is affected. Runs that differ get a larger one.
-        if self.job.varying_count:
+        if self.job.is_filter:
+            self.is_watched = False
+        elif self.job.varying_count:
             self.is_watched = number < 256 or number % 7 == 0
         else:
             self.is_watched = number < 64 or number % 61 == 0
@@ -45,9 +47,8 @@ cdef class EulerMaruyama(Run):
         self.next_adaptation = ADAPT_EVERY if self.job.chose_dt else INFINITY
         for i in range(self.peak.size):
             self.put(self.peak.start + i, 0)
-        self.put(LEFT, 0)
-        self.put(STEP, 0)
-        Run.start(self, index)
+        self.put(CHANCE, 0.5)  # For `would_act`, before any event has drawn.
+        Stepping.start(self, index)
 
     cdef void end(self, Tally* tally) noexcept nogil:
         tally.hurried += self.is_hurried
@@ -62,7 +63,7 @@ cdef class EulerMaruyama(Run):
             self.census.begin(self)
         elif self.is_watched and disturbed:
             self.census.note_event(self)
-        cdef bint may_differ = self.job.chose_dt or self.job.varying_count
+        cdef bint may_differ = self.job.chose_dt or (self.job.varying_count and not self.job.is_filter)
         if disturbed or (self.is_new and (self.is_watched or may_differ)):
             self.inspect(self.job.chose_dt, True)
         elif self.steps >= fmin(self.next_look, self.next_adaptation):
@@ -93,21 +94,9 @@ cdef class EulerMaruyama(Run):
             self.census.look(self)
 
     cdef inline void divide(self, double time) noexcept nogil:
-        """Divides the time to the next output or barrier into equal steps no longer than dt."""
-        cdef double due = fmin(self.barrier, self.output_time()), steps = self.get(LEFT)
-        if not (steps > 0 and due == self.get(DUE)):
-            if is_instant(time, due):
-                self.copy(self.job.next, self.job.state)
-                self.put(TIME, due)
-                self.arrive()
-                return
-            steps = <double><int64_t>fmin((due - time) / self.dt * (1 - 1e-9), 1e18) + 1
-            self.put(DUE, due)
-            self.put(LEFT, steps)
-            # The step is folded into the constants, so an even grid's round-off must not change it.
-            if fabs(due - time - steps * self.get(STEP)) > 1e-12 * (due - time):
-                self.put(STEP, (due - time) / steps)
-                self.evaluate(self.job.constants)
+        if not self.cut(time, self.dt):
+            return
+        cdef double steps = self.get(LEFT)
         if self.fresh_rate * self.get(STEP) > HURRIED:
             self.is_hurried, self.fastest = True, fmax(self.fastest, self.fresh_rate)
         self.fresh_rate, self.steps_left = 0, steps

@@ -13,7 +13,7 @@ cdef class Eventful(Lane):
     cdef int burst
     cdef int64_t firings
     cdef bint stopped
-    cdef uint64_t ties[4]  # The random stream that chooses among equal priorities.
+    cdef uint64_t ties[4]  # The random stream of draws, which also chooses among equal priorities.
     cdef bint is_stochastic
 
     def __cinit__(self, Job job, *_):
@@ -33,7 +33,7 @@ cdef class Eventful(Lane):
         cdef double first, period, now = self.get(TIME)
         self.queue.size, self.burst, self.stopped = 0, 0, False
         self.burst_start = now
-        if self.job.priority.size:
+        if self.job.priority.size or self.job.draws:
             self.seed_ties()
         self.evaluate(self.job.schedule)
         self.evaluate(self.job.triggers)
@@ -116,9 +116,15 @@ cdef class Eventful(Lane):
             entry -= self.entry_size
         entry[0], entry[1] = time, e
         if self.job.events[e].snapshots:
-            self.evaluate(self.job.events[e].values)
+            self.work_out(e)
             for i in range(self.job.events[e].size):
                 entry[2 + i] = self.get(self.job.value.start + i)
+
+    @cython.final
+    cdef inline void work_out(self, int e) noexcept nogil:
+        if self.job.draws:
+            self.put(CHANCE, netc_uniform(self.ties))
+        self.evaluate(self.job.events[e].values)
 
     @cython.final
     cdef inline bint is_later(self, const double* entry, double time, int e) noexcept nogil:
@@ -195,7 +201,6 @@ cdef class Eventful(Lane):
                 self.cancel(e)
             self.put(self.job.was_true.start + e, truth)
 
-    @cython.final
     cdef void fire(self, int e, double time, const double* snapshot) noexcept nogil:
         cdef Event* event = &self.job.events[e]
         cdef double value, slack
@@ -208,7 +213,7 @@ cdef class Eventful(Lane):
             self.fail(ENDLESS_EVENTS, e, 0)
             return
         self.stopped = event.size == 0
-        self.evaluate(event.values)
+        self.work_out(e)
         for i in range(event.size):
             value = snapshot[i] if event.snapshots else self.get(self.job.value.start + i)
             slack = fmin(1e-9, 1e-12 * (fabs(value) + fabs(self.get(event.targets[i]))))

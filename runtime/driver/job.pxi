@@ -31,6 +31,7 @@ cpdef enum Slot:
     LEAST_WORTH  # and those below which exact jumps are cheaper.
     HASTE  # The leap's length, over the one that its rates allow,
     MOST_HASTE  # and the ratio that the driver wants to hear of.
+    CHANCE  # A new uniform for each firing of an event.
 
 
 cpdef enum Failure:
@@ -85,7 +86,8 @@ cdef class Job(Owner):
     cdef object program, outcome
     cdef netc_tape constants, rates, flows, schedule, triggers, observe, steady, same, window, review
     cdef Block state, next, rate, flow, spread, share, mark, was_true, is_true, delay, timing, value
-    cdef Block priority
+    cdef Block priority, since, observed
+    cdef bint draws
     cdef Event* events
     cdef int event_count
     cdef bint switches_are_shared, switches_use_state, thins
@@ -103,6 +105,9 @@ cdef class Job(Owner):
     cdef double* outputs
     cdef double* stop_times
     cdef Py_ssize_t time_count, recorded_count, runs
+    cdef Py_ssize_t kept_times, last_time  # Runs end before this output, and keep so many.
+    cdef const double* data  # Of a filter: the block "data" for that output.
+    cdef bint is_filter
     cdef double start, end, dt, rtol, atol, floor
     cdef size_t routines
     cdef bint is_check
@@ -128,6 +133,8 @@ cdef class Job(Owner):
         self._read_events()
         self.switches_use_state = program.switches_use_state
         self.switches_are_shared = request.switches_are_shared and not program.switches_use_state
+        self.draws, self.since = program.draws, self.block("since")
+        self.observed = self.block("data")
         self.thins = self.window.length > 0
         if program.diffusion is not None:
             self.flow_changes = self.matrix(program.diffusion.flow_changes)
@@ -144,7 +151,8 @@ cdef class Job(Owner):
         self.recorded = <int32_t*>self._keep(request.recorded, np.int32)
         self.outputs = <double*>address_of(outputs, sizeof(double))
         self.stop_times = <double*>address_of(stop_times, sizeof(double))
-        self.recorded_count, self.runs, self.time_count = outputs.shape
+        self.recorded_count, self.runs, self.kept_times = outputs.shape
+        self.time_count = self.last_time = len(request.times)
         self.start, self.end, self.dt = request.times[0], request.times[self.time_count - 1], request.dt
         self.rtol, self.atol, self.floor, self.is_check = request.tolerances
         self.cancelled = &self.cancellations if parent is None else parent.cancelled

@@ -57,7 +57,9 @@ cdef class Gillespie(Jumping):
     cdef void plan(self, bint disturbed) noexcept nogil:
         Jumping.plan(self, disturbed)
         if self.job.review.length and (self.is_new or self.get(LEFT) <= 0):
-            if self.handed == NULL:  # Or else leaps have just been found not to pay.
+            # A run that was handed over with its patience has just found that leaps do not pay.
+            if self.handed == NULL or not self.patience:
+                self.patience = fmax(self.patience, LEAST_PATIENCE)
                 self.evaluate(self.job.review)
                 self.hands_over = self.get(ANSWER) >= 2 * self.job.least_worth
             self.put(LEFT, self.patience * (1 + self.job.rate.size // 256))

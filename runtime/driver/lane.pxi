@@ -48,6 +48,17 @@ cdef class Lane:
         self.finished = True
 
     @cython.final
+    cdef void testify(self, Lane witness) noexcept nogil:
+        """Hands its failure to a lane that keeps the first, and is free for another run."""
+        cdef int i
+        if not witness.failure:
+            witness.failure, witness.culprit, witness.index = self.failure, self.culprit, self.index
+            witness.failed_at, witness.bad_value = self.failed_at, self.bad_value
+            for i in range(self.job.state.size):
+                witness.put(witness.job.state.start + i, self.get(self.job.state.start + i))
+        self.failure = NONE
+
+    @cython.final
     cdef void load(self, Py_ssize_t index) noexcept nogil:
         cdef const double* own = self.job.varying_values + index * self.job.varying_count
         cdef Py_ssize_t i
@@ -58,6 +69,10 @@ cdef class Lane:
             self.put(self.job.varying_slots[i], own[i])
         for i in range(self.job.mark.size):
             self.put(self.job.mark.start + i, 0)
+        for i in range(self.job.since.size):
+            self.put(self.job.since.start + i, 0)
+        for i in range(self.job.observed.size if self.job.data else 0):
+            self.put(self.job.observed.start + i, self.job.data[i])
         self.put(TIME, self.job.start)
         self.put(PIECE, self.job.start)
         self.put(SPAN, self.job.end - self.job.start)
@@ -79,14 +94,15 @@ cdef class Lane:
 
     @cython.final
     cdef inline void write(self, const double* frame) noexcept nogil:
-        cdef Py_ssize_t i, stride = self.stride, spacing = self.job.runs * self.job.time_count
+        cdef Py_ssize_t i, stride = self.stride, spacing = self.job.runs * self.job.kept_times
         cdef const int32_t* recorded = self.job.recorded
-        cdef double* out = self.job.outputs + self.index * self.job.time_count + self.next_output
+        cdef double* out = self.job.outputs + (self.index + 1) * self.job.kept_times
+        out += self.next_output - self.job.last_time
         for i in range(self.job.recorded_count):
             out[0] = frame[recorded[i] * stride]
             # So many rows are being filled at once that the processor does not foresee them.
             netc_prefetch(out + 8)
             out += spacing
         self.next_output += 1
-        if self.next_output == self.job.time_count:
+        if self.next_output == self.job.last_time:
             self.finished = True

@@ -37,6 +37,9 @@ cdef class Worker(Owner):
     cdef Shelf shelves[2]
     cdef Shelf* inbox
     cdef Shelf* outbox
+    cdef Lane witness  # In a filter, a run that fails is only lost, and this keeps the first.
+    cdef int32_t* is_lost
+    cdef int64_t last_new_run
     cdef Tally counts
     cdef int64_t pause_every, completed
     cdef Growing known_switches, log, last_queues
@@ -66,6 +69,7 @@ cdef class Worker(Owner):
         self.pause_every = max(1, min(500_000 // work, job.max_steps))
         self.lane_count, self.stride, self.long_run = lanes, width, -1
         self.batch.pause_at, self.has_new_runs = self.pause_every, True
+        self.last_new_run = job.runs
         self.inbox, self.outbox = &self.shelves[0], &self.shelves[1]
         self.counts.doubts = <int64_t*>self.doubles(job.state.size)
         run_type = globals()[program.run]
@@ -116,23 +120,29 @@ cdef class Worker(Owner):
 
     def work(self):
         """Simulates for some milliseconds. False once no run is left, or the job is cancelled."""
-        cdef int _, own, other
+        cdef bint has_runs = True
+        cdef int _
         with nogil:
             for _ in range(TURNS_AT_A_TIME):
-                own = self.load()
-                other = self.outbox.count if self.partner is None else self.partner.load()
-                if not (own or other) or netc_fetch(self.job.cancelled):
-                    break
-                if other < own and other < NETC_LANES:
-                    self.take_turn()
-                elif self.partner is not None:
-                    self.partner.take_turn()
-                else:
-                    self.wants_partner = True
-                if self.wants_partner or (<Run>self.lanes[0]).needs_python:
+                has_runs = self.share_turn()
+                if not has_runs or self.wants_partner or (<Run>self.lanes[0]).needs_python:
                     break
         (<Run>self.lanes[0]).prepare()
-        return (own or other) and not netc_fetch(self.job.cancelled)
+        return has_runs and not netc_fetch(self.job.cancelled)
+
+    cdef bint share_turn(self) noexcept nogil:
+        """It or its partner takes a turn, if there is any run left."""
+        cdef int own = self.load()
+        cdef int other = self.outbox.count if self.partner is None else self.partner.load()
+        if not (own or other) or netc_fetch(self.job.cancelled):
+            return False
+        if other < own and other < NETC_LANES:
+            self.take_turn()
+        elif self.partner is not None:
+            self.partner.take_turn()
+        else:
+            self.wants_partner = True
+        return True
 
     cdef int load(self) noexcept nogil:
         """The runs that it could work on."""
@@ -194,7 +204,10 @@ cdef class Worker(Owner):
         self.steps += self.steps_of(lane)
         if self.job.last_records != NULL:
             self.keep_last(run)
-        if run.failure:
+        if run.failure and self.witness is not None:
+            self.is_lost[run.index] = True
+            run.testify(self.witness)
+        elif run.failure:
             netc_fetch_add(self.job.cancelled, 1)
 
     cdef void keep_last(self, Run run) noexcept nogil:
@@ -227,7 +240,7 @@ cdef class Worker(Owner):
             index = <int64_t>run.handed[<int>RUN]
         elif self.has_new_runs and self.outbox.count < NETC_LANES:
             index = netc_fetch_add(&self.job.taken, 1)
-            if index >= self.job.runs:
+            if index >= self.last_new_run:
                 self.has_new_runs = False
                 return False
             stream = (self.job.first_run + index) % self.job.stream_period

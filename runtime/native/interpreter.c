@@ -14,6 +14,8 @@ NETC_OUTLINE void interpret(netc_tape tape, vd *frame, int groups) {
     netc_interpret(tape, frame, NETC_GROUPS, groups);
 }
 
+static void interpret_all(netc_tape tape, double *frame) { interpret(tape, (vd *)frame, NETC_GROUPS); }
+
 static uint32_t advance(netc_batch *batch) {
   vd *frame = (vd *)batch->frame;
   const vd *flags = frame + batch->attention_slot * NETC_GROUPS;
@@ -49,6 +51,7 @@ static int add_address(PyObject *module, const char *name, size_t address) {
 PyMODINIT_FUNC INITIALISER(NETC_MODULE)(void) {
   PyObject *module = PyModule_Create(&definition);
   if (module && (add_address(module, "address", (size_t)advance) < 0 ||
+                 add_address(module, "evaluate", (size_t)interpret_all) < 0 ||
                  add_address(module, "stages", (size_t)&netc_stages) < 0))
     Py_CLEAR(module);
   return module;

@@ -3,7 +3,6 @@
 #define NETC_KERNEL_H
 
 #include "operations.h"
-#include "poisson.h"
 #include "principal_root.h"
 #include "ziggurat.h"
 

@@ -37,6 +37,8 @@ NETC_INLINE double netc_max(double a, double b) { return a > b ? a : b; }
 
 #define netc_fetch_add(counter, n) __atomic_fetch_add(counter, n, __ATOMIC_RELAXED)
 #define netc_fetch(counter) __atomic_load_n(counter, __ATOMIC_RELAXED)
+#define netc_arrive(counter) __atomic_fetch_add(counter, 1, __ATOMIC_ACQ_REL)
+#define netc_arrivals(counter) __atomic_load_n(counter, __ATOMIC_ACQUIRE)
 #define netc_prefetch(address) __builtin_prefetch(address, 1, 2)
 #define netc_lowest_bit __builtin_ctz
 #define netc_count_bits __builtin_popcount

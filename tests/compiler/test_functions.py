@@ -5,6 +5,7 @@ test_intervals.py checks the bounds, and test_derivation.py the slopes.
 
 import math
 import re
+from decimal import ROUND_HALF_UP, Decimal
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ from netc.runtime._core import OPERATIONS
 from support import ROOT, model
 
 TRUE = {"abs": abs, "factorial": lambda x: math.gamma(x + 1)}
+TRUE["round"] = lambda x: int(Decimal(x).to_integral_value(ROUND_HALF_UP))
 POINTS = [-700.5, -3.2, -0.9, -0.4, 0, 0.3, 0.9, 1.7, 3.2, 800.5]
 
 
@@ -30,9 +32,11 @@ def true(name, x):
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_a_row_holds_what_it_claims(name):
     row, subject = FUNCTIONS[name], model("X = 1, Y = 0", f"-> Y | {name}(X)")
-    assert name in OPERATIONS
+    assert row.formula or name in OPERATIONS
     assert re.search(rf"\b{name}\b", (ROOT / "docs/language.md").read_text(encoding="utf-8"))
-    texts = [write_net(subject._network), write_sbml(subject._network)[0]]
+    texts = [write_net(subject._network)]
+    if row.in_mathml is not None:
+        texts.append(write_sbml(subject._network)[0])
     texts.append(subject._source.text.replace(name, row.alias or name))
     points = [x for x in POINTS if not math.isnan(true(name, x))]
     values = np.array([true(name, x) for x in points])

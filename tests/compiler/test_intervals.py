@@ -14,7 +14,9 @@ from netc.compiler.graph.tapes import Function
 from netc.compiler.model.functions import FUNCTIONS
 from netc.runtime._core import OPERATIONS
 
-ARITIES = dict.fromkeys((*FUNCTIONS, "neg", "not", "isnan"), 1) | {"select": 3}
+ARITIES = dict.fromkeys(
+    (*(name for name, row in FUNCTIONS.items() if not row.formula), "neg", "not", "isnan"), 1
+) | {"select": 3}
 ARITIES |= dict.fromkeys("add sub mul div pow min max lt le eq ne and or".split(), 2)  # noqa: SIM905
 TRUTHS = {"not": 1, "and": 2, "or": 2, "select": 1}
 LANDMARKS = [0.0, 0.3, 0.5, 1.0, math.pi / 2, 2.0, 3.0, math.pi, 5.0, 200.0, 1e300, math.inf]

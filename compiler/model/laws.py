@@ -1,0 +1,187 @@
+"""The distributions of measurements, priors and draws in events. A row holds all there is of one.
+
+Its formulas take graph nodes: the law's arguments, after a uniform `u` or a value `y`. They are
+NaN where the arguments are impossible.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+_ROOT_OF_TAU = math.log(math.tau) / 2
+
+
+class Law(NamedTuple):
+    name: str
+    arguments: tuple[str, ...]
+    is_valid: Callable[..., Any]
+    mean: Callable[..., Any]
+    draw: Callable[..., Any]
+    log_density: Callable[..., Any]
+    in_scipy: Callable[..., Any]  # From `scipy.stats` and numbers, for the chance of an interval.
+    counts: bool = False
+
+
+def _log(x: Any) -> Any:
+    return x.call("log")
+
+
+def _times_log(factor: Any, logarithm: Any) -> Any:
+    return factor.call("eq", 0.0).select(0.0, factor * logarithm)
+
+
+def _within(test: Any, density: Any) -> Any:
+    return test.select(density, -math.inf)
+
+
+def _other(u: Any) -> Any:
+    return u.call("split", 4.0)
+
+
+def _negative_binomial(y: Any, mean: Any, size: Any) -> Any:
+    spread = (size < math.inf).select((size + y) * (mean / size).call("log1p"), mean)
+    return (
+        size.call("log_rising", y) - (y + 1.0).call("lgamma") + _times_log(y, _log(mean)) - spread
+    )
+
+
+def _negative_binomial_draw(u: Any, mean: Any, size: Any) -> Any:
+    share = (size < 1e300).select(size.call("gamma", _other(u)) / size, 1.0)
+    return (mean * share).call("poisson", u)
+
+
+def _binomial(y: Any, n: Any, p: Any) -> Any:
+    ways = (n - y + 1.0).call("log_rising", y) + y * _log(n - y + 1.0) - (y + 1.0).call("lgamma")
+    chances = _times_log(y, _log(p)) + _times_log(n - y, (-p).call("log1p"))
+    return _within(y <= n * (1 + 1e-12), ways + chances)
+
+
+def _whole(n: Any) -> Any:
+    return (n * (1 + 1e-12)).call("floor")
+
+
+def _normal(y: Any, mean: Any, sd: Any) -> Any:
+    z = (y - mean) / sd
+    return _within(sd > 0.0, -0.5 * z * z - _log(sd) - _ROOT_OF_TAU)
+
+
+def _rounded_normal(y: Any, mean: Any, sd: Any) -> Any:
+    spread = sd.call("max", 1e-150)  # With none, all of the mass is at the nearest count.
+    low = (y > 0.0).select((y - 0.5 - mean) / spread, -math.inf)
+    return low.call("log_between", (y + 0.5 - mean) / spread)
+
+
+def _gamma(y: Any, shape: Any, scale: Any) -> Any:
+    density = _times_log(shape - 1.0, _log(y / scale)) - y / scale - shape.call("lgamma")
+    return _within(y >= 0.0, density - _log(scale))
+
+
+def _beta(y: Any, a: Any, b: Any) -> Any:
+    density = _times_log(a - 1.0, _log(y)) + _times_log(b - 1.0, (-y).call("log1p"))
+    whole = a.call("lgamma") + b.call("lgamma") - (a + b).call("lgamma")
+    return _within((y >= 0.0) & (y <= 1.0), density - whole)
+
+
+def _beta_draw(u: Any, a: Any, b: Any) -> Any:
+    first = a.call("gamma", u)
+    return first / (first + b.call("gamma", _other(u)))
+
+
+_ROWS = (
+    Law(
+        "poisson",
+        ("mean",),
+        lambda mean: mean >= 0.0,
+        lambda mean: mean,
+        lambda u, mean: mean.call("poisson", u),
+        lambda y, mean: _times_log(y, _log(mean)) - mean - (y + 1.0).call("lgamma"),
+        lambda stats, mean: stats.poisson(mean),
+        counts=True,
+    ),
+    Law(
+        "negative_binomial",
+        ("mean", "size"),
+        lambda mean, size: (mean >= 0.0) & (size > 0.0),
+        lambda mean, size: mean,
+        _negative_binomial_draw,
+        _negative_binomial,
+        lambda stats, mean, size: stats.nbinom(size, size / (size + mean)),
+        counts=True,
+    ),
+    Law(
+        "binomial",
+        ("n", "p"),
+        lambda n, p: (n >= 0.0) & (p >= 0.0) & (p <= 1.0),
+        lambda n, p: n * p,
+        lambda u, n, p: _whole(n).call("binomial", p, u),
+        _binomial,
+        lambda stats, n, p: stats.binom(n * (1 + 1e-12) // 1, p),
+        counts=True,
+    ),
+    Law(
+        "rounded_normal",
+        ("mean", "sd"),
+        lambda mean, sd: sd >= 0.0,
+        lambda mean, sd: mean,
+        lambda u, mean, sd: (mean + sd * u.call("normal") + 0.5).call("floor").call("max", 0.0),
+        _rounded_normal,
+        lambda stats, mean, sd: stats.norm(mean - 0.5, sd + 1e-150),
+        counts=True,
+    ),
+    Law(
+        "normal",
+        ("mean", "sd"),
+        lambda mean, sd: sd >= 0.0,
+        lambda mean, sd: mean,
+        lambda u, mean, sd: mean + sd * u.call("normal"),
+        _normal,
+        lambda stats, mean, sd: stats.norm(mean, sd),
+    ),
+    Law(
+        "lognormal",
+        ("median", "sd"),
+        lambda median, sd: (median >= 0.0) & (sd >= 0.0),
+        lambda median, sd: median * (0.5 * sd * sd).call("exp"),
+        lambda u, median, sd: median * (sd * u.call("normal")).call("exp"),
+        lambda y, median, sd: _within(y > 0.0, _normal(_log(y), _log(median), sd) - _log(y)),
+        lambda stats, median, sd: stats.lognorm(sd, scale=median),
+    ),
+    Law(
+        "exponential",
+        ("mean",),
+        lambda mean: mean >= 0.0,
+        lambda mean: mean,
+        lambda u, mean: -mean * _log(u),
+        lambda y, mean: _within((y >= 0.0) & (mean > 0.0), -y / mean - _log(mean)),
+        lambda stats, mean: stats.expon(scale=mean),
+    ),
+    Law(
+        "uniform",
+        ("low", "high"),
+        lambda low, high: low < high,
+        lambda low, high: 0.5 * (low + high),
+        lambda u, low, high: low + (high - low) * u,
+        lambda y, low, high: _within((y >= low) & (y <= high), -_log(high - low)),
+        lambda stats, low, high: stats.uniform(low, high - low),
+    ),
+    Law(
+        "gamma",
+        ("shape", "scale"),
+        lambda shape, scale: (shape > 0.0) & (scale > 0.0),
+        lambda shape, scale: shape * scale,
+        lambda u, shape, scale: scale * shape.call("gamma", u),
+        _gamma,
+        lambda stats, shape, scale: stats.gamma(shape, scale=scale),
+    ),
+    Law(
+        "beta",
+        ("a", "b"),
+        lambda a, b: (a > 0.0) & (b > 0.0),
+        lambda a, b: a / (a + b),
+        _beta_draw,
+        _beta,
+        lambda stats, a, b: stats.beta(a, b),
+    ),
+)
+
+LAWS = {row.name: row for row in _ROWS}
