@@ -33,6 +33,10 @@ if _TYPE_CHECKING:
     from netc.analysis.prcc import prcc
     from netc.grammar.diagnostics import Diagnostic, ModelError
     from netc.inference.fit import fit
+    from netc.inference.forecast import forecast
+    from netc.inference.likelihood import likelihood
+    from netc.inference.posterior import sample
+    from netc.inference.profile import profile
     from netc.report.plot import plot
     from netc.simulation.describe import describe
     from netc.simulation.sweep import sweep
@@ -53,14 +57,18 @@ __all__ = [
     "equilibria",
     "extinction",
     "fit",
+    "forecast",
     "invasion",
+    "likelihood",
     "lna",
     "load",
     "loads",
     "noise_threshold",
     "plot",
     "prcc",
+    "profile",
     "r0",
+    "sample",
     "sensitivity",
     "sweep",
 ]
@@ -68,6 +76,10 @@ __all__ = [
 # Imported on first use, so that `netc --help` and compiled packages start quickly.
 _HOMES = {
     "netc.inference.fit": ("fit",),
+    "netc.inference.forecast": ("forecast",),
+    "netc.inference.likelihood": ("likelihood",),
+    "netc.inference.posterior": ("sample",),
+    "netc.inference.profile": ("profile",),
     "netc.simulation.sweep": ("sweep",),
     "netc.analysis.prcc": ("prcc",),
     "netc.simulation.describe": ("describe",),

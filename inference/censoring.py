@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import special
 
+from netc.compiler.model.laws import Law
 from netc.runtime.program import Floats
 
 
@@ -15,7 +16,28 @@ def normal(low: Floats, high: Floats, mean: Floats, sd: Floats) -> Floats:
     return found
 
 
-def counts(low: Floats, high: Floats, mean: Floats, size: Floats | None) -> Floats:
+def of_law(law: Law, low: float, high: float, arguments: Floats) -> Floats:
+    """For each column of a law's arguments."""
+    from scipy import stats
+
+    with np.errstate(all="ignore"):
+        if law.name in ("poisson", "negative_binomial"):
+            mean, size = (
+                np.maximum(arguments[0], 1e-300),
+                arguments[1] if arguments[1:].size else None,
+            )
+            return np.where(arguments[0] > -1e-9, counts(low, high, mean, size), np.nan)
+        if law.counts:  # From just below the first count, which for 0 is all that lies below.
+            low, high = np.ceil(low) - 1 if low > 0 else -np.inf, np.floor(high)
+        frozen = law.in_scipy(stats, *arguments)
+        is_above = frozen.cdf(low) > 0.5
+        near = np.where(is_above, frozen.logsf(low), frozen.logcdf(high))
+        far = np.where(is_above, frozen.logsf(high), frozen.logcdf(low))
+        found: Floats = np.where(near == -np.inf, near, near + np.log1p(-np.exp(far - near)))
+    return found
+
+
+def counts(low: Floats | float, high: Floats | float, mean: Floats, size: Floats | None) -> Floats:
     """For the Poisson law, or with `size` the negative binomial."""
     from scipy import stats
 

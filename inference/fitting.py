@@ -14,9 +14,10 @@ from scipy.special import chdtrc, gammaln, stdtrit, xlogy
 
 from netc._errors import SimulationError, UsageError
 from netc.analysis.display import listed
-from netc.analysis.ranges import hypercube
+from netc.analysis.ranges import starting_points, typical_sizes
 from netc.inference import censoring
 from netc.runtime.program import Floats, Integers
+from netc.simulation import measuring
 
 LOSSES = ("least_squares", "poisson", "negative_binomial")
 
@@ -30,6 +31,7 @@ class Estimate(NamedTuple):
     high: Floats
     sizes: Floats  # Of each series' negative binomial.
     cautions: list[str]
+    log_likelihood: float
 
 
 @dataclass
@@ -56,8 +58,7 @@ class Problem:
         self.is_interval = self.ends[0] < self.ends[1]
         self.observed = np.where(self.is_interval, 1.0, self.ends[0])  # Any count would do there.
         self.sds = np.zeros(len(self.sizes))  # Of each series, for intervals under least squares.
-        span = np.where(np.isfinite(self.high - self.low), self.high - self.low, 10)
-        self.scale = np.where(self.guess != 0, np.abs(self.guess), span / 10)
+        self.scale = typical_sizes(self.guess, self.low, self.high)
 
     def _evaluated(self, values: Floats) -> tuple[Floats, Floats | None]:
         if self._last is None or self._last[0] != values.tobytes():
@@ -147,20 +148,6 @@ class Problem:
         factors: Floats = np.sqrt(self.weights) * steep * np.logical_not(is_floored)
         return factors[:, None] * self.slopes(values)
 
-    def starts(self, count: int, seed: int) -> list[Floats]:
-        """The model's own values, and a Latin hypercube: over the bounds, or a decade each way."""
-        near = np.clip(self.guess, self.low, self.high)
-        low = np.where(np.isfinite(self.low), self.low, near - 10 * self.scale)
-        high = np.where(np.isfinite(self.high), self.high, near + 9 * self.scale)
-        is_wide = (low >= 0) & (high > 30 * low)
-        floor = np.where(low > 0, low, np.minimum(self.scale, high) / 10)
-        shares = hypercube(count - 1, len(near), seed)
-        with np.errstate(all="ignore"):
-            return [
-                near,
-                *np.where(is_wide, floor * (high / floor) ** shares, low + (high - low) * shares),
-            ]
-
     def descend(self, start: Floats, tolerance: float) -> tuple[float, Floats, bool]:
         """The loss, the values, and whether the optimiser converged."""
         # The optimiser's first step is as long as its start, which must therefore not be zero.
@@ -207,6 +194,29 @@ class Problem:
         precisions = self.precisions(self.means(values))
         return np.sqrt(self.weights * precisions)[:, None] * self.slopes(values)
 
+    @property
+    def nuisances(self) -> int:
+        """The variances or sizes that are estimated beside the free values."""
+        if self.loss == "least_squares" and not self.is_interval.any():
+            return 1
+        return 0 if self.loss == "poisson" else len(np.unique(self.series))
+
+    def log_likelihood(self, values: Floats) -> float:
+        """Under least squares, with the likeliest variance, which a weight divides."""
+        means, exact = self.means(values), ~self.is_interval
+        if self.loss != "least_squares":
+            arguments = [means] if self.loss == "poisson" else [means, self.sizes[self.series]]
+            logs = measuring.apply(self.loss, "log_density", self.observed, arguments)
+            logs[~exact] = -self._surprise(means) if not exact.all() else 0
+            return float(self.weights @ logs)
+        if exact.all():
+            variance = np.mean(self.weights * (means - self.observed) ** 2) + 1e-300
+            return float(-np.sum(np.log(2 * np.pi * variance / self.weights) + 1) / 2)
+        sds = self.sds[self.series]
+        logs = measuring.apply("normal", "log_density", self.observed, [means, sds])
+        logs[~exact] = -self._surprise(means) / sds[~exact] ** 2
+        return float(logs.sum())
+
     def fit_sds(self, values: Floats) -> None:
         """The likeliest noise of each series, as in Tobin (1958), doi:10.2307/1907382."""
         means = self.means(values)
@@ -225,9 +235,12 @@ class Problem:
             found = minimize_scalar(cost, bounds=reach, args=(own,), method="bounded")
             self.sds[index] = np.exp(found.x)
 
-    def fit_sizes(self, values: Floats) -> None:
-        """After Cox and Reid (1987), doi:10.1111/j.2517-6161.1987.tb01422.x."""
-        means, slopes = self.means(values), self.slopes(values) * self.scale
+    def fit_sizes(self, values: Floats, *, is_adjusted: bool) -> None:
+        """Adjusted after Cox and Reid (1987), doi:10.1111/j.2517-6161.1987.tb01422.x."""
+        means, slopes = (
+            self.means(values),
+            self.slopes(values) * self.scale if is_adjusted else None,
+        )
         for index in np.unique(self.series):
             y, mean, weight = (
                 part[self.series == index] for part in (self.observed, means, self.weights)
@@ -251,6 +264,8 @@ class Problem:
                     likelihood[is_own] = -self._surprise(means)[
                         self.series[self.is_interval] == index
                     ]
+                if slopes is None:
+                    return float(-weight @ likelihood)
                 singular = np.linalg.svd(
                     slopes * np.sqrt(self.weights * self.precisions(means))[:, None],
                     compute_uv=False,
@@ -262,10 +277,27 @@ class Problem:
             self.sizes[index] = np.exp(minimize_scalar(cost, bounds=(-5, 16), method="bounded").x)
 
 
+def settled(problem: Problem, values: Floats, *, is_adjusted: bool = True) -> tuple[Floats, bool]:
+    """The values, fitted in turn with the series' noise, and whether the optimiser converged."""
+    needs_sds, converged = problem.loss == "least_squares" and problem.is_interval.any(), True
+    with np.errstate(all="ignore"):
+        for _ in range(12 if needs_sds else 4 if problem.loss == "negative_binomial" else 1):
+            if problem.loss == "negative_binomial":
+                problem.fit_sizes(values, is_adjusted=is_adjusted)
+            if needs_sds:
+                problem.fit_sds(values)
+            if len(values):
+                _, values, converged = problem.descend(values, 1e-11)
+    return values, converged
+
+
 def estimate(problem: Problem, starts: int, seed: int, level: float) -> Estimate:
     with np.errstate(all="ignore"):
         cost, values, _ = min(
-            (problem.descend(start, 1e-5) for start in problem.starts(starts, seed)),
+            (
+                problem.descend(start, 1e-5)
+                for start in starting_points(problem.guess, problem.low, problem.high, starts, seed)
+            ),
             key=lambda found: found[0],
         )
         if cost == np.inf:
@@ -273,13 +305,7 @@ def estimate(problem: Problem, starts: int, seed: int, level: float) -> Estimate
                 np.clip(problem.guess, problem.low, problem.high)
             )  # Raises the model's own error.
             raise SimulationError("the model's outputs are not finite at any starting point")
-        needs_sds = problem.loss == "least_squares" and problem.is_interval.any()
-        for _ in range(12 if needs_sds else 4 if problem.loss == "negative_binomial" else 1):
-            if problem.loss == "negative_binomial":
-                problem.fit_sizes(values)
-            if needs_sds:
-                problem.fit_sds(values)
-            _, values, converged = problem.descend(values, 1e-11)
+        values, converged = settled(problem, values)
     cautions = (
         []
         if converged
@@ -302,6 +328,7 @@ def estimate(problem: Problem, starts: int, seed: int, level: float) -> Estimate
         np.minimum(values + reach, problem.high),
         problem.sizes,
         cautions,
+        problem.log_likelihood(values),
     )
 
 

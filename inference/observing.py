@@ -2,22 +2,32 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import fields, replace
+from itertools import compress
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from netc._errors import DataError, UsageError, unknown
 from netc.compiler.checking.reading import read_expression
 from netc.compiler.model.expression import Call, names, walk
 from netc.compiler.model.network import Network, Quantity, element, family
+from netc.formats.data import series
+from netc.formats.data.account import some
+from netc.formats.data.options import Options
 from netc.formats.data.picks import Wanted
 from netc.formats.data.series import Data
+from netc.inference.timeline import Timeline, timeline
 from netc.simulation.inputs import spelled
 from netc.simulation.simulator import Simulator
 
 
 def wanted(network: Network, observe: Mapping[str, str] | None) -> list[Wanted]:
-    """By default every state and observable, by its elements and as a whole."""
+    """By default every measurement, or else every output, by its elements and as a whole."""
     if not observe:
-        outputs = [quantity.name for quantity in (*network.states, *network.observables)]
+        outputs = list(network.measured) or [
+            quantity.name for quantity in (*network.states, *network.observables)
+        ]
         observe = {name: name for name in (*outputs, *map(family, outputs))}
     found = []
     for column, text in observe.items():
@@ -44,7 +54,7 @@ def _formula(network: Network, text: str, labels: Mapping[str, Any]) -> Any:
     name = spelled(text)
     if name in network.dimensions:
         return element(name, (labels[stratum] for stratum in network.dimensions[name]))
-    if name in network.quantities:
+    if name in network.quantities or name in network.measured:
         return name
     return read_expression(network, text, "observe", observing=True, labels=labels)
 
@@ -54,13 +64,77 @@ def observing(
 ) -> tuple[Simulator, list[str]]:
     """A simulator that has each series as an output, and the outputs' names."""
     network, outputs, added = simulator.network, [], list[Quantity]()
-    for series in data.series.values():
-        text = str((observe or {}).get(series.wanted, series.wanted))
-        value = _formula(network, text, series.labels)
-        if value not in network.quantities:
+    for one in data.series.values():
+        text = str((observe or {}).get(one.wanted, one.wanted))
+        value = _formula(network, text, one.labels)
+        if value not in network.quantities and value not in network.measured:
             added.append(Quantity(f"<{len(added)}>", value))
             value = added[-1].name
         outputs.append(value)
     if added:
-        simulator = Simulator(replace(network, observables=(*network.observables, *added)))
+        simulator = Simulator(
+            replace(network, observables=(*network.observables, *added)), simulator.package
+        )
     return simulator, outputs
+
+
+class Observed(NamedTuple):
+    simulator: Simulator
+    outputs: list[str]  # For each series.
+    clock: Timeline
+
+    @property
+    def are_measurements(self) -> bool:
+        measured = [name in self.simulator.network.measured for name in self.outputs]
+        if any(measured) and not all(measured):
+            raise UsageError("observe either measurements or plain outputs, but not both at once")
+        return all(measured)
+
+
+# The arguments for data and time that `fit`, `likelihood` and `sample` share.
+DATA_ARGUMENTS = (
+    *("observe", "t0", "time_unit", "window", "train", "validate"),
+    *(field.name for field in fields(Options)),
+)
+
+
+def observed(simulator: Simulator, data: Any, given: Mapping[str, Any]) -> Observed:
+    """Reads the data, and puts it on the model's clock. `given` has `DATA_ARGUMENTS`."""
+    observe, t0, window = map(given.get, ("observe", "t0", "window"))
+    if window not in (None, "end", "start"):
+        raise unknown("window", window, ("end", "start"))
+    options = Options(**{f.name: given[f.name] for f in fields(Options) if f.name in given})
+    network = simulator.network
+    names = [*network.outputs, *network.measured]
+    table = series.read(
+        data, wanted(network, observe), options, required=bool(observe), outputs=names, t0=t0
+    )
+    simulator, outputs = observing(simulator, table, observe)
+    clock = timeline(
+        table,
+        list(compress(table.series, map(simulator.network.is_incidence, outputs))),
+        t0=t0,
+        time_unit=given.get("time_unit"),
+        window=window,
+        train=given.get("train"),
+        validate=given.get("validate"),
+    )
+    if not clock.trains.any():
+        raise DataError("the training period has no observations")
+    return Observed(simulator, outputs, clock)
+
+
+def require_counts(clock: Timeline, name: str, law: str, *, whole: bool) -> None:
+    one, times = clock.data.series[name], clock.data.times
+    is_empty = np.ceil(one.low) > np.floor(one.high)
+    faults = (
+        (one.high < 0, "is negative"),
+        (is_empty & (whole | (one.low < one.high)), "is not whole"),
+    )
+    for fault, what in faults:
+        if places := np.flatnonzero(fault & clock.trains).tolist():
+            cells = (f"row {one.rows[place]} ({times.label(place)})" for place in places)
+            raise DataError(
+                f"{law} is for counts, but '{name}' {what} in {some(cells)}. Correct the cell or "
+                "leave it empty, or choose another distribution."
+            )

@@ -91,8 +91,8 @@ class SeriesPredictor:
     ) -> None:
         self._shape = clock.closes.shape
         self._parts = []
-        for members in _compatible(clock):
-            grid = _edges(clock, members)
+        for members in clock.groups():
+            grid = clock.edges(members)
             record = [outputs[series] for series in members]
             plan = simulator.plan(grid, method="ode", record=record, **given)
             if plan.is_ensemble or not free:
@@ -118,28 +118,3 @@ class SeriesPredictor:
         for predictor, target, source in self._parts:
             means[target], slopes[target] = (part[source] for part in predictor.with_slopes(values))
         return means, slopes
-
-
-def _edges(clock: Timeline, members: list[int]) -> Floats:
-    edges = np.unique([clock.start, *clock.opens[members].ravel(), *clock.closes[members].ravel()])
-    return np.asarray(edges[~np.isnan(edges)], float)
-
-
-def _compatible(clock: Timeline) -> list[list[int]]:
-    """The series in groups, in each of which no time lies inside another's window."""
-
-    def fit_together(members: list[int]) -> bool:
-        grid = _edges(clock, members)
-        opens, closes = (
-            np.searchsorted(grid, part[members]) for part in (clock.opens, clock.closes)
-        )
-        return bool((closes - opens <= 1).all())
-
-    groups: list[list[int]] = []
-    for series in range(len(clock.opens)):
-        group = next((group for group in groups if fit_together([*group, series])), None)
-        if group is None:
-            groups.append([series])
-        else:
-            group.append(series)
-    return groups

@@ -1,6 +1,6 @@
 """Puts the times of data on the model's clock, and gives each incidence its window."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from netc._errors import UsageError, unknown
 from netc.formats.data import spellings
+from netc.formats.data.account import counted
 from netc.formats.data.series import Data, Series
 from netc.formats.data.times import Times, edge, meaning
 from netc.runtime.program import Floats
@@ -42,6 +43,52 @@ class Timeline:
     trains: Mask
     validates: Mask
     remark: str
+    origin: float  # The data's time at the model's t = 0,
+    scale: float  # and the model's units in one of the data's.
+
+    def edges(self, members: Sequence[int]) -> Floats:
+        """The start, and every time at which a window of these series opens or closes."""
+        edges = np.unique([self.start, *self.opens[members].ravel(), *self.closes[members].ravel()])
+        return np.asarray(edges[~np.isnan(edges)], float)
+
+    def groups(self) -> list[list[int]]:
+        """The series in groups, in each of which no time lies inside another's window."""
+
+        def fit_together(members: list[int]) -> bool:
+            grid = self.edges(members)
+            opens, closes = (
+                np.searchsorted(grid, part[members]) for part in (self.opens, self.closes)
+            )
+            return bool((closes - opens <= 1).all())
+
+        groups: list[list[int]] = []
+        for series in range(len(self.opens)):
+            group = next((group for group in groups if fit_together([*group, series])), None)
+            if group is None:
+                groups.append([series])
+            else:
+                group.append(series)
+        return groups
+
+    def coordinates(self, times: Floats) -> dict[str, Any]:
+        """The model's times, with their dates if the data has dates."""
+        if not self.data.times.is_dated:
+            return {"time": times}
+        days = self.origin + times / self.scale
+        return {"time": times, "date": ("time", replace(self.data.times, starts=days).values)}
+
+    def statement(self) -> list[str]:
+        """What was read, how its times were placed, and which of them are fitted."""
+        found = [*filter(None, [self.remark]), *self.data.statement()]
+        if not self.trains.all():
+            times, unused = self.data.times, ~self.trains & ~self.validates
+            first, last = np.flatnonzero(self.trains)[[0, -1]]
+            found.append(
+                f"The fit uses {counted(self.trains.sum(), 'time')}, from {times.label(first)} to "
+                f"{times.label(last)}. The others validate it ({self.validates.sum()}) or lie "
+                f"outside both periods ({unused.sum()})."
+            )
+        return found
 
 
 def timeline(
@@ -101,6 +148,8 @@ def timeline(
         trains[~gone],
         validates[~gone],
         " ".join(filter(None, remarks)),
+        origin,
+        scale,
     )
 
 

@@ -1,0 +1,276 @@
+"""`netc.forecast`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from netc._errors import SimulationError, UsageError, unknown
+from netc.compiler.model.expression import in_dependency_order, names
+from netc.compiler.model.network import family
+from netc.compiler.model.options import checked
+from netc.inference import by_loss, likelihood
+from netc.inference.estimates import Fit
+from netc.inference.particles import particles_of
+from netc.inference.posterior import Posterior
+from netc.inference.profile import Profile
+from netc.inference.study import Study
+from netc.inference.timeline import Timeline
+from netc.runtime.program import Floats, Records
+from netc.simulation import inputs, results, running
+from netc.simulation.model import Task, with_series
+from netc.simulation.plan import Plan
+from netc.simulation.progress import ProgressOption, reporter
+from netc.simulation.resume import Ends
+from netc.simulation.simulator import Simulator
+
+_MOST_FILTERS = 250  # Draws of a posterior, each of which needs a filter of its own.
+_RUNS = 1000
+
+
+class Basis(NamedTuple):
+    """What a forecast goes on from."""
+
+    task: Task
+    clock: Timeline
+    options: dict[str, Any]  # Of `simulate`.
+    names: list[str]
+    values: Floats  # By draw and name.
+    study: Study | None = None
+    particles: int = 1
+
+
+def basis_of(found: Any) -> Basis:
+    found = found._fit if isinstance(found, Profile) else found
+    if isinstance(found, likelihood.Likelihood):
+        study = found._study
+        return Basis(
+            study.task, study.clock, study.options, [], np.zeros((1, 0)), study, found.particles
+        )
+    if isinstance(found, Posterior):
+        surface = found._surface
+        values = surface.scales.values(found._places.reshape(-1, len(surface.scales.names)))
+    elif isinstance(found, Fit) and found._question is not None:
+        surface, values = found._question, np.array([list(found.params.values())])
+        if isinstance(asked := found._question, by_loss.Question):
+            return Basis(
+                asked.task, asked.clock, asked.options | {"method": "ode"}, asked.names, values
+            )
+    else:
+        raise UsageError(
+            f"forecast takes a result of likelihood, fit, profile or sample, not {found!r:.60}"
+        )
+    study = surface.scales.study
+    return Basis(
+        study.task,
+        study.clock,
+        study.options,
+        surface.scales.names,
+        values,
+        study,
+        surface.particles,
+    )
+
+
+def forecast(
+    found: Any,
+    times: Any,
+    *,
+    runs: int | None = None,
+    scenario: str | None = None,
+    seed: int | None = None,
+    params: inputs.Values | None = None,
+    series: inputs.Values | None = None,
+    record: Sequence[str] | None = None,
+    threads: int | None = None,
+    progress: ProgressOption = None,
+    executor: Any = None,
+) -> xr.Dataset:
+    """Simulates on from the state that the data leaves, with a posterior's values if there is one.
+
+    Args:
+        found: A result of `likelihood`, `fit`, `profile` or `sample`.
+        times: The model's times from the last fitted one on, or a last time, which is reached in
+            the data's own steps. Dates and periods will do if the data has them.
+        runs: By default 1000. The same seed gives the same starts under any scenario.
+        scenario, params, series: They hold from the end of the data on. In a scenario such as
+            `beta = beta / 2`, the right side is each run's own estimate.
+        record: By default the states, the observables and the measurements.
+    """
+    basis = basis_of(found)
+    clock, network = basis.clock, basis.task.simulator.network
+    end = float(np.nanmax(clock.closes[:, clock.trains]))
+    wanted = _times(clock, times, end)
+    task = replace(basis.task, model=with_series(basis.task.model, series))
+    measured = list(dict.fromkeys(map(family, network.measured)))
+    options = {
+        **basis.options,
+        "runs": checked("runs", _RUNS if runs is None else runs),
+        "seed": seed,
+    }
+    options |= {"record": [*network.outputs, *measured] if record is None else record}
+    options |= {"max_steps": None, "threads": threads or options.get("threads")}
+    plan = task.simulator.plan(np.union1d([end], wanted), **options)
+    plan = replace(plan, is_ensemble=True, part_number=1)
+
+    with reporter(progress, "forecasting") as report:
+        is_filtered = plan.variant.method.is_stochastic
+        values, ends = _ends(basis, plan, running.part_of(report, 0, 1, 2))
+        overrides = _overrides(basis, plan, values)
+        overrides, changed = _changed(task.simulator, overrides, plan.runs, scenario, params)
+        for column, index in enumerate(
+            network.assigned_parameters, -len(network.assigned_parameters)
+        ):
+            if index in changed:
+                ends.records[:, column] = overrides.per_run.get(index, overrides.shared[index])
+        plan = replace(plan, overrides=overrides, resumed=ends, keeps_records=True)
+        outcome = running.run(
+            task, plan, executor, running.part_of(report, int(is_filtered), 1, 1 + is_filtered)
+        )
+    result = results.dataset(network, plan, outcome).sel(time=wanted)
+    result.attrs = running.describe(task, plan, outcome.log) | {"part": 1}
+    result.attrs |= {"forecast_scenario": scenario} if scenario else {}
+    result = result.assign_coords(clock.coordinates(wanted))
+    assert outcome.records is not None
+    assert outcome.queues is not None
+    result.encoding["ends"] = Ends(
+        wanted[-1], result["run"].values, Records(outcome.records, outcome.queues)
+    )
+    result.encoding["model"] = task.model
+    result.encoding["observed"] = _observed(basis)
+    return result
+
+
+def _times(clock: Timeline, times: Any, end: float) -> Floats:
+    given = np.atleast_1d(times)
+    if given.dtype.kind in "MUO" and clock.data.times.kind != "number":
+        spans = [clock.data.times.span_of(time, "times") for time in given]
+        given = np.array(
+            [span.end if clock.data.times.are_periods else span.start for span in spans]
+        )
+        given = (given - clock.origin) * clock.scale
+    wanted = inputs.numbers("times", given)
+    wanted = np.where(np.abs(wanted - end) <= 1e-12 * abs(end), end, wanted)
+    if (
+        wanted.ndim != 1
+        or not wanted.size
+        or wanted[0] < end
+        or wanted[-1] == end
+        or (np.diff(wanted) <= 0).any()
+    ):
+        raise UsageError(f"the data ends at t = {end:.10g}, so times must rise from there or later")
+    if np.ndim(times):
+        return wanted
+    gaps = np.diff(np.unique([clock.start, *clock.closes[~np.isnan(clock.closes)]]))
+    step = float(np.median(gaps)) if gaps.size else (wanted[0] - end) / 100
+    count = int(np.ceil((wanted[0] - end) / step - 1e-6))
+    return np.append(end + step * np.arange(count), wanted[0])
+
+
+def _ends(basis: Basis, plan: Plan, report: Any) -> tuple[Floats, Records]:
+    """Each run's values, and its record at the end of the data."""
+    generator = np.random.default_rng([plan.seed, 1])
+    is_filtered = plan.variant.method.is_stochastic
+    count = min(plan.runs, len(basis.values), _MOST_FILTERS if is_filtered else plan.runs)
+    draws = basis.values[generator.choice(len(basis.values), count, replace=False)]
+    owners = np.arange(plan.runs) % count
+    if basis.study is None or not is_filtered:
+        past = np.unique([basis.clock.start, plan.times[0]])
+        solved = basis.task.simulator.plan(past, record=(), **basis.options)
+        solved = replace(
+            solved, overrides=_overrides(basis, solved, draws), runs=count, keeps_records=True
+        )
+        outcome = basis.task.simulator.run(solved)
+        assert outcome.records is not None
+        assert outcome.queues is not None
+        return draws[owners], Records(outcome.records, outcome.queues).of(owners)
+    parts = []
+    for number, values in enumerate(draws):
+        own = int((owners == number).sum())
+        for attempt in range(4):  # A filter that dies out gets more particles.
+            size = max(basis.particles, own, 256) * 4**attempt
+            overrides, seed = (
+                basis.study.overrides(basis.names, values),
+                int(generator.integers(2**63)),
+            )
+            if ends := particles_of(basis.study).run(overrides, size, seed, keeps_ends=True).ends:
+                break
+        else:
+            raise SimulationError(
+                "no particle reaches the end of the data: netc.likelihood says why"
+            )
+        parts.append(ends.of(generator.choice(size, own, replace=False)))
+        report((number + 1) / count)
+    joined = Records(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
+    return draws[owners], joined.of(np.argsort(np.argsort(owners, kind="stable")))
+
+
+def _overrides(basis: Basis, plan: Plan, values: Floats) -> inputs.Overrides:
+    """The point stays at the start of the data, where its initial values were worked out."""
+    network, shared, per_run = basis.task.simulator.network, plan.overrides.shared.copy(), {}
+    shared[-1] = basis.clock.start
+    for name, column in zip(basis.names, values.T, strict=True):
+        kind = "state" if name in network.state_index else "parameter"
+        (place,) = inputs.places(network, kind, name)
+        if len(basis.values) > 1:
+            per_run[place] = column
+        else:
+            shared[place] = column[0]
+    return inputs.Overrides(shared, per_run)
+
+
+def _changed(
+    simulator: Simulator,
+    old: inputs.Overrides,
+    runs: int,
+    scenario: str | None,
+    params: inputs.Values | None,
+) -> tuple[inputs.Overrides, set[int]]:
+    """With a scenario's parameters and then the caller's, and which parameters those are."""
+    network, numeric = simulator.network, simulator.numeric
+    if scenario is not None and scenario not in network.scenarios:
+        raise unknown("scenario", scenario, network.scenarios)
+    formulas = dict(network.scenarios[scenario].values) if scenario else {}
+    if states := [name for name in formulas if name in network.state_index]:
+        raise UsageError(
+            f"the scenario '{scenario}' sets the initial value of {states[0]}, but a forecast "
+            "starts from the state that the data leaves. Move individuals with an event."
+        )
+    points, new = old.points(), {}
+
+    def needs(name: str) -> list[str]:
+        return [
+            used
+            for used in network.needed_by(names(formulas[name]))
+            if used in formulas and used != name
+        ]
+
+    for name in in_dependency_order(formulas, needs)[0]:
+        index = network.parameter_index[name]
+        new[index] = points[index] = numeric.function([numeric.start(formulas[name])])(points)[0]
+    given = inputs.overrides(numeric, params, None)
+    if given.runs not in (None, runs):
+        raise UsageError(f"runs is {runs}, but the arrays have {given.runs} values, one per run")
+    for index in (
+        index for name in params or () for index in inputs.places(network, "parameter", name)
+    ):
+        new[index] = given.per_run.get(index, given.shared[[index]])
+    shared, per_run = old.shared.copy(), dict(old.per_run)
+    for index, values in new.items():
+        per_run.pop(index, None)
+        shared[index] = values[0]
+        if np.ptp(values):
+            per_run[index] = values
+    return inputs.Overrides(shared, per_run), set(new)
+
+
+def _observed(basis: Basis) -> dict[str, tuple[Floats, Floats]]:
+    """For a figure: the data's values at the model's times, by the output that they measure."""
+    data = basis.clock.data.series
+    outputs = basis.study.measurements if basis.study else list(data)
+    return {
+        name: (times, one.values)
+        for name, times, one in zip(outputs, basis.clock.closes, data.values(), strict=True)
+    }

@@ -1,0 +1,143 @@
+"""The free values of a study, on scales that have no bounds, and their priors."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, log_expit, logit
+
+from netc._errors import UsageError
+from netc.analysis.ranges import limits, starting_points, typical_sizes
+from netc.compiler.graph import chance
+from netc.compiler.graph.tapes import Function
+from netc.inference.study import Study
+from netc.runtime.program import Floats
+from netc.simulation import measuring
+
+_FARTHEST = 30.0  # On a bounded scale, a place beyond this is its bound but for round-off.
+_SUPPORTS = {"normal": (-np.inf, np.inf), "beta": (0.0, 1.0)}
+
+
+class Scales:
+    """A place is a logit between two bounds, a logarithm beside one, and otherwise the value.
+
+    Arrays have the names on their last axis.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        names: Sequence[str],
+        bounds: Mapping[str, Any] | None,
+        *,
+        has_priors: bool = False,
+    ) -> None:
+        if not names:
+            raise UsageError("name at least one free value")
+        self.study, self.names = study, list(names)
+        numeric, point = study.simulator.numeric, study.point
+        self.guess = numeric.resolve(point)[study.places(names)]
+        priors = {prior.name: prior for prior in study.network.priors} if has_priors else {}
+        self.priors = {i: priors[name] for i, name in enumerate(names) if name in priors}
+        signs = [
+            0 if x >= 0 and i not in self.priors else -np.inf for i, x in enumerate(self.guess)
+        ]
+        self.low, self.high = limits(numeric, point, self.names, bounds, np.array(signs))
+        for index, (name, law, arguments, _) in self.priors.items():
+            ends: Any = _SUPPORTS.get(law, (0.0, np.inf))
+            if law == "uniform":
+                is_fixed = set(names).isdisjoint(study.network.needed_by(arguments))
+                ends = self._arguments(index)(point) if is_fixed else _SUPPORTS["normal"]
+            self.low[index], self.high[index] = (
+                max(self.low[index], ends[0]),
+                min(self.high[index], ends[1]),
+            )
+            if not self.low[index] < self.high[index]:
+                raise UsageError(f"the prior of '{name}' lies outside its range")
+        for index, name in enumerate(names) if has_priors else ():
+            if index not in self.priors and not np.isfinite(self.high[index] - self.low[index]):
+                raise UsageError(
+                    f"'{name}' needs a prior: add '{name} ~ lognormal(...)' under 'priors', or "
+                    "give it a range or bounds=, on which it is then uniform"
+                )
+        self.has_low, self.has_high = np.isfinite(self.low), np.isfinite(self.high)
+        self.is_open = ~self.has_low & ~self.has_high
+        # What a modest step is on each scale.
+        self.units = np.where(self.is_open, typical_sizes(self.guess, self.low, self.high), 1.0)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_prior"}
+
+    def values(self, places: Floats) -> Floats:
+        low, high = self.low, self.high
+        with np.errstate(all="ignore"):
+            above = np.where(
+                self.has_high, low + (high - low) * expit(places), low + np.exp(places)
+            )
+            return np.where(
+                self.has_low, above, np.where(self.has_high, high - np.exp(-places), places)
+            )
+
+    def places(self, values: Floats) -> Floats:
+        """A value on its bound is moved a little inside."""
+        low, high = self.low, self.high
+        margin = 1e-3 * np.minimum(high - low, typical_sizes(self.guess, low, high))
+        values = np.where(
+            values <= low, low + margin, np.where(values >= high, high - margin, values)
+        )
+        with np.errstate(all="ignore"):
+            above = np.where(
+                self.has_high, logit((values - low) / (high - low)), np.log(values - low)
+            )
+            return np.where(
+                self.has_low, above, np.where(self.has_high, -np.log(high - values), values)
+            )
+
+    def held(self, places: Floats) -> Floats:
+        """So that a flat likelihood cannot carry a place off to where nothing is finite."""
+        centre = self.places(self.guess)
+        return np.where(
+            self.is_open, places, np.clip(places, centre - _FARTHEST, centre + _FARTHEST)
+        )
+
+    def starts(self, count: int, seed: int) -> Floats:
+        return self.places(np.array(starting_points(self.guess, self.low, self.high, count, seed)))
+
+    def _arguments(self, index: int) -> Function:
+        numeric = self.study.simulator.numeric
+        return numeric.function(list(map(numeric.start, self.priors[index].arguments)))
+
+    @cached_property
+    def _prior(self) -> Function:
+        numeric = self.study.simulator.numeric
+        return numeric.function(
+            [
+                chance.log_density(law, list(map(numeric.start, arguments)), numeric.start(name))
+                for name, law, arguments, _ in self.priors.values()
+            ]
+        )
+
+    def log_prior(self, places: Floats) -> float:
+        """The density of one place, up to a constant."""
+        point = self.study.point.copy()
+        point[self.study.places(self.names)] = self.values(places)
+        stretch = np.where(self.has_low, places, np.where(self.has_high, -places, 0.0))
+        stretch = np.where(
+            self.has_low & self.has_high, log_expit(places) + log_expit(-places), stretch
+        )
+        density = float(stretch.sum() + (self._prior(point).sum() if self.priors else 0))
+        return density if density < np.inf else -np.inf
+
+    def from_prior(self, count: int, generator: np.random.Generator) -> Floats:
+        """Places to start from. A prior's own arguments are taken at the model's values."""
+        shares = generator.uniform(0.02, 0.98, (count, len(self.names)))
+        places = np.where(self.has_low & self.has_high, logit(shares), self.places(self.guess))
+        for index, prior in self.priors.items():
+            drawn = measuring.apply(
+                prior.law, "draw", shares[:, index], self._arguments(index)(self.study.point)
+            )
+            is_inside = (drawn > self.low[index]) & (drawn < self.high[index])
+            values = np.where(np.arange(len(self.names)) == index, drawn[:, None], self.guess)
+            places[is_inside, index] = self.places(values)[is_inside, index]
+        return places

@@ -1,0 +1,198 @@
+"""Long work in short rounds: with progress, on an executor, through Ctrl-C and from a checkpoint.
+
+A start, a chain or a replicate is a state of plain data, which holds its own random generator. So
+its result does not depend on how the rounds fall, or on where they run.
+"""
+
+import copy
+import json
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from threading import Event
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from netc._errors import SimulationError, UsageError
+from netc.formats.files import replacing, require_writable
+from netc.runtime.ensemble import Progress, core_count
+from netc.simulation.progress import ProgressOption, reporter
+
+State = dict[str, Any]  # Its entry "done" is the share of its work that is.
+
+_ROUND_SECONDS = 0.5
+_REMOTE_ROUND_SECONDS = 3.0
+_SAVE_SECONDS = 5.0
+_FORMAT = 1
+
+
+class Turn(NamedTuple):
+    """What a step may use."""
+
+    random: np.random.Generator
+    threads: int | None
+    poll: Progress  # A long step calls this now and then, with the share of it that is done.
+
+    def seed(self) -> int:
+        return int(self.random.integers(2**63))
+
+
+Step = Callable[[State, Turn], None]
+
+
+class _Stopped(Exception):
+    pass
+
+
+def new_state(*seed: int, **entries: Any) -> State:
+    return {"done": 0.0, "random": np.random.default_rng(seed).bit_generator.state, **entries}
+
+
+def _round(
+    step: Step,
+    state: State,
+    seconds: float,
+    threads: int | None,
+    poll: Progress = lambda done: None,
+) -> State:
+    """The caller's state stays as it was, whatever happens."""
+    state = {key: copy.copy(value) for key, value in state.items()}
+    random, end = np.random.default_rng(0), time.monotonic() + seconds
+    random.bit_generator.state = state["random"]
+    while state["done"] < 1:
+        step(state, Turn(random, threads, poll))
+        if time.monotonic() > end:
+            break
+    return state | {"random": random.bit_generator.state}
+
+
+class Work:
+    def __init__(
+        self, report: Progress, executor: Any, checkpoint: Any, identity: str, threads: int | None
+    ) -> None:
+        if executor is not None and not hasattr(executor, "submit"):
+            raise UsageError("executor must be a concurrent.futures executor or a Dask client")
+        self.is_interrupted = False
+        self._report, self._executor, self._threads = report, executor, threads
+        self._path, self._identity = checkpoint and Path(checkpoint), identity
+        self._stages: dict[str, list[State]] = self._read() if self._path else {}
+        self._done, self._saved = 0.0, time.monotonic()
+
+    def run(
+        self, stage: str, step: Step, states: list[State], share: float, *, is_native: bool = True
+    ) -> list[State]:
+        """Steps each state until it is done, or until Ctrl-C. `share` is of all the work.
+
+        Steps that spend their time in native code run side by side, if there are enough of them.
+        """
+        states = self._stages.setdefault(stage, states)
+        cores = self._threads or core_count()
+
+        def note(more: float = 0) -> None:
+            done = (sum(state["done"] for state in states) + more) / len(states)
+            self._report(min(1, self._done + share * done))
+            if time.monotonic() > self._saved + _SAVE_SECONDS:
+                self._save()
+
+        try:
+            if self.is_interrupted:
+                pass
+            elif self._executor is not None or (is_native and 1 < cores <= len(states)):
+                self._share_out(step, states, cores, note)
+            else:
+                while unfinished := [i for i, state in enumerate(states) if state["done"] < 1]:
+                    index = min(unfinished, key=lambda i: states[i]["done"])
+                    states[index] = _round(
+                        step, states[index], _ROUND_SECONDS, cores, lambda _: note()
+                    )
+                    note()
+        except KeyboardInterrupt:
+            self.is_interrupted = True
+        finally:
+            self._save()
+        self._done += share
+        return states
+
+    def _share_out(
+        self, step: Step, states: list[State], cores: int, note: Callable[[], None]
+    ) -> None:
+        stop, running = Event(), dict[Future[State], int]()
+
+        def poll(done: float) -> None:
+            if stop.is_set():
+                raise _Stopped
+
+        with ExitStack() as stack:
+            pool = self._executor
+            rest: tuple[Any, ...] = (_REMOTE_ROUND_SECONDS, 1)
+            if pool is None:
+                pool = stack.enter_context(ThreadPoolExecutor(cores))
+                rest = (_ROUND_SECONDS, 1, poll)
+            elif hasattr(pool, "get_executor"):
+                pool = pool.get_executor(pure=False)
+            try:
+                while True:
+                    for index, state in enumerate(states):
+                        if state["done"] < 1 and index not in running.values():
+                            running[pool.submit(_round, step, state, *rest)] = index
+                    if not running:
+                        return
+                    for future in wait(running, 0.2, FIRST_COMPLETED).done:
+                        states[running.pop(future)] = future.result()
+                    note()
+            except BrokenExecutor as error:
+                raise SimulationError(f"the executor stopped working: {error}") from error
+            finally:
+                stop.set()
+                for future in running:
+                    future.cancel()
+
+    def _read(self) -> dict[str, list[State]]:
+        require_writable(self._path)
+        if not self._path.exists():
+            return {}
+        try:
+            stored = json.loads(self._path.read_bytes(), object_hook=_decoded)
+            if (stored["netc checkpoint"], stored["identity"]) == (_FORMAT, self._identity):
+                return dict(stored["stages"])
+            reason = "is of other work: another model, data, seed or arguments"
+        except (OSError, ValueError, KeyError, TypeError):
+            reason = "is not a checkpoint of netc's"
+        raise UsageError(
+            f"{self._path} {reason}. It is left alone: remove it, or name another file"
+        )
+
+    def _save(self) -> None:
+        if self._path:
+            stored = {
+                "netc checkpoint": _FORMAT,
+                "identity": self._identity,
+                "stages": self._stages,
+            }
+            with replacing(self._path) as draft:
+                draft.write_text(json.dumps(stored, default=_encoded), encoding="utf-8")
+        self._saved = time.monotonic()
+
+
+def _encoded(value: Any) -> Any:
+    return {"array": value.tolist()} if isinstance(value, np.ndarray) else value.item()
+
+
+def _decoded(entries: dict[str, Any]) -> Any:
+    return np.array(entries["array"], float) if entries.keys() == {"array"} else entries
+
+
+@contextmanager
+def working(
+    label: str,
+    progress: ProgressOption,
+    executor: Any,
+    checkpoint: Any,
+    identity: str,
+    threads: int | None,
+) -> Iterator[Work]:
+    with reporter(progress, label) as report:
+        yield Work(report, executor, checkpoint, identity, threads)
