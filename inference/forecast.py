@@ -13,6 +13,7 @@ from netc.compiler.model.network import family
 from netc.compiler.model.options import checked
 from netc.inference import by_loss, likelihood
 from netc.inference.estimates import Fit
+from netc.inference.observing import observing
 from netc.inference.particles import particles_of
 from netc.inference.posterior import Posterior
 from netc.inference.profile import Profile
@@ -40,6 +41,7 @@ class Basis(NamedTuple):
     values: Floats  # By draw and name.
     study: Study | None = None
     particles: int = 1
+    observe: Any = None  # Of a fit by a loss.
 
 
 def basis_of(found: Any) -> Basis:
@@ -55,8 +57,9 @@ def basis_of(found: Any) -> Basis:
     elif isinstance(found, Fit) and found._question is not None:
         surface, values = found._question, np.array([list(found.params.values())])
         if isinstance(asked := found._question, by_loss.Question):
+            options = asked.options | {"method": "ode"}
             return Basis(
-                asked.task, asked.clock, asked.options | {"method": "ode"}, asked.names, values
+                asked.task, asked.clock, options, asked.names, values, observe=asked.observe
             )
     else:
         raise UsageError(
@@ -269,7 +272,11 @@ def _changed(
 def _observed(basis: Basis) -> dict[str, tuple[Floats, Floats]]:
     """For a figure: the data's values at the model's times, by the output that they measure."""
     data = basis.clock.data.series
-    outputs = basis.study.measurements if basis.study else list(data)
+    outputs = (
+        basis.study.measurements
+        if basis.study
+        else observing(basis.task.simulator, basis.clock.data, basis.observe)[1]
+    )
     return {
         name: (times, one.values)
         for name, times, one in zip(outputs, basis.clock.closes, data.values(), strict=True)

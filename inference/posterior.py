@@ -14,6 +14,8 @@ from netc.compiler.model.options import checked
 from netc.inference import likelihood
 from netc.inference.chains import Chain, Start, Tuning
 from netc.inference.climbing import Surface
+from netc.inference.estimates import Fit
+from netc.inference.predictions import predictions
 from netc.inference.scales import Scales
 from netc.inference.study import Study, particle_count
 from netc.inference.work import State, Work, new_state, working
@@ -24,6 +26,7 @@ from netc.simulation.progress import ProgressOption
 
 _LARGEST_R_HAT = 1.05
 _LEAST_SIZE = 100
+_PREDICTING = 100  # The draws behind a figure's bands.
 _HOPELESS = 25.0  # A start whose log density is this far below the best one's.
 
 
@@ -77,6 +80,17 @@ class Posterior(Printable):
                 "r_hat": array_stats.rhat(halves),
             }
         self.summary = pd.DataFrame(columns, scales.names)
+
+    def _as_fit(self) -> Fit:
+        """For a figure: what evenly spaced draws predict for the data."""
+        surface, study = self._surface, self._surface.scales.study
+        places = self._places.reshape(-1, self._places.shape[-1])
+        values = list(map(surface.overrides, places[:: -(-len(places) // _PREDICTING)]))
+        means, bands = predictions(study, values, surface.particles, self.seed)
+        estimates = self.summary[["50%", "5%", "95%"]].to_numpy().T
+        fit = Fit(surface.scales.names, estimates, 0.9, study.clock, means, np.nan)
+        fit._bands = bands
+        return fit
 
     def _blocks(self) -> list[Block]:
         rows = [

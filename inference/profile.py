@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.interpolate import PchipInterpolator
 from scipy.optimize import brentq
 from scipy.special import ndtri
 
@@ -36,6 +37,9 @@ class Profile(Printable):
         smooth: That without a filter's noise.
         interval: Where that is within `drop` of its top. An end that it never reaches is the bound.
     """
+
+    _top: float  # What `drop` is measured from.
+    _curve: tuple[Floats, Floats]  # For a figure: `smooth` between the values too.
 
     def __init__(self, fit: Fit, name: str, level: float, values: Floats, heights: Floats) -> None:
         self._fit, self.name, self.level = fit, name, level
@@ -171,6 +175,10 @@ def profile(
         if axis.is_noisy
         else max(tops.max(), fit.log_likelihood)
     )
+    fine = np.union1d(points, np.linspace(points[0], points[-1], 200))
+    curve = height if axis.is_noisy else PchipInterpolator(points, tops.clip(-1e10))
+    result._top = top
+    result._curve = np.array(list(map(axis.value_of, fine))), np.array(list(map(curve, fine)))
     ends = [_crossing(height, points[::way], result.smooth[::way], top - drop) for way in (1, -1)]
     low, high = (
         bound if end is None else axis.value_of(end)
