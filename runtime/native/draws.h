@@ -11,10 +11,6 @@
 
 #define NETC_SMALL_MEAN 6
 
-NETC_INLINE vm v_between(double low, vd x, double high) {
-  return v_and(v_le(v_all(low), x), v_le(x, v_all(high)));
-}
-
 /* Another uniform, independent of u and of those for other whole numbers k. */
 NETC_INLINE vd v_split(vd u, vd k) {
   vu z = (vu)u + (vu)(k + 0x1p52) * NETC_GOLDEN;
@@ -26,13 +22,10 @@ NETC_INLINE vd v_split(vd u, vd k) {
 /* exp(-x) is scale * (1 + rest), for x from 0. Beyond 700 it stays at its value there. */
 NETC_INLINE vd v_exp_parts(vd x, vd *scale) {
   x = v_select(v_lt(v_all(700), x), v_all(700), x);
-  vd shifted = 0x1.8p52 - x * 1.4426950408889634, k = shifted - 0x1.8p52;
-  vd r = (-x - k * 0.6931471803691238) - k * 1.9082149292705877e-10, r2 = r * r, r4 = r2 * r2;
-  *scale = (vd)(((vu)shifted << 52) + NETC_ONE);
-  vd low = (1.0 / 2 + r * (1.0 / 6)) + r2 * (1.0 / 24 + r * (1.0 / 120));
-  vd middle = (1.0 / 720 + r * (1.0 / 5040)) + r2 * (1.0 / 40320 + r * (1.0 / 362880));
-  vd high = (1.0 / 3628800 + r * (1.0 / 39916800)) + r2 * (1.0 / 479001600 + r * (1.0 / 6227020800));
-  return r + r2 * (low + r4 * (middle + r4 * high));
+  vd rounded = NETC_ROUNDER - x * 1.4426950408889634, k = rounded - NETC_ROUNDER;
+  vd r = (-x - k * NETC_LN2_HIGH) - k * NETC_LN2_LOW;
+  *scale = v_power_of_two(rounded);
+  return r + v_exp_tail(r);
 }
 
 NETC_INLINE vd v_exp_minus(vd x) {
@@ -55,9 +48,11 @@ NETC_OUTLINE double netc_normal_tail(double u) {
   return u < 0.5 ? -x : x;
 }
 
-/* The normal quantile. The polynomial is a Chebyshev fit whose own error is below 1e-16. */
-NETC_INLINE vd v_normal(vd u) {
-  vd z = v_minus_log(4 * u * (1 - u)), s = z - 3.125, s2 = s * s, s4 = s2 * s2, s8 = s4 * s4;
+NETC_INLINE vd v_depth(vd u) { return v_minus_log(4 * u * (1 - u)); }
+
+/* The normal quantile of u, whose depth is z. The polynomial is a Chebyshev fit, good to 1e-16. */
+NETC_INLINE vd v_normal_at(vd u, vd z) {
+  vd s = z - 3.125, s2 = s * s, s4 = s2 * s2, s8 = s4 * s4;
 #define FOUR(a, b, c, d) (((a) + (b) * s) + ((c) + (d) * s) * s2)
   vd low = FOUR(2.338620710026593, 0.3396349587011389, -0.008532899177268757, -0.001047511569485382) +
            FOUR(0.0002640820495474566, -1.9632852864329775e-05, -1.931065040514895e-06, 5.988894869140176e-07) * s4;
@@ -67,10 +62,11 @@ NETC_INLINE vd v_normal(vd u) {
             FOUR(1.626377065902945e-18, -4.949188055590375e-19, -1.5747038487797289e-21, 4.583048198098026e-21) * s4;
 #undef FOUR
   vd w = (2 * u - 1) * (low + s8 * (middle + s8 * high));
-  for (uint32_t lanes = v_bits(v_lt(v_all(6.25), z)); lanes; lanes &= lanes - 1)
-    w[__builtin_ctz(lanes)] = netc_normal_tail(u[__builtin_ctz(lanes)]);
+  NETC_EACH_OF(i, v_lt(v_all(6.25), z)) w[i] = netc_normal_tail(u[i]);
   return w;
 }
+
+NETC_OUTLINE vd v_normal(vd u) { return v_normal_at(u, v_depth(u)); }
 
 /* In a form that does not cancel, however large the mean. */
 NETC_INLINE double netc_log_poisson(double k, double mean) {
@@ -105,84 +101,154 @@ NETC_OUTLINE double netc_settle_count(double n, double p, double mean, double u,
   return k;
 }
 
-/* For p up to 1/2, and a mean of n p from 0. With `is_poisson`, n and p are 0. */
-NETC_INLINE vd v_count(vd n, vd p, vd mean, vd u, int is_poisson) {
-  vm large = v_le(v_all(NETC_SMALL_MEAN), mean);
-  vm small = v_and(v_not(large), v_lt(1 - mean, u)); /* 0 has at least the chance 1 - mean. */
-  vd count = v_all(0), q = 1 - p;
-  if (v_bits(small)) {
-    vd inverse = 1 / q, a = mean * inverse, b = p * inverse;
+/* Counts to be drawn, with p up to 1/2 and a mean of n p from 0. For Poisson's law, n and p are 0. */
+typedef struct { vd n, p, mean, u, found; } netc_count;
+
+NETC_INLINE vm v_is_large(vd mean) { return v_le(v_all(NETC_SMALL_MEAN), mean); }
+
+NETC_INLINE void netc_sum_terms(netc_count **each, int count, int is_poisson) {
+  struct { vd term, rest, a, b; } sums[NETC_GROUPS];
+  int open[NETC_GROUPS];
+  NETC_PASS(g) {
+    vm is_large = v_is_large(each[g]->mean);
+    vd p = v_select(is_large, v_all(0), each[g]->p), mean = v_select(is_large, v_all(0), each[g]->mean);
+    sums[g].term = sums[g].a = mean, sums[g].b = v_all(0), open[g] = g;
+    if (is_poisson) continue;
     /* The second term puts back what rounding took from q. */
-    vd depth = mean;
-    if (!is_poisson) depth = n * (v_minus_log(q) + (p - (1 - q)) * inverse);
-    vd term = v_exp_minus(depth), rest = u - term;
-    for (int k = 1; k < 64; k++) {
-      small = v_and(small, v_and(v_lt(v_all(0), rest), v_lt(v_all(1e-17), term)));
-      if (!v_bits(small)) break;
-      count = v_add_if(small, count, v_all(1));
-      term *= a * (1.0 / k), rest -= term, a -= b;
+    vd q = 1 - p, inverse = 1 / q;
+    sums[g].term = each[g]->n * (v_minus_log(q) + (p - (1 - q)) * inverse);
+    sums[g].a = mean * inverse, sums[g].b = p * inverse;
+  }
+  NETC_PASS(g) sums[g].term = v_exp_minus(sums[g].term), sums[g].rest = each[g]->u - sums[g].term;
+  for (int k = 1, left; count; k += 4, count = left) {
+    vd ratios[4] = {v_all(1.0 / k), v_all(1.0 / (k + 1)), v_all(1.0 / (k + 2)), v_all(1.0 / (k + 3))};
+    left = 0;
+    NETC_PASS(place) {
+      int g = open[place];
+      vd term = sums[g].term, rest = sums[g].rest, a = sums[g].a, found = each[g]->found;
+      _Pragma("GCC unroll 4") for (int j = 0; j < 4; j++) {
+        found = v_add_if(v_lt(v_all(0), rest), found, v_all(1));
+        term *= a * ratios[j], rest -= term, a -= sums[g].b;
+      }
+      rest = v_select(v_lt(v_all(1e-17), term), rest, v_all(-1)); /* Round-off may leave a rest. */
+      sums[g].term = term, sums[g].rest = rest, sums[g].a = a;
+      each[g]->found = is_poisson ? found : v_select(v_lt(each[g]->n, found), each[g]->n, found);
+      open[left] = g, left += !!v_bits(v_lt(v_all(0), rest));
     }
-    if (!is_poisson) count = v_select(v_lt(n, count), n, count);
   }
-  if (!v_bits(large)) return count;
-  vd w = v_normal(u), w2 = w * w, pq = p * q, sd = v_sqrt(mean * q), r = 1 / sd;
-  vd second = ((14 * pq - 2) - (1 + 2 * pq) * w2) * w * (1.0 / 72);
-  vd third = (p - q) * (2 + pq) * (16 - w2 * (7 + 3 * w2)) * (1.0 / 1620);
-  vd x = mean + (sd * w + ((2 + 2 * p + (q - p) * w2) * (1.0 / 6) + r * (second + r * third)));
-  /* Twice the largest error that there is where this trusts it. */
-  vd error = (0.03 + 0.0075 * w2 * w2 * v_abs(w)) * (r * r * r), k = v_floor(x);
-  vm is_trusted = v_or(v_lt(w2, v_all(11)), v_lt(v_all(300), sd));
-  vm is_clear = v_or(v_lt(v_abs(x - k - 0.5), 0.5 - error), v_lt(v_all(1e5), sd));
-  count = v_select(large, k, count);
-  for (uint32_t lanes = v_bits(v_and(large, v_not(v_and(is_trusted, is_clear)))); lanes;
-       lanes &= lanes - 1) {
-    int i = __builtin_ctz(lanes);
-    count[i] = netc_settle_count(n[i], p[i], mean[i], u[i], k[i]);
-  }
-  return count;
 }
 
-NETC_OUTLINE vd v_poisson(vd mean, vd u) {
-  vm is_valid = v_between(0, mean, 1e300);
-  vd count = v_count(v_all(0), v_all(0), v_select(is_valid, mean, v_all(0)), u, 1);
-  return v_select(is_valid, count, v_all(NAN));
+NETC_INLINE void netc_expand(netc_count **each, int count) {
+  vd normals[NETC_GROUPS], sds[NETC_GROUPS], inverses[NETC_GROUPS];
+  NETC_PASS(g) {
+    normals[g] = v_depth(each[g]->u);
+    sds[g] = v_sqrt(each[g]->mean * (1 - each[g]->p)), inverses[g] = 1 / sds[g];
+  }
+  NETC_PASS(g) normals[g] = v_normal_at(each[g]->u, normals[g]);
+  NETC_PASS(g) {
+    netc_count *one = each[g];
+    vd p = one->p, q = 1 - p, pq = p * q;
+    vd w = normals[g], w2 = w * w, sd = sds[g], r = inverses[g];
+    vd second = ((14 * pq - 2) - (1 + 2 * pq) * w2) * w * (1.0 / 72);
+    vd third = (p - q) * (2 + pq) * (16 - w2 * (7 + 3 * w2)) * (1.0 / 1620);
+    vd x = one->mean + (sd * w + ((2 + 2 * p + (q - p) * w2) * (1.0 / 6) + r * (second + r * third)));
+    /* Twice the largest error that there is where this trusts it. */
+    vd error = (0.03 + 0.0075 * w2 * w2 * v_abs(w)) * (r * r * r), k = v_floor(x);
+    vm is_trusted = v_or(v_lt(w2, v_all(11)), v_lt(v_all(300), sd)), is_large = v_is_large(one->mean);
+    vm is_clear = v_or(v_lt(v_abs(x - k - 0.5), 0.5 - error), v_lt(v_all(1e5), sd));
+    one->found = v_select(is_large, k, one->found);
+    NETC_EACH_OF(i, v_and(is_large, v_not(v_and(is_trusted, is_clear))))
+      one->found[i] = netc_settle_count(one->n[i], one->p[i], one->mean[i], one->u[i], one->found[i]);
+  }
+}
+
+NETC_INLINE void netc_draw_counts(netc_count *all, int count, int is_poisson) {
+  netc_count *small[NETC_GROUPS], *large[NETC_GROUPS];
+  int smalls = 0, larges = 0;
+  NETC_PASS(g) {
+    vm is_large = v_is_large(all[g].mean);
+    small[smalls] = large[larges] = all + g;
+    /* 0 has at least the chance 1 - mean. */
+    smalls += !!v_bits(v_and(v_not(is_large), v_lt(1 - all[g].mean, all[g].u)));
+    larges += !!v_bits(is_large);
+  }
+  netc_sum_terms(small, smalls, is_poisson);
+  netc_expand(large, larges);
+}
+
+NETC_INLINE void netc_poisson(vd *out, const vd *mean, const vd *u, int count) {
+  netc_count all[NETC_GROUPS];
+  NETC_PASS(g) {
+    all[g].mean = v_select(v_between(0, mean[g], 1e300), mean[g], v_all(0));
+    all[g].n = all[g].p = all[g].found = v_all(0), all[g].u = u[g];
+  }
+  netc_draw_counts(all, count, 1);
+  NETC_PASS(g) out[g] = v_select(v_eq(all[g].mean, mean[g]), all[g].found, v_all(NAN));
 }
 
 /* For a whole n. Of none it is 0, whatever p is. */
-NETC_OUTLINE vd v_binomial(vd n, vd p, vd u) {
-  vm is_valid = v_and(v_between(1, n, 1e300), v_between(0, p, 1)), flips = v_lt(v_all(0.5), p);
-  vd own = v_select(is_valid, n, v_all(0));
-  p = v_select(is_valid, v_select(flips, 1 - p, p), v_all(0));
-  vd count = v_count(own, p, own * p, v_select(flips, 1 - u, u), 0);
-  vd otherwise = v_select(v_eq(n, v_all(0)), v_all(0), v_all(NAN));
-  return v_select(is_valid, v_select(flips, own - count, count), otherwise);
-}
-
-/* With the scale 1. Marsaglia and Tsang (2000), doi:10.1145/358407.358414. */
-NETC_OUTLINE vd v_gamma(vd shape, vd u) {
-  vm is_valid = v_between(1e-300, shape, 1e300);
-  vd a = v_select(is_valid, shape, v_all(1)), found = v_all(0), boost = v_all(1);
-  vm is_low = v_lt(a, v_all(1)), open = v_eq(a, a);
-  if (v_bits(is_low))
-    boost = v_select(is_low, v_exp_minus(v_minus_log(v_split(u, v_all(3))) / a), boost);
-  vd d = v_select(is_low, a + 1, a) - 1.0 / 3, c = 1 / v_sqrt(9 * d);
-  for (;; u = v_split(u, v_all(2))) {
-    vd w = v_normal(u), w2 = w * w, root = 1 + c * w, v = root * root * root;
-    vd test = v_split(u, v_all(1));
-    vm takes = v_or(v_lt(test, 1 - 0.0331 * w2 * w2), v_lt(v_all(1e11), d));
-    if (v_bits(v_and(open, v_not(takes))))
-      takes = v_or(takes, v_lt(d * (v - 1 + v_minus_log(v_abs(v))) - 0.5 * w2, v_minus_log(test)));
-    takes = v_and(v_and(takes, open), v_lt(v_all(1e-300), v));
-    found = v_select(takes, d * v, found), open = v_and(open, v_not(takes));
-    if (!v_bits(open)) return v_select(is_valid, found * boost, v_all(NAN));
+NETC_INLINE void netc_binomial(vd *out, const vd *n, const vd *p, const vd *u, int count) {
+  netc_count all[NETC_GROUPS];
+  NETC_PASS(g) {
+    vm is_valid = v_and(v_between(1, n[g], 1e300), v_between(0, p[g], 1)), flips = v_lt(v_all(0.5), p[g]);
+    all[g].n = v_select(is_valid, n[g], v_all(0));
+    all[g].p = v_select(is_valid, v_select(flips, 1 - p[g], p[g]), v_all(0));
+    all[g].mean = all[g].n * all[g].p, all[g].found = v_all(0);
+    all[g].u = v_select(flips, 1 - u[g], u[g]);
+  }
+  netc_draw_counts(all, count, 0);
+  NETC_PASS(g) {
+    vd found = v_select(v_lt(v_all(0.5), p[g]), all[g].n - all[g].found, all[g].found);
+    out[g] = v_select(v_eq(all[g].n, n[g]), found, v_all(NAN));
   }
 }
 
-/* Replaces n means by draws. A mean that is no number gives 0. */
-NETC_OUTLINE void netc_poisson(vd *slots, const vd *uniforms, int n) {
-  for (; n > 0; n--, slots += NETC_GROUPS, uniforms += NETC_GROUPS) {
-    vd mean = v_select(v_lt(v_all(0), *slots), v_min(*slots, v_all(1e300)), v_all(0));
-    *slots = v_count(v_all(0), v_all(0), mean, *uniforms, 1);
+/* With the scale 1. Marsaglia and Tsang (2000), doi:10.1145/358407.358414. */
+NETC_INLINE void netc_gamma(vd *out, const vd *shape, const vd *uniforms, int count) {
+  struct { vd d, c, u, w, boost; vm is_open; } all[NETC_GROUPS];
+  int open[NETC_GROUPS], is_any_low = 0;
+  NETC_PASS(g) {
+    all[g].is_open = v_between(1e-300, shape[g], 1e300);
+    vd a = all[g].w = v_select(all[g].is_open, shape[g], v_all(1));
+    all[g].d = v_select(v_lt(a, v_all(1)), a + 1, a) - 1.0 / 3, all[g].c = 1 / v_sqrt(9 * all[g].d);
+    all[g].u = uniforms[g], all[g].boost = v_all(1), out[g] = v_all(NAN), open[g] = g;
+    is_any_low |= v_bits(v_lt(a, v_all(1)));
+  }
+  if (is_any_low) {
+    NETC_PASS(g) all[g].boost = v_minus_log(v_split(all[g].u, v_all(3))) / all[g].w;
+    NETC_PASS(g) all[g].boost = v_select(v_lt(all[g].w, v_all(1)), v_exp_minus(all[g].boost), v_all(1));
+  }
+  for (int left; count; count = left) {
+    vd bars[NETC_GROUPS];
+    NETC_PASS(i) all[open[i]].w = v_depth(all[open[i]].u);
+    NETC_PASS(i) bars[i] = v_minus_log(v_split(all[open[i]].u, v_all(1)));
+    NETC_PASS(i) all[open[i]].w = v_normal_at(all[open[i]].u, all[open[i]].w);
+    left = 0;
+    NETC_PASS(i) {
+      int g = open[i];
+      vd d = all[g].d, w = all[g].w, root = 1 + all[g].c * w, v = root * root * root;
+      vm takes = v_lt(d * (v - 1 + v_minus_log(v_abs(v))) - 0.5 * w * w, bars[i]);
+      takes = v_and(v_or(takes, v_lt(v_all(1e11), d)), v_and(all[g].is_open, v_lt(v_all(1e-300), v)));
+      out[g] = v_select(takes, d * v * all[g].boost, out[g]);
+      all[g].is_open = v_and(all[g].is_open, v_not(takes));
+      open[left] = g, left += !!v_bits(all[g].is_open);
+    }
+    for (int i = 0; i < left; i++) all[open[i]].u = v_split(all[open[i]].u, v_all(2));
+  }
+}
+
+/* Replaces n means, a slot apart, by draws. A mean that is no number gives 0. */
+NETC_OUTLINE void netc_leap(vd *slots, const vd *uniforms, int n) {
+  for (int count; (count = n < NETC_GROUPS ? n : NETC_GROUPS); n -= count) {
+    netc_count all[NETC_GROUPS];
+    NETC_PASS(g) {
+      vd mean = slots[g * NETC_GROUPS];
+      all[g].mean = v_select(v_lt(v_all(0), mean), v_min(mean, v_all(1e300)), v_all(0));
+      all[g].n = all[g].p = all[g].found = v_all(0), all[g].u = uniforms[g * NETC_GROUPS];
+    }
+    netc_draw_counts(all, count, 1);
+    NETC_PASS(g) slots[g * NETC_GROUPS] = all[g].found;
+    slots += count * NETC_GROUPS, uniforms += count * NETC_GROUPS;
   }
 }
 

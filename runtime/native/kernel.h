@@ -60,7 +60,7 @@ NETC_INLINE void netc_run_routine(const netc_batch *batch, netc_shape shape, int
   vd *slots = (vd *)batch->frame + (ptrdiff_t)shape.routine_slot * NETC_GROUPS + group;
   if (shape.routine == NETC_PRINCIPAL_ROOT) netc_principal_root(slots, shape.routine_size);
   const vd *uniforms = netc_draws(batch, shape, group) + shape.exponentials * NETC_GROUPS;
-  if (shape.routine == NETC_POISSON) netc_poisson(slots, uniforms, shape.routine_size);
+  if (shape.routine == NETC_POISSON) netc_leap(slots, uniforms, shape.routine_size);
 }
 
 /* The loop of a compiled kernel. Its arguments are constants, so both stages are inlined. */

@@ -1,12 +1,11 @@
-/* One xoshiro256++ stream for each lane, uniform draws, and their logarithm.
+/* One xoshiro256++ stream for each lane, and uniform draws.
  *
  * Blackman and Vigna (2021), doi:10.1145/3460772. A stream is four slots, `stride` vectors apart. */
 #ifndef NETC_RANDOM_H
 #define NETC_RANDOM_H
 
-#include "simd.h"
+#include "elementary.h"
 
-#define NETC_ONE 0x3ff0000000000000ULL
 #define NETC_GOLDEN 0x9e3779b97f4a7c15ULL
 
 typedef struct { vu a, b, c, d; } netc_stream;
@@ -44,19 +43,5 @@ NETC_INLINE vu v_next(netc_stream *s) {
 /* An odd multiple of 2^-53: never 0, so it has a logarithm, and u * x < x for every normal x. */
 NETC_INLINE vd v_to_uniform(vu bits) { return (vd)((bits >> 12) | NETC_ONE) - (1 - 0x1p-53); }
 NETC_INLINE vd v_uniform(netc_stream *s) { return v_to_uniform(v_next(s)); }
-
-/* -log(x) for a positive normal x = m 2^e, from log(m) = 2 atanh((m - 1) / (m + 1)).
- * The polynomial is a Chebyshev fit whose own error is below 1e-17. */
-NETC_INLINE vd v_minus_log(vd x) {
-  const uint64_t root_half = 0x3fe6a09e667f3bcdULL; /* Centres m on 1. */
-  vu bits = (vu)x + (NETC_ONE - root_half);
-  vd minus_e = (0x1p52 + 1023) - (vd)((bits >> 52) | 0x4330000000000000ULL);
-  vd m = (vd)((bits & 0x000fffffffffffffULL) + root_half);
-  vd s = (1 - m) / (1 + m), z = s * s, z2 = z * z;
-  vd low = (0.666666666666667 + 0.39999999999899444 * z) +
-           (0.2857142862600327 + 0.22222211130259878 * z) * z2;
-  vd high = (0.18182889455674947 + 0.15331710618210773 * z) + 0.14616585424888623 * z2;
-  return minus_e * 0.6931471805599453 + s * (2 + z * (low + high * (z2 * z2)));
-}
 
 #endif

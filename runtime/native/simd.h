@@ -46,6 +46,12 @@ typedef double vd __attribute__((vector_size(8 * NETC_WIDTH), may_alias));
 typedef uint64_t vu __attribute__((vector_size(8 * NETC_WIDTH), may_alias));
 
 #define NETC_EACH_LANE(lane) for (int lane = 0; lane < NETC_WIDTH; lane++)
+#define NETC_EACH_OF(lane, truths) \
+  for (uint32_t lanes_ = v_bits(truths), lane; lanes_ && (lane = __builtin_ctz(lanes_), 1); lanes_ &= lanes_ - 1)
+
+/* A long function waits on its own results. So it takes `count` vectors, at most NETC_GROUPS, in short
+ * passes, which the processor overlaps. Its output may be one of its inputs. */
+#define NETC_PASS(group) for (int group = 0; group < count; group++)
 
 NETC_INLINE vd v_all(double x) { return x - (vd){0}; }
 NETC_INLINE vd v_abs(vd a) { return (vd)((vu)a & 0x7fffffffffffffffULL); }
@@ -115,6 +121,9 @@ NETC_INLINE vm v_not(vm a) { return (vm)~a; }
 NETC_INLINE vm v_isnan(vd a) { return v_ne(a, a); }
 NETC_INLINE vm v_truth(vd a) { return v_ne(a, v_all(0)); }
 NETC_INLINE vd v_number(vm m) { return v_select(m, v_all(1), v_all(0)); }
+NETC_INLINE vm v_between(double low, vd x, double high) {
+  return v_and(v_le(v_all(low), x), v_le(x, v_all(high)));
+}
 
 /* Unlike the processor's own, these hand on a NaN from either side. */
 NETC_INLINE vd v_min(vd a, vd b) { return v_select(v_or(v_lt(a, b), v_isnan(a)), a, b); }

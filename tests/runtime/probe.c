@@ -1,4 +1,4 @@
-/* Writes what the vector headers compute, as doubles by index and lane, for test_vectors.py. */
+/* Writes what the vector headers compute, as doubles by index and lane, for the fixture `probe`. */
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -18,23 +18,20 @@ int main(int count, char **arguments) {
   for (int lane = 0; lane < NETC_LANES; lane++) netc_seed(batch.streams + lane, NETC_LANES, key, lane);
   if (!strcmp(what, "seeds")) return !fwrite(streams, sizeof streams, 1, stdout);
   for (int left = atoi(arguments[count - 1]); left--;) {
-    int slots = 1;
-    if (!strcmp(what, "log")) {
-      if (!fread(frame, sizeof(double), NETC_LANES, stdin)) return 1;
-      for (int group = 0; group < NETC_GROUPS; group++) frame[group] = -v_minus_log(frame[group]);
-    } else if (!strcmp(what, "operations")) {
+    if (!strcmp(what, "minus_log")) {
       if (!fread(frame, sizeof(double), 3 * NETC_LANES, stdin)) return 1;
-      for (slots = 3; slots <= 3 + NETC_OP_ceil; slots++) {
-        netc_instruction one = {slots - 3, slots, 0, 1, 2};
-        netc_interpret((netc_tape){&one, 1}, frame, NETC_GROUPS, NETC_GROUPS);
-      }
+      for (int group = 0; group < NETC_GROUPS; group++) frame[group] = v_minus_log(frame[group]);
+    } else if (*what <= '9') { /* The number of an operation. */
+      if (!fread(frame, sizeof(double), 3 * NETC_LANES, stdin)) return 1;
+      netc_instruction one = {atoi(what), 0, 0, 1, 2};
+      netc_interpret((netc_tape){&one, 1}, frame, NETC_GROUPS, NETC_GROUPS);
     } else {
       for (int group = 0; group < NETC_GROUPS; group++) {
         netc_draw_words(&batch, shape, group);
         netc_finish_draws(&batch, shape, group);
       }
     }
-    fwrite(frame, sizeof(double), slots * NETC_LANES, stdout);
+    fwrite(frame, sizeof(double), NETC_LANES, stdout);
   }
   return 0;
 }
