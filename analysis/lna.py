@@ -26,6 +26,11 @@ def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Da
             f"the linear noise approximation takes at most {_LARGEST} states; use summarize"
         )
     for event in network.events:
+        if event.draws:
+            raise AnalysisError(
+                f"the event on line {event.line} draws at random, which the linear noise "
+                "approximation leaves out. Simulate an ensemble."
+            )
         used = network.needed_by(event.expressions()) + [name for name, _ in event.assignments]
         if not event.assignments or not network.state_index.keys().isdisjoint(used):
             raise AnalysisError(

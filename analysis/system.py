@@ -36,7 +36,11 @@ class System:
             raise AnalysisError(
                 f"analysis takes 1 to {LARGEST:,} states, and this model has {self.size:,}"
             )
-        self.network.require_series(0, 0)
+        if reason := self.network.series_lack(0, 0):
+            raise AnalysisError(
+                f"analysis freezes the rates at t = 0, but {reason}: extend its table, or give "
+                "another with series="
+            )
         self.names = list(self.network.state_index)
         given = inputs.overrides(numeric, params, initial)
         if given.per_run:

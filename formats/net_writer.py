@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 from netc.compiler.checking.scope import RESERVED
-from netc.compiler.model.expression import TIME, Call, Expr, walk
+from netc.compiler.model.expression import TIME, Call, Expr
 from netc.compiler.model.network import Event, Network, Quantity, Random
 from netc.compiler.model.printing import digits, written
 
@@ -139,29 +139,34 @@ class _Writer:
         if event.priority is not None:
             trigger += f" priority {self.formula(event.priority)}"
         named = []
-        parts = [part for _, value in event.assignments for part in walk(value)]
-        for part in dict.fromkeys(reversed(parts)):
-            if isinstance(part, Call) and part.operator == "draw":
-                taken = (*self.names.values(), *self.special.values())
-                (name,) = plain_names([f"drawn{self.formula(part.arguments[0])}"], taken).values()
-                self.special[f"<draw {self.formula(part.arguments[0])}>"] = name
-                named.append((name, part))
-        # A draw that is inside another comes first, and has the fewer parts.
-        named.sort(key=lambda pair: len(list(walk(pair[1]))))
-        where = ", ".join(f"{name} = {self.formula(draw.arguments[1])}" for name, draw in named)
+        for draw in event.draws:
+            site, taken = (
+                self.formula(draw.arguments[0]),
+                (*self.names.values(), *self.special.values()),
+            )
+            (name,) = plain_names([f"drawn{site}"], taken).values()
+            self.special[f"<draw {site}>"] = name
+            named.append(f"{name} = {self.formula(draw.arguments[1])}")
+        where = ", ".join(named)
         action = self.assignments(event.assignments) or "stop"
         return f"{trigger}: {action} where {where}" if where else f"{trigger}: {action}"
+
+    def about(self, name: str) -> str:
+        description = self.network.description(name)
+        return f"  {quoted(description)}" if description else ""
 
     def series(self) -> Iterator[str]:
         for series in self.network.series:
             times, values = (
                 ", ".join(map(digits, a.tolist())) for a in (series.times, series.values)
             )
-            yield f"{self.names[series.name]} = {series.kind}([{times}], [{values}])"
+            about = self.about(series.name)
+            yield f"{self.names[series.name]} = {series.kind}([{times}], [{values}]){about}"
 
     def randoms(self, randoms: Iterable[Random]) -> Iterator[str]:
         for name, law, arguments, _ in randoms:
-            yield f"{self.names[name]} ~ {self.formula(Call(law, arguments))}"
+            about = self.about(name) if name in self.network.measured else ""
+            yield f"{self.names[name]} ~ {self.formula(Call(law, arguments))}{about}"
 
     def noise(self) -> Iterator[str]:
         for process in self.network.noise:

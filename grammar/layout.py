@@ -10,7 +10,7 @@ from netc.grammar.diagnostics import Report
 
 TABLES = ("transitions", "noise")
 
-_ALSO_NAMES = ("series", "measurements", "priors")
+_ALSO_NAMES = ("series", "measurements", "priors")  # Older models may have such names.
 _MOST_LINES_BACK = 1000
 _LONE_WORD = re.compile(r"\s*+(\w++)\s*+:?\s*+")
 _MODEL_LINE = re.compile(r"\s*model\b(?!\s*[=\[])[^|=>]*", re.IGNORECASE)
@@ -44,8 +44,8 @@ def statements(code: str, sections: Collection[str], report: Report) -> Iterator
         text = code[line.start : line.end]
         word = _LONE_WORD.fullmatch(text)
         keyword = word[1].lower() if word else ""
-        # These came later, and a model may have such a name alone on a line that goes on.
-        if keyword in sections and not (keyword in _ALSO_NAMES and _is_inside(code, body)):
+        is_name = keyword in _ALSO_NAMES and _joins_statement(code, section, [*body, line])
+        if keyword in sections and not is_name:
             yield from _section(code, section, body, report)
             section, body = keyword, []
         elif not word and _MODEL_LINE.fullmatch(text):
@@ -69,6 +69,17 @@ def _is_inside(code: str, body: list[Span]) -> bool:
     return bool(_GOES_ON.search(last[-8:])) or sum(map(text.count, "([")) > sum(
         map(text.count, ")]")
     )
+
+
+def _joins_statement(code: str, section: str | None, lines: list[Span]) -> bool:
+    """Whether the last line, a lone name, goes on from the one before."""
+    lines, first = lines[-_MOST_LINES_BACK:], 0
+    while (extent := _extent(code, lines, first, section in TABLES))[0] < len(lines) - 1:
+        first = extent[0] + 1
+    if first == len(lines) - 1:
+        return False
+    is_spare_comma = extent[1] is None and code[slice(*lines[-2])].rstrip().endswith(",")
+    return not is_spare_comma or section in ("strata", "diseases")
 
 
 def _section(

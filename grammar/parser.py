@@ -164,6 +164,17 @@ def parse(report: Report) -> tree.Document:
     return tree.Document(name, title, damaged=frozenset(damaged), **contents)
 
 
+def event_texts(report: Report) -> dict[int, str]:
+    """Each event as it is written, on one line, by the line on which it starts."""
+    code, found = mask(report.text), {}
+    for section, ((start, end), *_), _ in statements(code, _RULES, report):
+        if section == "events":
+            lines = re.finditer(r"\S.*(?<=\S)", code[start:end])
+            parts = (report.text[start + line.start() : start + line.end()] for line in lines)
+            found[report.line(start)] = " ".join(parts)
+    return found
+
+
 def parse_expression(report: Report) -> tree.Syntax:
     """The tree of a text that is one expression. Raises `Fault`."""
     value: tree.Syntax = _Reader(report).read("formula", Span(0, len(report.text)))

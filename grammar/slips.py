@@ -13,7 +13,7 @@ _FORMS = {
     "scenario": "write 'name: parameter = value, ...'",
     "stratum": "write 'age = child, adult' or 'patch = 1..20'",
     "disease": "write 'flu: E, I', or add '| infection' or '| into E' for the new infections",
-    "randoms": "write 'cases ~ poisson(mean)'",
+    "randoms": "write 'name ~ normal(mean, sd)', with the arguments in order and unnamed",
     "equation": "write 'dS/dt = ...'",
     "event": "write 'at 30: ...', 'every 7 from 0: ...' or 'when I > 500: ...'",
 }
@@ -22,6 +22,8 @@ _ADVICE = (
     (r"=+>|⇒|⟹|⟶", "write an arrow as '->'"),
     (r"&", "write 'and'"),
     (r"%", "write a remainder as mod(a, b); '%' follows a number, as in 13.1%"),
+    (r"[~∼]", "'~' follows a name in 'measurements' or 'priors'; elsewhere write '='"),
+    (r"where\s+\w+\s*=", "one 'where' follows an event's assignments, as in 'where a = 1, b = 2'"),
     (r";", "separate entries with commas or line breaks"),
     (r'["“”]', "a description goes between a pair of double quotes, on one line"),
     (r"[{}]", "group terms with round brackets"),

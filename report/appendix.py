@@ -21,6 +21,9 @@ from netc.compiler.model import sizing
 from netc.compiler.model.network import family
 from netc.formats.files import replacing
 from netc.grammar.codes import Code
+from netc.grammar.diagnostics import Report as Diagnostics
+from netc.grammar.parser import event_texts
+from netc.grammar.text import normalise
 from netc.report import derivation, document, plot
 from netc.report.document import Block, Cell, Equations, Heading, Math, Picture, Table
 from netc.report.figures import diagram
@@ -136,12 +139,10 @@ class Report:
             and p.name == family(p.name)
             and network.needed_by([p.value])
         ]
-        lines = self.model._source.text.splitlines()
-        events = dict.fromkeys(
-            lines[event.line - 1].strip()
-            for event in network.events
-            if 0 < event.line <= len(lines)
-        )
+        text = normalise(self.model._source.text)
+        written = dict(enumerate(map(str.strip, text.split("\n")), 1))
+        written |= event_texts(Diagnostics("", text))
+        events = dict.fromkeys(written[e.line] for e in network.events if e.line in written)
         if derived:
             blocks.append(Equations(derived[:_MOST_VALUES]))
         return [*blocks, *(f"Event: {event}" for event in events)]
@@ -248,10 +249,13 @@ class Report:
         )
 
     def _simulations(self) -> list[Block]:
-        model, until = (
-            self.model,
-            self.options["until"] or float(self.network.defaults.get("until", 100)),
-        )
+        model, network = self.model, self.network
+        ends = [
+            float(s.times[-1]) for s in network.series if s.kind == "linear" and s.times[-1] > 0
+        ]
+        until = self.options["until"] or float(network.defaults.get("until", min([100, *ends])))
+        if reason := network.series_lack(0, until):
+            return [Heading("Simulations"), f"None is shown, because {reason}."]
         result, remarks = self._ensemble(until)
         about, runs = result.attrs, result.sizes.get("run")
         caption = (

@@ -88,6 +88,8 @@ def table_blocks(network: Network) -> list[Block]:
         for process in network.noise
         if process.rows
     ]
+    if any(event.draws for event in network.events):
+        blocks.append("Events draw at random, which the equations below leave out.")
     for title, randoms in (("Measurements", network.measurements), ("Priors", network.priors)):
         if randoms:
             laws = [

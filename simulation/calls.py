@@ -34,7 +34,7 @@ def simulate(
 ) -> xr.Dataset:
     from netc.simulation import results
 
-    model = with_series(model, _series(options.pop("series", None), resume))
+    model = _with_former_series(model, options.pop("series", None), resume)
     options["finds_peaks"] = True
     sequel = None if resume is None else Sequel(model, resume)
     if sequel is None:
@@ -62,16 +62,19 @@ def simulate(
     return result
 
 
-def _series(given: Any, resume: xr.Dataset | None) -> Any:
-    """A result goes on with the series that it was given."""
-    lacking = set(json.loads(getattr(resume, "attrs", {}).get("series", "[]"))) - set(given or ())
+def _with_former_series(model: LoadedModel, given: Any, resume: xr.Dataset | None) -> LoadedModel:
+    """A result goes on with the series that it was given, unless they are given anew."""
+    model = with_series(model, given)
+    former = json.loads(getattr(resume, "attrs", {}).get("series", "[]"))
+    lacking = [name for name in former if name not in model._replaced]
     if not lacking or resume is None:
-        return given
-    if "model" not in resume.encoding:
+        return model
+    tables = getattr(resume.encoding.get("model"), "_replaced", {})
+    if not tables.keys() >= set(lacking):
         raise UsageError(
             f"this result had other tables for {', '.join(lacking)}: give series= again"
         )
-    return {**resume.encoding["model"]._replaced, **(given or {})}
+    return with_series(model, {name: tables[name] for name in lacking})
 
 
 def summarize(

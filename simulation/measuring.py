@@ -60,9 +60,10 @@ def drawn(
         found.append(apply(law, "draw", _uniforms(key, number, runs, plan.times), own))
         for run, time in np.argwhere(np.isnan(found[-1]))[:1]:
             given = ", ".join(f"{value:.6g}" for value in own[:, run, time])
+            hint = f" {advice(law)}".rstrip() if plan.variant.method.diffuses else ""
             raise SimulationError(
                 f"the measurement {name} is {law}({given}) at t = {plan.times[time]:.6g} in run "
-                f"{plan.first_run + run}, which is no distribution. {advice(law)}"
+                f"{plan.first_run + run}, but {LAWS[law].rule}.{hint}"
             )
     return np.array(found)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +14,7 @@ import numpy as np
 from netc._errors import SimulationError, UsageError, unknown
 from netc._version import VERSION
 from netc.compiler.model.expression import Expr
-from netc.compiler.model.network import Network
+from netc.compiler.model.network import Network, element
 from netc.compiler.model.series import Series
 from netc.compiler.model.source import Source
 from netc.simulation.inputs import spelled
@@ -39,27 +39,43 @@ class LoadedModel:
         return self._source.digest
 
 
+def _tables(network: Network, given: Any) -> Iterator[tuple[str, Any]]:
+    """By element. A stratified series takes a table for each label, as in a DataFrame."""
+    if not isinstance(given, Mapping) and not hasattr(given, "columns"):
+        raise UsageError(f"series is a dict of names and pandas Series, not {given!r:.60}")
+    for key, table in given.items():
+        name = spelled(str(key))
+        if name in network.dimensions and (isinstance(table, Mapping) or hasattr(table, "columns")):
+            for labels, part in table.items():
+                yield element(name, labels if isinstance(labels, tuple) else [labels]), part
+        else:
+            yield name, table
+
+
 def with_series(model: Loaded, given: Mapping[str, Any] | None) -> Loaded:
     """The model with other tables for some of its series. It needs no new kernel."""
-    if not given:
+    if given is None:
         return model
-    known = {series.name: series for series in simulator_of(model, None).network.series}
-    if not isinstance(given, Mapping):
-        raise UsageError(f"series is a dict of names and pandas Series, not {given!r:.60}")
+    network = simulator_of(model, None).network
+    known = {series.name: series for series in network.series}
     new = {}
-    for name, table in given.items():
-        if spelled(name) not in known:
+    for name, table in _tables(network, given):
+        if name not in known:
             raise unknown("series", name, known)
-        old = known[spelled(name)]
         try:
-            times, values = (table.index, table.to_numpy()) if hasattr(table, "to_numpy") else table
+            if hasattr(table, "to_numpy"):
+                table = table.to_series() if hasattr(table, "coords") else table
+                table = table.index, table.to_numpy()
+            times, values = table
             if np.asarray(times).dtype.kind not in "iuf":
                 raise ValueError("its index must be the model's times, as numbers")
-            new[old.name] = Series.of(old.name, old.kind, times, values)
+            new[name] = Series.of(name, known[name].kind, times, values)
         except (TypeError, ValueError, AttributeError) as error:
             raise UsageError(
                 f"the series '{name}' must be a pandas Series, or times and values: {error}"
             ) from None
+    if not new:
+        return model
 
     def make() -> Loaded:
         network = replace(model._network, series=tuple((known | new).values()))

@@ -32,8 +32,7 @@ def labelled(
             for dim, stratum in zip(dims[len(axes) :], strata, strict=True):
                 labels[dim] = list(network.strata[stratum])
         start += len(elements)
-        quantity = network.quantities.get(elements[0])
-        description = quantity.description if quantity else ""
+        description = network.description(elements[0])
         about = {"long_name": description} if description else None
         variables[ids.get(name, name)] = xr.Variable(dims, array, about, fastpath=True)
     return _assembled(variables, labels)

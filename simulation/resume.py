@@ -223,7 +223,7 @@ class Sequel:
 
     def _refuse_hidden(self) -> None:
         network = self.network
-        parts = (part for observable in network.observables for part in walk(observable.value))
+        parts = (part for formula in network.observed_formulas for part in walk(formula))
         needs = {
             "the parameters that events assigned": bool(network.assigned_parameters),
             "the events that still wait": any(

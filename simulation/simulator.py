@@ -27,7 +27,7 @@ from netc.runtime import ensemble
 from netc.runtime.program import Floats, Outcome, Program, Request, Tolerances
 from netc.simulation import inputs, limits, measuring, starts, underflow
 from netc.simulation.plan import Plan, make_plan
-from netc.simulation.step_size import choose_dt
+from netc.simulation.step_size import calmed, choose_dt
 
 Kept = TypeVar("Kept")
 
@@ -99,7 +99,7 @@ class Simulator:
         if extra:
             plan = replace(plan, variant=plan.variant._replace(extra_outputs=tuple(extra)))
         if plan.variant.method.diffuses and plan.dt is None:
-            calm = self.keep("calm", lambda: Simulator(replace(self.network, noise=())))
+            calm = self.keep("calm", lambda: Simulator(calmed(self.network)))
             plan = replace(plan, dt=choose_dt(self.numeric, plan, calm.run), chose_dt=True)
         if plan.variant.method.diffuses or plan.variant.method.needs_dt:
             limits.refuse_endless(plan)

@@ -9,7 +9,9 @@ import numpy as np
 
 from netc._errors import SimulationError
 from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.laws import with_means
 from netc.compiler.model.methods import EULER_MARUYAMA, ODE
+from netc.compiler.model.network import Network
 from netc.compiler.steps.variant import Variant
 from netc.runtime.program import Floats, Outcome
 from netc.simulation.inputs import Overrides
@@ -25,9 +27,18 @@ _MOST_PILOTS = 8
 _LARGEST_EIGENPROBLEM = 100
 
 
+def calmed(network: Network) -> Network:
+    """With no chance but that of the rows."""
+    events = tuple(
+        event._replace(assignments=tuple((name, with_means(x)) for name, x in event.assignments))
+        for event in network.events
+    )
+    return replace(network, noise=(), events=events)
+
+
 def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> float:
     """A step that is short against the fastest rate along the ODE's path, and on which Euler's
-    method follows that path closely. `run` simulates the model without its noise section.
+    method follows that path closely. `run` simulates the `calmed` model.
     """
     span = float(plan.times[-1] - plan.times[0]) or 1.0
     overrides = _extremes(numeric, plan)
@@ -67,6 +78,7 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
         with suppress(SimulationError):
             dt = _refined(
                 dt,
+                min(dt / _MOST_REFINEMENT, _finest_feature(numeric.network, plan) / 10),
                 path,
                 lambda dt: run(replace(euler, dt=dt, max_steps=plan.max_steps)).values,
                 plan,
@@ -92,12 +104,24 @@ def _step_for_cycles(numeric: Numeric, points: Floats, runs: int, span: float) -
     return float(_STEP_TIMES_RATE / max(np.median(gains, axis=1).max(), 1e-300))
 
 
-def _refined(dt: float, path: Floats, euler: Callable[[float], Floats], plan: Plan) -> float:
+def _finest_feature(network: Network, plan: Plan) -> float:
+    """The shortest line of a series in the run. It may be the side of a pulse."""
+    gaps = (
+        np.diff(s.times)[(s.times[1:] > plan.times[0]) & (s.times[:-1] < plan.times[-1])]
+        for s in network.series
+        if s.kind == "linear"
+    )
+    return min((float(gap.min(initial=math.inf)) for gap in gaps), default=math.inf)
+
+
+def _refined(
+    dt: float, shortest: float, path: Floats, euler: Callable[[float], Floats], plan: Plan
+) -> float:
     reach = np.ptp(path, axis=2)
     allowed = _DRIFT_ERROR * reach + 1e-5 * np.abs(path).max(axis=2) + 1e-300
     if plan.variant.noise != "environmental":
         allowed += _SHARE_OF_NOISE * np.sqrt(reach / (plan.size or 1))
-    shortest = max(dt / _MOST_REFINEMENT, (plan.times[-1] - plan.times[0]) / _LONGEST_TRIAL)
+    shortest = max(shortest, (plan.times[-1] - plan.times[0]) / _LONGEST_TRIAL)
     while dt > shortest:
         excess = (np.abs(euler(dt) - path).max(axis=2) / allowed).max()
         if excess <= 2:  # The error is in proportion to the step, so this needs no further trial.

@@ -14,7 +14,10 @@ from hypothesis import strategies as st
 
 import netc
 import support
-from netc.formats import data as tables
+from netc.compiler.model.methods import METHODS
+from netc.formats.data import series
+from netc.formats.data.options import Options
+from netc.formats.data.picks import Wanted
 from netc.formats.net_writer import write_net
 from netc.grammar.text import decode
 
@@ -24,7 +27,9 @@ fuzz = settings(
 
 MANUAL = (support.ROOT / "docs/language.md").read_text(encoding="utf-8")
 MODELS = [
-    text.replace('csv("contacts.csv")', "2")
+    text.replace('csv("contacts.csv")', "2").replace(
+        '"town.csv", "time", "pop"', "[0, 9], [10, 20]"
+    )
     for text in re.findall(r"```net\n(.*?)```", MANUAL, re.DOTALL)
 ]
 GRAMMAR = (support.ROOT / "grammar/net.lark").read_text(encoding="utf-8")
@@ -33,7 +38,18 @@ WORDS = [
     *"()[],:|=+-*/^%<>\"#'\n\t ∅→≤²½٣\0\u0301",
     *("->", "==", "..", "0", "-1", "0.5", "1e308", "1e-320", "9" * 20, "t", "pi", "a", "age", "S"),
     *("sum", "min", "count", "incidence", "mass_action", "falling", "signed", "csv", "mod"),
-    *("floor", "stop"),
+    *(
+        "floor",
+        "stop",
+        "~",
+        "where",
+        "series",
+        "priors",
+        "linear",
+        "steps",
+        "gamma_noise",
+        "poisson",
+    ),
 ]
 BIONETGEN = """begin parameters
  1 k 2.5 # Constant
@@ -76,8 +92,8 @@ def expressions(names):
     infix = st.sampled_from([*"+-*/^<", "==", "and", "or"])
     unary = st.sampled_from(
         ["-", "not", "floor", "log", "factorial", "sum", "count", "mass_action", "signed"]
-    )
-    binary = st.sampled_from(["min", "mod", "pow", "falling"])
+    ) | st.sampled_from(["round", "erf", "lgamma", "poisson"])
+    binary = st.sampled_from(["min", "mod", "pow", "falling", "binomial", "gamma"])
     return st.recursive(
         st.sampled_from([*names, "0", "1", "2", "0.5", "1e308", "t", "pi", '"x"']),
         lambda inner: st.one_of(
@@ -100,6 +116,7 @@ FRAME = support.text(
     "r[a in age]: X[a] -> Y | k * X[a]",
     strata="age = x, y",
     parameters="k = 1, c[age] = 2",
+    series="f = linear([0, 0.03, 1], [1, 3, 2])",
 )
 PLACES = [
     "states\nZ[a in age] = @ in [0, @]",
@@ -110,6 +127,11 @@ PLACES = [
     "noise\nc[a in age] | 1\ntransitions\ns[a in age]: -> Y | @",
     "events\nwhen @ after @ for a in age: Y = @",
     "events\nevery @ from @: k = 2",
+    "events\nat 0.05 for a in age: Y = w, X[a] = @ where w = poisson(@)",
+    "series\ng[a in age] = steps([0, @], [@, 1])\ntransitions\n-> Y | g[x]",
+    "noise\nr[a in age] | gamma_noise(@)",
+    "measurements\nm[a in age] ~ negative_binomial(@, @)",
+    "priors\nc[a in age] ~ normal(@, @)",
     "observe\no[a in age] = @",
     "equations\ndY/dt = @",
     "scenarios\ns: c[a in age] = @",
@@ -120,7 +142,7 @@ PLACES = [
 
 @st.composite
 def sentences(draw):
-    parts = expressions(["k", "Y", "X", "X[a]", "c[a]", "a", "b", "x", "r"])
+    parts = expressions(["k", "Y", "X", "X[a]", "c[a]", "a", "b", "x", "r", "f"])
     return FRAME + re.sub("@", lambda _: draw(parts), draw(st.sampled_from(PLACES)))
 
 
@@ -147,12 +169,14 @@ def test_any_expression_in_any_place(text):
     if (model := read(text)) is None:
         return
     assert netc.loads(write_net(model._network)).stoichiometry.shape == model.stoichiometry.shape
-    for method in ("ode", "gillespie", "euler_maruyama", "tau_leap"):
+    options = {"seed": 1, "dt": 0.05, "engine": "interpreted", "max_steps": 1000}
+    options["record"] = [*model._network.outputs, *model._network.captions]
+    for method in METHODS:
         with (
             suppress(netc.Error),
             warnings.catch_warnings(action="ignore", category=netc.AccuracyWarning),
         ):
-            model.simulate([0, 0.1], method, seed=1, dt=0.05, engine="interpreted", max_steps=1000)
+            model.simulate([0, 0.1], method, **options)
 
 
 @fuzz
@@ -177,7 +201,7 @@ def sbml():
     pytest.importorskip("libsbml")
     from netc.formats.sbml.writer import write_sbml
 
-    return [write_sbml(netc.loads(text)._network)[0] for text in MODELS[:3]]
+    return [write_sbml(netc.loads(text)._network)[0] for text in MODELS[:4]]
 
 
 @fuzz
@@ -207,6 +231,7 @@ def test_damaged_sbml(sbml, data):
 def test_damaged_tables(text, strata, here):
     (here / "m.csv").write_text(text, encoding="utf-8")
     read(f'{FRAME}parameters\nm[{strata}] = csv("m.csv")')
+    read(f'{FRAME}series\nm = steps("m.csv", "x", "y")')
 
 
 @fuzz
@@ -221,4 +246,4 @@ def test_damaged_tables(text, strata, here):
 def test_damaged_data(text, here):
     (here / "d.csv").write_text(text, encoding="utf-8")
     with suppress(netc.DataError):
-        tables.read(here / "d.csv", None, ["I"], required=True)
+        series.read(here / "d.csv", [Wanted("I")], Options(), required=True)

@@ -114,7 +114,7 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
         tables=support.tables() if support.tables else None,
         ode=support.ode,
         series=[packed for _, packed in graph.tables.values()],
-        draws=events.has_draws(network),
+        draws=any(event.draws for event in network.events),
     )
     return Assembly(program, space, step, variant.algorithm)
 

@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
-from netc.compiler.checking import indices, tables, targets
+from netc.compiler.checking import tables, targets
 from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import Bound, Scope
-from netc.compiler.model.expression import TIME, Call
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.expression import TIME, Call, in_dependency_order, names
 from netc.compiler.model.laws import LAWS
 from netc.compiler.model.network import Network, Noise, Quantity, Random
 from netc.compiler.model.series import KINDS, Series
@@ -52,13 +53,18 @@ def _table(scope: Scope, call: tree.Function, bound: Bound) -> list[list[float]]
     if not len(lists) == len(call.arguments) == 2:
         raise Fault(Code.BAD_CALL, call.at, f"'{call.name}' takes a file or two lists", _FORMS)
 
-    def number(syntax: tree.Syntax) -> float:
-        if (value := indices.settle(scope, syntax, bound)) is None:
-            remedy = "multiply by a parameter where the series is used"
-            raise Fault(Code.BAD_VALUE, syntax.at, "a series holds only numbers", remedy)
-        return value
+    return [_numbers(Resolver(scope, bound), items) for items in lists]
 
-    return [list(map(number, items)) for items in lists]
+
+def _numbers(resolve: Resolver, items: Sequence[tree.Syntax]) -> list[float]:
+    formulas = list(map(resolve, items))
+    for item in (item for item, formula in zip(items, formulas, strict=True) if names(formula)):
+        remedy = "multiply by a parameter where the series is used"
+        raise Fault(Code.BAD_VALUE, item.at, "a series holds only numbers", remedy)
+    if len(plain := [x for x in formulas if isinstance(x, float)]) == len(formulas):
+        return plain
+    numeric = Numeric(Network("", "", (), (), (), ()))
+    return list(numeric.function(list(map(numeric.at, formulas)))([0.0]))
 
 
 def randoms(scope: Scope, entries: Sequence[tree.Declaration], *kinds: str) -> tuple[Random, ...]:
@@ -80,11 +86,17 @@ def randoms(scope: Scope, entries: Sequence[tree.Declaration], *kinds: str) -> t
 
 
 def check_priors(network: Network, report: Report) -> None:
+    needs = {prior.name: network.needed_by(prior.arguments) for prior in network.priors}
+    cycles = in_dependency_order(needs, lambda name: needs.get(name, ()))[1]
+    circular = {cycle[0] for cycle in cycles}
     for prior in network.priors:
-        used = network.needed_by(prior.arguments)
-        for cause in (name for name in used if name in (TIME, prior.name, *network.state_index)):
+        moving = (name for name in needs[prior.name] if name == TIME or name in network.state_index)
+        if cause := next(moving, None):
             message = f"this prior depends on '{cause}'"
             report.add(Code.WRONG_KIND, prior.at, message, "use numbers and other parameters")
+        elif prior.name in circular:
+            message = f"the prior of '{prior.name}' depends on '{prior.name}' itself"
+            report.add(Code.CYCLE, prior.at, message, "put a number in its place")
 
 
 def is_gamma_noise(size: tree.Syntax) -> bool:
@@ -95,6 +107,10 @@ def gamma_noise(scope: Scope, target: tree.Target, call: tree.Syntax) -> list[No
     """As for white noise, a bare name is one process for all of its rows."""
     if not isinstance(call, tree.Function) or len(call.arguments) != 1 or call.loop:
         raise Fault(Code.BAD_CALL, call.at, "'gamma_noise' takes one argument")
+    if target.name in scope.names and target.name not in scope.row_dimensions:
+        message = f"gamma noise acts on a row, and '{target.name}' is none"
+        remedy = "name the row, as in 'infection: S -> I | ...', and put that name here"
+        raise Fault(Code.WRONG_KIND, target.at, message, remedy)
     every = Resolver(scope, {}).rows(tree.Name(target.at, target.name))
     parts: list[tuple[str, Bound, list[int]]] = [(target.name, {}, every)]
     if target.subscripts:

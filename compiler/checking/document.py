@@ -8,11 +8,12 @@ from netc.compiler.checking.defaults import defaults
 from netc.compiler.checking.equations.table import infer
 from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import RESERVED, Bound, Declared, Scope
-from netc.compiler.model.expression import Expr
+from netc.compiler.model.expression import Expr, depth
 from netc.compiler.model.network import Disease, Event, Network, Noise, Quantity, Scenario
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault, Report
+from netc.grammar.parser import DEEPEST
 
 
 def check(document: tree.Document, report: Report, read_table: Callable[[str], str]) -> Network:
@@ -52,6 +53,7 @@ def check(document: tree.Document, report: Report, read_table: Callable[[str], s
         series=series,
         measurements=chance.randoms(scope, declared_measurements, "measurement"),
         priors=chance.randoms(scope, document.priors, "parameter", "state"),
+        captions={entry.target.name: entry.description for entry in declared_measurements},
     )
     if not network.quantities and not report.errors:
         remedy = "add a 'states' section, with lines such as 'S = 990'"
@@ -122,6 +124,9 @@ def _noise(scope: Scope, table: Sequence[tree.NoiseRow]) -> tuple[Noise, ...]:
                     raise Fault(Code.DUPLICATE, target.at, "this row already has gamma noise")
                 processes += new
                 continue
+            if target.name in scope.row_dimensions and target.name not in scope.names:
+                remedy = f"write '{target.name} | gamma_noise(sigma)', or name a parameter"
+                raise Fault(Code.WRONG_KIND, target.at, f"'{target.name}' is a row", remedy)
             dimensions = scope.lookup(target.name, target.at, "state", "parameter").dimensions
             items = targets.elements(scope, target, dimensions, {})
             sizes = tuple((item.name, Resolver(scope, item.bound)(size)) for item in items)
@@ -158,6 +163,9 @@ def _named(scope: Scope, entries: Sequence[tree.Declaration], bound: Bound) -> d
             message = f"'{target.name}' is already in use here"
             raise Fault(Code.DUPLICATE, target.at, message, "choose another name")
         found[target.name] = Resolver(scope, bound, named=found)(value)
+        if depth(found[target.name]) > DEEPEST // 2:
+            message = f"the values after 'where' nest more than {DEEPEST // 2} deep"
+            raise Fault(Code.LIMIT, target.at, message, "name some of their parts in 'define'")
     return found
 
 

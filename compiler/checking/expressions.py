@@ -14,6 +14,7 @@ from netc.compiler.model.expression import (
     Expr,
     mass_action,
     total,
+    walk,
 )
 from netc.compiler.model.functions import FUNCTIONS
 from netc.compiler.model.laws import LAWS
@@ -81,6 +82,7 @@ class Resolver:
             if name in self.bound:
                 return self._index_value(syntax)
             if self.named and name in self.named:
+                self.scope.spend(sum(1 for _ in walk(self.named[name])), syntax.at)
                 return self.named[name]
             if name in (TIME, "time"):
                 return TIME
@@ -145,12 +147,13 @@ class Resolver:
                 remedy = "put a chain of states in its place, whose mean length is the delay"
                 raise Fault(Code.UNSUPPORTED, syntax.at, message, remedy)
             if name in self.scope.names or name in self.scope.damaged:
-                remedy = f"to multiply, write '{name} * (...)'; a state needs no '(t)'"
+                remedy = f"to multiply, write '{name} * (...)'; a state or series needs no '(t)'"
                 raise Fault(Code.MISSING_STAR, syntax.at, f"'{name}' is not a function", remedy)
             if name in (*KINDS, "gamma_noise"):
                 section = "noise" if name == "gamma_noise" else "series"
                 raise Fault(Code.BAD_CALL, syntax.at, f"'{name}' belongs in '{section}', by itself")
-            remedy = did_you_mean(name, _CALLABLE) or "to multiply, write '*' before the bracket"
+            known = _CALLABLE if self.named is None else (*_CALLABLE, *LAWS)
+            remedy = did_you_mean(name, known) or "to multiply, write '*' before the bracket"
             raise Fault(Code.UNKNOWN_NAME, syntax.at, f"unknown function '{name}'", remedy)
         if name in _REDUCTIONS:
             return self._reduction(syntax)
@@ -173,9 +176,8 @@ class Resolver:
 
     def law(self, syntax: tree.Syntax) -> Call:
         if not isinstance(syntax, tree.Function) or syntax.name not in LAWS:
-            word = syntax.name if isinstance(syntax, tree.Function | tree.Name) else ""
-            remedy = did_you_mean(word, LAWS) or f"choose from {', '.join(LAWS)}"
-            raise Fault(Code.BAD_CALL, syntax.at, "a distribution belongs here", remedy)
+            remedy = f"choose from {', '.join(LAWS)}"
+            raise Fault(Code.BAD_CALL, syntax.at, "a distribution belongs here, by itself", remedy)
         wanted = LAWS[syntax.name].arguments
         if syntax.loop or len(syntax.arguments) != len(wanted):
             message = f"'{syntax.name}' is written {syntax.name}({', '.join(wanted)})"
@@ -185,7 +187,8 @@ class Resolver:
     def _draw(self, syntax: tree.Function) -> Expr:
         if self.named is None:
             message = f"'{syntax.name}' draws at random, which only an event's assignment can"
-            raise Fault(Code.BAD_CALL, syntax.at, message, "for data, use 'measurements'")
+            remedy = "data and beliefs go in 'measurements' and 'priors', after '~'"
+            raise Fault(Code.BAD_CALL, syntax.at, message, remedy)
         return Call("draw", (float(next(self.scope.sites)), self.law(syntax)))
 
     def _reduction(self, syntax: tree.Function) -> Expr:
@@ -216,7 +219,8 @@ class Resolver:
     def _tally(self, syntax: tree.Function) -> Expr:
         if not self.observing:
             remedy = "to use a running total elsewhere, add a state that the row also produces"
-            raise Fault(Code.BAD_CALL, syntax.at, f"'{syntax.name}' belongs in 'observe'", remedy)
+            message = f"'{syntax.name}' belongs in 'observe' or 'measurements'"
+            raise Fault(Code.BAD_CALL, syntax.at, message, remedy)
         rows = [row for argument in syntax.arguments for row in self.rows(argument)]
         if len(set(rows)) < len(rows):
             raise Fault(Code.DUPLICATE, syntax.at, "a row is counted twice here")

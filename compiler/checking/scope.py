@@ -32,6 +32,10 @@ class Declared(NamedTuple):
     dimensions: tuple[str, ...] = ()
 
 
+def _one(kind: str) -> str:
+    return f"{'an' if kind == 'observable' else 'a'} {kind}"
+
+
 class Damaged(Exception):
     """Abandons a statement that rests on one whose fault is already reported."""
 
@@ -59,7 +63,8 @@ class Scope:
             raise Fault(Code.RESERVED, declared.at, f"'{name}' is reserved", "choose another name")
         if name in self.names:
             first, second = sorted((self.names[name], declared), key=lambda entry: entry.at)
-            message = f"'{name}' is already a {first.kind}, on line {self.report.line(first.at)}"
+            line = self.report.line(first.at)
+            message = f"'{name}' is already {_one(first.kind)}, on line {line}"
             raise Fault(Code.DUPLICATE, second.at, message, "rename or remove one of the two")
         self.names[name] = declared
 
@@ -69,9 +74,8 @@ class Scope:
         if declared is None:
             raise self.unknown(name, at, *kinds)
         if declared.kind not in kinds:
-            article = "an" if declared.kind == "observable" else "a"
-            message = f"'{name}' is {article} {declared.kind}"
-            raise Fault(Code.WRONG_KIND, at, message, f"only a {' or a '.join(kinds)} fits here")
+            remedy = f"only {' or '.join(map(_one, kinds))} fits here"
+            raise Fault(Code.WRONG_KIND, at, f"'{name}' is {_one(declared.kind)}", remedy)
         return declared
 
     def unknown(self, name: str, at: int, *kinds: str) -> Fault | Damaged:

@@ -33,32 +33,56 @@ def read(scope: Scope, call: tree.Function, strata: Sequence[str]) -> list[float
 def columns(scope: Scope, name: tree.Text, headers: Sequence[str]) -> list[list[float]]:
     """The numbers under some headers."""
     try:
-        (heads, *rows), decimal_comma = _cells(normalise(scope.read_table(name.text)), 2)
-        found = []
-        for header in headers:
-            places = [place for place, head in enumerate(heads) if head == header]
-            places = places or [p for p, head in enumerate(heads) if head.lower() == header.lower()]
-            if len(places) != 1:
-                raise ValueError(f"it needs one column '{header}', and has {', '.join(heads[:15])}")
-            found.append([_number(row[places[0]], decimal_comma) for row in rows])
+        text = normalise(scope.read_table(name.text))
+        splits = [_cells(text, 2, mark) for mark in ",\t;|" if mark == "," or mark in text]
+        wanted = {header.lower() for header in headers}
+        (heads, *rows), decimal_comma = max(splits, key=lambda split: _fit(split[0], wanted))
+        if rows and not heads[-1] and re.search(r'^"1"', text, re.MULTILINE):
+            heads = ["", *heads[:-1]]  # R numbers the rows, and leaves out the corner cell.
+        if not heads[-1]:
+            raise ValueError("a row has more cells than there are headers")
+        found = [_column(heads, rows, header, decimal_comma) for header in headers]
     except (OSError, ValueError, csv.Error) as error:
         reason = getattr(error, "strerror", None) or error
         raise Fault(Code.BAD_TABLE, name.at, f"cannot use '{name.text}': {reason}") from None
     return found
 
 
-def _cells(text: str, axes: int) -> tuple[list[list[str]], bool]:
+def _fit(rows: list[list[str]], headers: set[str]) -> tuple[int, int]:
+    """How well a delimiter has split a table."""
+    return len(headers & {head.lower() for head in rows[0]}), sum(map(bool, rows[0]))
+
+
+def _column(
+    heads: list[str], rows: list[list[str]], header: str, decimal_comma: bool
+) -> list[float]:
+    places = [place for place, head in enumerate(heads) if head == header]
+    places = places or [p for p, head in enumerate(heads) if head.lower() == header.lower()]
+    if len(places) != 1:
+        raise ValueError(f"it needs one column '{header}', and has {', '.join(heads[:15])}")
+    found: list[float] = []
+    try:
+        for row in rows:
+            found.append(_number(row[places[0]], decimal_comma))
+    except ValueError as error:
+        is_date = re.match(r"\d+([-/.])\w+\1\d+", rows[len(found)][places[0]])
+        remedy = "; write dates as numbers, in the model's time" if is_date else ""
+        raise ValueError(f"under '{header}' in its row {len(found) + 1}, {error}{remedy}") from None
+    return found
+
+
+def _cells(text: str, axes: int, delimiter: str = "") -> tuple[list[list[str]], bool]:
     lines = [line for line in text.split("\n") if line.strip() and line.lstrip()[0] != "#"]
     if lines and lines[0].lower().startswith("sep="):
         del lines[0]
-    delimiter = next((mark for mark in "\t;|" if lines and mark in lines[-1]), ",")
+    delimiter = delimiter or next((mark for mark in "\t;|" if lines and mark in lines[-1]), ",")
     parsed = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows = [cells for row in parsed if any(cells := [cell.strip() for cell in row])]
     width = max((index + 1 for row in rows for index, cell in enumerate(row) if cell), default=0)
     rows = [(row + [""] * width)[:width] for row in rows]
     if axes == 2 or len(rows) > 2:
         # A title fills the first cell alone.
-        while width > 1 and rows and not any(rows[0][1:]) and not _is_number(rows[0][0]):
+        while width > 1 and len(rows) > 1 and not any(rows[0][1:]) and not _is_number(rows[0][0]):
             del rows[0]
     if not rows:
         raise ValueError("it is empty")

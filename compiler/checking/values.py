@@ -4,9 +4,11 @@ import numpy as np
 
 from netc.compiler import collector
 from netc.compiler.checking import audit
+from netc.compiler.graph import chance
 from netc.compiler.graph.lowering import Lowering
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.expression import Call, factors, names
+from netc.compiler.model.laws import LAWS
 from netc.compiler.model.network import Network, Transition, family
 from netc.compiler.model.source import Source
 from netc.grammar.codes import Code
@@ -30,6 +32,22 @@ def check(network: Network, report: Report, at: int | None = None) -> None:
             message = f"the range of '{name}' is [{low:g}, {high:g}]"
             where = at or network.quantities[name].at
             report.add(Code.BAD_VALUE, where, message, "write the lower end first")
+    if network.priors and not broken:
+        _check_priors(numeric, report, at)
+
+
+def _check_priors(numeric: Numeric, report: Report, at: int | None) -> None:
+    """A law that has a density has some at its mean or, if that overflows, at its median."""
+    priors, nodes = numeric.network.priors, []
+    for prior in priors:
+        arguments = list(map(numeric.start, prior.arguments))
+        points = chance.mean(prior.law, arguments), arguments[0]
+        nodes += [chance.log_density(prior.law, arguments, point) for point in points]
+    densities = numeric.function(nodes)(numeric.declared).reshape(-1, 2)
+    for prior, pair in zip(priors, densities, strict=True):
+        if not np.isfinite(pair).any():
+            message = f"the prior of '{prior.name}' has no density"
+            report.add(Code.BAD_VALUE, at or prior.at, message, LAWS[prior.law].rule)
 
 
 def ranges(numeric: Numeric, point: Floats) -> dict[str, tuple[float, float]]:

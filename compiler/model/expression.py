@@ -43,6 +43,12 @@ def walk(expression: Expr) -> Iterator[Expr]:
             pending += reversed(part.arguments)
 
 
+def depth(expression: Expr) -> int:
+    if not isinstance(expression, Call):
+        return 0
+    return 1 + max(map(depth, expression.arguments), default=0)
+
+
 def names(expression: Expr) -> list[str]:
     """The names that an expression uses directly, in order of appearance."""
     if not isinstance(expression, Call):

@@ -72,7 +72,7 @@ def _root(x: Any) -> Any:
 
 def _rounded(x: Expr) -> Expr:
     """A half goes away from zero."""
-    down, up = (Call(name, (total([x, half]),)) for name, half in (("ceil", -0.5), ("floor", 0.5)))
+    down, up = Call("ceil", (total([x, Call("neg", (0.5,))]),)), Call("floor", (total([x, 0.5]),))
     return Call("if", (Call("lt", (x, 0.0)), down, up))
 
 

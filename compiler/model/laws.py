@@ -8,18 +8,25 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from netc.compiler.model.expression import Call, Expr, product, total
+
 _ROOT_OF_TAU = math.log(math.tau) / 2
 
 
 class Law(NamedTuple):
     name: str
     arguments: tuple[str, ...]
+    needs: str
     is_valid: Callable[..., Any]
     mean: Callable[..., Any]
     draw: Callable[..., Any]
     log_density: Callable[..., Any]
     in_scipy: Callable[..., Any]  # From `scipy.stats` and numbers, for the chance of an interval.
     counts: bool = False
+
+    @property
+    def rule(self) -> str:
+        return f"{self.name}({', '.join(self.arguments)}) needs {self.needs}"
 
 
 def _log(x: Any) -> Any:
@@ -83,14 +90,19 @@ def _beta(y: Any, a: Any, b: Any) -> Any:
 
 
 def _beta_draw(u: Any, a: Any, b: Any) -> Any:
-    first = a.call("gamma", u)
-    return first / (first + b.call("gamma", _other(u)))
+    """A ratio of gamma draws, by their logarithms, because those of a small shape underflow."""
+
+    def logarithm(shape: Any, own: Any) -> Any:
+        return _log((shape + 1.0).call("gamma", own)) + _log(own.call("split", 5.0)) / shape
+
+    return 1.0 / (1.0 + (logarithm(b, _other(u)) - logarithm(a, u)).call("exp"))
 
 
 _ROWS = (
     Law(
         "poisson",
         ("mean",),
+        "a mean of 0 or more",
         lambda mean: mean >= 0.0,
         lambda mean: mean,
         lambda u, mean: mean.call("poisson", u),
@@ -101,6 +113,7 @@ _ROWS = (
     Law(
         "negative_binomial",
         ("mean", "size"),
+        "a mean of 0 or more, and a size above 0",
         lambda mean, size: (mean >= 0.0) & (size > 0.0),
         lambda mean, size: mean,
         _negative_binomial_draw,
@@ -111,6 +124,7 @@ _ROWS = (
     Law(
         "binomial",
         ("n", "p"),
+        "n of 0 or more, and p between 0 and 1",
         lambda n, p: (n >= 0.0) & (p >= 0.0) & (p <= 1.0),
         lambda n, p: n * p,
         lambda u, n, p: _whole(n).call("binomial", p, u),
@@ -121,6 +135,7 @@ _ROWS = (
     Law(
         "rounded_normal",
         ("mean", "sd"),
+        "a positive sd",
         lambda mean, sd: sd >= 0.0,
         lambda mean, sd: mean,
         lambda u, mean, sd: (mean + sd * u.call("normal") + 0.5).call("floor").call("max", 0.0),
@@ -131,6 +146,7 @@ _ROWS = (
     Law(
         "normal",
         ("mean", "sd"),
+        "a positive sd",
         lambda mean, sd: sd >= 0.0,
         lambda mean, sd: mean,
         lambda u, mean, sd: mean + sd * u.call("normal"),
@@ -140,6 +156,7 @@ _ROWS = (
     Law(
         "lognormal",
         ("median", "sd"),
+        "a positive median, which is not its logarithm, and a positive sd",
         lambda median, sd: (median >= 0.0) & (sd >= 0.0),
         lambda median, sd: median * (0.5 * sd * sd).call("exp"),
         lambda u, median, sd: median * (sd * u.call("normal")).call("exp"),
@@ -149,6 +166,7 @@ _ROWS = (
     Law(
         "exponential",
         ("mean",),
+        "a positive mean",
         lambda mean: mean >= 0.0,
         lambda mean: mean,
         lambda u, mean: -mean * _log(u),
@@ -158,6 +176,7 @@ _ROWS = (
     Law(
         "uniform",
         ("low", "high"),
+        "low below high",
         lambda low, high: low < high,
         lambda low, high: 0.5 * (low + high),
         lambda u, low, high: low + (high - low) * u,
@@ -167,6 +186,7 @@ _ROWS = (
     Law(
         "gamma",
         ("shape", "scale"),
+        "both above 0",
         lambda shape, scale: (shape > 0.0) & (scale > 0.0),
         lambda shape, scale: shape * scale,
         lambda u, shape, scale: scale * shape.call("gamma", u),
@@ -176,6 +196,7 @@ _ROWS = (
     Law(
         "beta",
         ("a", "b"),
+        "both above 0",
         lambda a, b: (a > 0.0) & (b > 0.0),
         lambda a, b: a / (a + b),
         _beta_draw,
@@ -185,3 +206,21 @@ _ROWS = (
 )
 
 LAWS = {row.name: row for row in _ROWS}
+
+
+def with_means(expression: Expr) -> Expr:
+    """With each draw as its mean."""
+    if not isinstance(expression, Call):
+        return expression
+    parts = tuple(map(with_means, expression.arguments))
+    if expression.operator != "draw" or not isinstance(law := parts[1], Call):
+        return Call(expression.operator, parts)
+    first, last = law.arguments[0], law.arguments[-1]
+    means = {
+        "binomial": product([first, last]),
+        "gamma": product([first, last]),
+        "uniform": product([0.5, total([first, last])]),
+        "beta": product([first, Call("inv", (total([first, last]),))]),
+        "lognormal": product([first, Call("exp", (product([0.5, last, last]),))]),
+    }
+    return means.get(law.operator, first)

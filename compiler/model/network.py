@@ -111,6 +111,13 @@ class Event(NamedTuple):
         timing = (self.start, self.period, self.end, self.condition, self.delay, self.priority)
         return [part for part in timing if part is not None] + [v for _, v in self.assignments]
 
+    @property
+    def draws(self) -> list[Call]:
+        """Each once, and after those that are inside it."""
+        parts = [part for _, value in self.assignments for part in walk(value)]
+        calls = (part for part in reversed(parts) if isinstance(part, Call))
+        return list(dict.fromkeys(call for call in calls if call.operator == "draw"))
+
 
 class Disease(NamedTuple):
     states: tuple[str, ...]
@@ -168,6 +175,7 @@ class Network:
     series: tuple[Series, ...] = ()  # Each is also among the definitions.
     measurements: tuple[Random, ...] = ()
     priors: tuple[Random, ...] = ()
+    captions: Mapping[str, str] = field(default_factory=dict)  # The measurements' descriptions.
 
     @cached_property
     def measured(self) -> dict[str, Random]:
@@ -179,8 +187,16 @@ class Network:
         tables = {series.name for series in self.series}
         return tuple(definition for definition in self.definitions if definition.name not in tables)
 
+    def description(self, name: str) -> str:
+        quantity = self.quantities.get(name)
+        return quantity.description if quantity else self.captions.get(family(name), "")
+
+    def series_lack(self, start: float, end: float) -> str:
+        """Why some series has no value somewhere between two times, or nothing."""
+        return next(filter(None, (series.lacks(start, end) for series in self.series)), "")
+
     def require_series(self, start: float, end: float) -> None:
-        for reason in filter(None, (series.lacks(start, end) for series in self.series)):
+        if reason := self.series_lack(start, end):
             raise UsageError(f"{reason}. Extend its table, or give another with series=.")
 
     @cached_property
@@ -219,12 +235,15 @@ class Network:
         assigned = {name for event in self.events for name, _ in event.assignments}
         return [index for name, index in self.parameter_index.items() if name in assigned]
 
+    @property
+    def observed_formulas(self) -> list[Expr]:
+        arguments = (part for measurement in self.measurements for part in measurement.arguments)
+        return [*(observable.value for observable in self.observables), *arguments]
+
     @cached_property
     def tallies(self) -> list[tuple[Expr, ...]]:
         """The sets of rows whose firings `count` and `incidence` ask for."""
-        formulas = [observable.value for observable in self.observables]
-        formulas += [part for measurement in self.measurements for part in measurement.arguments]
-        parts = (part for formula in formulas for part in walk(formula))
+        parts = (part for formula in self.observed_formulas for part in walk(formula))
         calls = (part for part in parts if isinstance(part, Call))
         counted = (call.arguments for call in calls if call.operator in ("count", "incidence"))
         return list(dict.fromkeys(counted))

@@ -75,7 +75,7 @@ def written(expression: Expr, spell: Callable[[str], str] = str, gap: str = " ")
         case "pi":
             return spell("<pi>") if spell is not str else "pi"
         case "count" | "incidence":
-            rows = (spell(f"<row {digits(row)}>") for row in parts if isinstance(row, float))
+            rows = (spell(f"<row {digits(r)}>") if isinstance(r, float) else str(r) for r in parts)
             return f"{operator}({', '.join(rows)})"
     if operator in SIGNS:
         return f" {SIGNS[operator]} ".join(part(inner, SUM) for inner in parts)

@@ -5,9 +5,9 @@ import math
 from netc._errors import SimulationError
 from netc.compiler.graph.lowering import Lowering, given
 from netc.compiler.graph.nodes import CLOCK, STATE, Node, below
-from netc.compiler.model.expression import Call, Expr, walk
+from netc.compiler.model.expression import Expr
 from netc.compiler.model.functions import STEPS
-from netc.compiler.model.network import Event, Network
+from netc.compiler.model.network import Event
 from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Domain
 from netc.runtime.program import Action
@@ -15,11 +15,6 @@ from netc.runtime.program import Action
 
 def describe(event: Event) -> str:
     return f"the event on line {event.line}" if event.line else "the stop condition"
-
-
-def has_draws(network: Network) -> bool:
-    parts = (p for event in network.events for _, value in event.assignments for p in walk(value))
-    return any(isinstance(part, Call) and part.operator == "draw" for part in parts)
 
 
 def actions(space: Workspace, exact: Lowering, triggers: list[Node] | None) -> list[Action]:

@@ -42,6 +42,11 @@ def variant_for(
         )
     if method.diffuses:
         return Variant(method, noise, root, is_sized)
+    if noise == "environmental" and method.has_gamma_noise:
+        raise SimulationError(
+            f"{name} moves whole individuals, so it always has demographic noise. For "
+            "noise='environmental', use euler_maruyama."
+        )
     lacks = [process for process in network.noise if not (process.rows and method.has_gamma_noise)]
     if noise == "environmental" or (lacks and noise != "demographic"):
         kind = "white" if method.has_gamma_noise else "environmental"

@@ -5,6 +5,7 @@ from typing import Any
 import libsbml
 
 from netc.compiler.model.expression import TIME, Call, Expr, names, product, total, walk
+from netc.compiler.model.laws import with_means
 from netc.compiler.model.network import Event, Network, Quantity
 from netc.compiler.model.series import Series
 from netc.formats.net_writer import plain_names
@@ -36,24 +37,6 @@ def _piecewise(series: Series) -> Expr:
         line = total([value, product([slope, total([TIME, -start])])])
         cases += [Call("lt", (TIME, end)), line if series.kind == "linear" else value]
     return Call("if", (*cases, values[-1])) if cases else float(values[-1])
-
-
-def _mean(expression: Expr) -> Expr:
-    """With each draw as its mean."""
-    if not isinstance(expression, Call):
-        return expression
-    parts = tuple(map(_mean, expression.arguments))
-    if expression.operator != "draw" or not isinstance(law := parts[1], Call):
-        return Call(expression.operator, parts)
-    first, last = law.arguments[0], law.arguments[-1]
-    means = {
-        "binomial": product([first, last]),
-        "gamma": product([first, last]),
-        "uniform": product([0.5, total([first, last])]),
-        "beta": product([first, Call("inv", (total([first, last]),))]),
-        "lognormal": product([first, Call("exp", (product([0.5, last, last]),))]),
-    }
-    return means.get(law.operator, first)
 
 
 def _named(element: Any, id_: str, description: str = "") -> Any:
@@ -186,10 +169,12 @@ class _Exporter:
             self.math(element.createPriority(), self.priority(index))
         if event.delay is not None:
             self.math(element.createDelay(), event.delay)
-        if any(_mean(value) != value for _, value in assignments):
+        if event.draws:
             self.lost.append(f"the draws on line {event.line}, which are written as their means")
         for name, value in assignments:
-            self.math(element.createEventAssignment(), _mean(value)).setVariable(self.ids[name])
+            self.math(element.createEventAssignment(), with_means(value)).setVariable(
+                self.ids[name]
+            )
 
     def build(self) -> None:
         network = self.network
@@ -210,7 +195,9 @@ class _Exporter:
                     f"that '{parameter.name}' follows its formula until an event sets it"
                 )
         for series in network.series:
-            self.add_value(Quantity(series.name, _piecewise(series)), is_live=True)
+            self.add_value(
+                network.quantities[series.name]._replace(value=_piecewise(series)), is_live=True
+            )
         for quantity in (*network.formulas, *network.observables):
             if quantity in network.observables and _uses(network, quantity.value, "incidence"):
                 self.lost.append(f"the incidence in '{quantity.name}'")

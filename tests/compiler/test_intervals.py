@@ -12,6 +12,7 @@ from netc.compiler.graph.intervals import Interval, bounds
 from netc.compiler.graph.nodes import STATE, Graph
 from netc.compiler.graph.tapes import Function
 from netc.compiler.model.functions import FUNCTIONS
+from netc.compiler.model.series import KINDS, Series
 from netc.runtime._core import OPERATIONS
 
 ARITIES = dict.fromkeys(
@@ -24,7 +25,25 @@ LANDMARKS += [-x for x in LANDMARKS[1:]]
 
 
 def test_no_operation_is_left_out():
-    assert set(OPERATIONS) - set(ARITIES) == {"copy", "add_product", "add_if"}  # Only on tapes.
+    only_on_tapes, of_series = {"copy", "add_product", "add_if"}, {*KINDS, "least", "most"}
+    in_no_rate = "split normal poisson binomial gamma chance log1p log_rising log_between"
+    assert set(OPERATIONS) - set(ARITIES) == {*only_on_tapes, *of_series, *in_no_rate.split()}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("size", [2, 3, 7, 8, 100])
+def test_the_bounds_of_a_series_are_its_extremes(kind, size):
+    generator, graph = np.random.default_rng(size), Graph()
+    series = Series.of(
+        "f", kind, np.cumsum(generator.random(size) ** 4), generator.normal(size=size)
+    )
+    time, low, high = (graph.input(name, 0, STATE) for name in "xab")
+    value = graph.table(series).call(kind, time)
+    function = Function(graph, [low, high], bounds([value], {time: Interval(low, high)}, STATE)[0])
+    times = [*series.times, *generator.uniform(series.times[0], series.times[-1] + 1, 20)]
+    for start, end in np.sort(generator.choice(times, (100, 2))):
+        values = [series.at(t) for t in times if start <= t <= end]
+        assert function([start, end]) == pytest.approx([min(values), max(values)])
 
 
 def check(operation, ends):

@@ -80,7 +80,7 @@ def test_nested_formulas_are_the_same_on_both_sides(rate, x, y):
         netc.loads(f"states\nZ = 1, X = 1, Y = 1\nparameters\nk = 1\ntransitions\n-> Z | {rate}")
     except netc.ModelError:
         assume(False)
-    compare(rate, [(x, y)])
+    compare(f"0 + {rate}", [(x, y)])  # In a sum, 0/0 stays undefined, and is not compared.
 
 
 @pytest.mark.parametrize("cases", ["max(0, I)", "abs(I)", "min(I, 5)", "max(I, 0)"])
