@@ -8,20 +8,27 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from netc._errors import UsageError, unknown
+from netc.compiler.model.network import family
 from netc.formats.files import replacing
-from netc.report.figures import diagram, fitted, tornado
+from netc.report.figures import diagram, draws, fan, fitted, likelihoods, tornado
 from netc.report.figures import paths as panels
 from netc.simulation.model import LoadedModel
 from netc.simulation.paths import coarseness, twin
 
 _MOST_COLUMNS = 6
+_PATHS = 10
+_MOST_STATES = 10  # Beside a likelihood, unless they are named.
+
+# By the name of the result's class, which this layer may not import. The first is the default.
+_KINDS = {"Fit": ("fit", "traces"), "Posterior": ("pairs", "traces", "fit")}
 
 
 def plot(
     subject: Any,
     variables: Sequence[str] | None = None,
     *,
-    paths: int = 10,
+    kind: str | None = None,
+    paths: int | None = None,
     bands: Sequence[float] = (0.5, 0.9),
     model: LoadedModel | None = None,
 ) -> Figure:
@@ -31,9 +38,13 @@ def plot(
         subject: A Dataset gives sample paths and bands around the ODE's solution, with one panel
             for each output and a colour for each stratum. A dict of Datasets, or one with a
             `scenario` dimension, gives them side by side. A `Model` gives its flow diagram, and
-            sensitivities or PRCCs a tornado chart. A fit gives the data against it.
-        variables: The outputs to draw. By default, all.
-        paths: How many runs to draw.
+            sensitivities or PRCCs a tornado chart. A fit gives the data against it, a
+            posterior its pairs, a likelihood its course through the data, a profile or a list
+            of them the curves, and a forecast or a dict of them the data and the fans.
+        variables: The outputs, series or free names to draw. By default all, or for a forecast
+            those that have data.
+        kind: Another figure of a fit ("traces") or of a posterior ("traces" or "fit").
+        paths: How many runs to draw: by default 10, and none of a forecast.
         bands: The central shares of the runs to shade.
         model: The model of a result that was read from a file, for the ODE's curve.
     """
@@ -41,7 +52,7 @@ def plot(
 
     figure = pyplot.figure(layout="constrained")
     try:
-        return draw(figure, subject, variables, paths=paths, bands=bands, model=model)
+        return draw(figure, subject, variables, kind=kind, paths=paths, bands=bands, model=model)
     except BaseException:
         pyplot.close(figure)
         raise
@@ -52,32 +63,113 @@ def draw(
     subject: Any,
     variables: Sequence[str] | None = None,
     *,
-    paths: int = 10,
+    kind: str | None = None,
+    paths: int | None = None,
     bands: Sequence[float] = (0.5, 0.9),
     model: LoadedModel | None = None,
 ) -> Figure:
+    what = type(subject).__name__
+    kinds = _KINDS.get(what, ())
+    if kind is not None and kind not in kinds:
+        if not kinds:
+            raise UsageError("only a fit and a posterior have several kinds of figure")
+        raise unknown("kind of figure", kind, kinds)
+    if not all(0 < share <= 1 for share in bands) or (paths or 0) < 0:
+        raise UsageError("bands are shares between 0 and 1, and paths is a count")
     if isinstance(subject, LoadedModel):
         diagram.draw(figure, subject._network)
-    elif type(subject).__name__ == "Fit":
-        fitted.draw(figure, subject.data, subject.prediction, subject._ends)
+    elif what == "Fit":
+        _fit(figure, subject, variables, kind or kinds[0], bands)
+    elif what == "Posterior":
+        _posterior(figure, subject, variables, kind or kinds[0], bands)
+    elif what == "Likelihood":
+        states = _chosen("state", list(subject.states), variables, _MOST_STATES)
+        likelihoods.filtering(figure, subject, states)
+    elif profiles := _profiles(subject):
+        likelihoods.profiles(figure, profiles)
     elif hasattr(subject, "_measure"):
         tornado.draw(figure, subject, subject._measure)
     else:
-        if not all(0 < share <= 1 for share in bands) or paths < 0:
-            raise UsageError("bands are shares between 0 and 1, and paths is a count")
         results = _side_by_side(subject)
-        columns = {
-            title: panels.Column(result, twin(result, model)) for title, result in results.items()
-        }
-        names = _names(list(results.values()), variables)
-        panels.draw(figure, columns, names, paths, bands)
-        curves = (
-            column.result if column.ode is None else column.ode for column in columns.values()
-        )
-        remarks = (coarseness(c, [n for n in names if n in c]) for c in curves)
-        if remark := next(filter(None, remarks), None):
-            panels.remark(figure, f"{remark} Ask for more.")
+        if all("observed" in result.encoding for result in results.values()):
+            wanted = variables or fan.observed(next(iter(results.values()))) or None
+            fan.draw(figure, results, _names(list(results.values()), wanted), paths or 0, bands)
+        else:
+            _runs(figure, results, variables, _PATHS if paths is None else paths, bands, model)
     return figure
+
+
+def _runs(
+    figure: Figure,
+    results: Mapping[str, xr.Dataset],
+    variables: Sequence[str] | None,
+    paths: int,
+    bands: Sequence[float],
+    model: LoadedModel | None,
+) -> None:
+    columns = {
+        title: panels.Column(result, twin(result, model)) for title, result in results.items()
+    }
+    names = _names(list(results.values()), variables)
+    panels.draw(figure, columns, names, paths, bands)
+    curves = (column.result if column.ode is None else column.ode for column in columns.values())
+    remarks = (coarseness(c, [n for n in names if n in c]) for c in curves)
+    if remark := next(filter(None, remarks), None):
+        panels.remark(figure, f"{remark} Ask for more.")
+
+
+def _fit(
+    figure: Figure, fit: Any, variables: Sequence[str] | None, kind: str, bands: Sequence[float]
+) -> None:
+    if kind == "fit":
+        # An output's name need not be that of its column, so a name of no series chooses nothing.
+        names = [name for name in fit.data if {name, family(name)} & {*_listed(variables or ())}]
+        is_filtered = fit.traces is not None
+        fitted.draw(figure, fit, names or list(fit.data), bands, is_filtered=is_filtered)
+    elif fit.traces is None:
+        raise UsageError("only iterated filtering has traces, and this is a fit of the ODE")
+    else:
+        names = _chosen("free name", list(fit.params), variables, panels.MOST_PANELS)
+        draws.climbs(figure, fit.traces, {name: fit.params[name] for name in names})
+
+
+def _posterior(
+    figure: Figure, found: Any, variables: Sequence[str] | None, kind: str, bands: Sequence[float]
+) -> None:
+    if kind == "fit":
+        fit = found._as_fit()
+        names = _chosen("series", list(fit.data), variables, panels.MOST_PANELS)
+        fitted.draw(figure, fit, names, bands, is_filtered=found.particles is not None)
+        return
+    most = draws.MOST_PAIRED if kind == "pairs" else panels.MOST_PANELS
+    names = _chosen("free name", list(found._values), variables, most)
+    values = {name: found._values[name] for name in names}
+    if kind == "pairs":
+        draws.pairs(figure, values)
+    else:
+        draws.chains(figure, values, found.summary["r_hat"])
+
+
+def _profiles(subject: Any) -> list[Any]:
+    parts = subject.values() if isinstance(subject, dict) else subject
+    parts = list(parts) if isinstance(subject, dict | list | tuple) else [subject]
+    return parts if all(type(part).__name__ == "Profile" for part in parts) else []
+
+
+def _listed(variables: Sequence[str]) -> list[str]:
+    return [variables] if isinstance(variables, str) else list(variables)
+
+
+def _chosen(what: str, known: list[str], variables: Sequence[str] | None, most: int) -> list[str]:
+    """By default the first `most`. A stratified name stands for its elements."""
+    names = known[:most] if variables is None else []
+    for name in _listed(variables or ()):
+        if not (found := [one for one in known if name in (one, family(one))]):
+            raise unknown(what, name, known)
+        names += found
+    if not names:
+        raise UsageError(f"there is no {what} to draw")
+    return list(dict.fromkeys(names))
 
 
 def _side_by_side(subject: Any) -> dict[str, xr.Dataset]:
@@ -103,22 +195,14 @@ def _side_by_side(subject: Any) -> dict[str, xr.Dataset]:
 
 def _names(results: list[xr.Dataset], variables: Sequence[str] | None) -> list[str]:
     shared = [str(n) for n in results[0] if all(n in r and "time" in r[n].dims for r in results)]
-    names = (
-        shared[: panels.MOST_PANELS]
-        if variables is None
-        else [variables]
-        if isinstance(variables, str)
-        else list(variables)
-    )
-    for name in names:
-        if name not in shared:
-            raise unknown("output", name, shared)
-    if not names:
+    if not shared:
         raise UsageError("there is nothing over time to draw")
-    return names
+    return _chosen("output", shared, variables, panels.MOST_PANELS)
 
 
-def save(subject: Any, path: Path, variables: Sequence[str] | None = None) -> None:
-    figure = draw(Figure(layout="constrained"), subject, variables)
+def save(
+    subject: Any, path: Path, variables: Sequence[str] | None = None, kind: str | None = None
+) -> None:
+    figure = draw(Figure(layout="constrained"), subject, variables, kind=kind)
     with replacing(path) as draft:
         figure.savefig(draft, dpi=150)

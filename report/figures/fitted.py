@@ -1,58 +1,51 @@
-"""Data against the fit, one panel for each series."""
+"""Data against the fit and its bands, one panel for each series."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.figure import Figure
 
+from netc._errors import UsageError
+from netc.report.figures import panels
 from netc.report.figures.labels import plain
 
+_EDGES = {0.5: [1, 3], 0.9: [0, 4]}  # Among the quantiles that a fit holds.
+_STYLES = {
+    "train": ("training data", "black", "black"),
+    "validate": ("validation data", "C1", "white"),
+    "unused": ("unused", "0.6", "0.6"),
+}
 
-def draw(figure: Figure, data: xr.Dataset, prediction: xr.Dataset, ends: Mapping[str, Any]) -> None:
-    """`ends` has the low and the high end of each value of a series."""
-    across = min(len(data), 3)
-    down = math.ceil(len(data) / across)
-    figure.set_size_inches(max(3.3 * across, 5.5), 2.7 * down + 0.7)
-    times, periods = data["time"].values, data["period"].values
-    styles = {
-        "train": ("training data", "C0", "C0"),
-        "validate": ("validation data", "C1", "white"),
-        "unused": ("unused", "0.6", "0.6"),
-    }
-    for index, name in enumerate(data, 1):
-        axes = figure.add_subplot(down, across, index)
-        is_own = ~np.isnan(prediction[name].values)
-        axes.plot(times[is_own], prediction[name][is_own], color="black", lw=1.4, label="fit")
-        for period, (words, edge, face) in styles.items():
+
+def draw(
+    figure: Figure, fit: Any, names: Sequence[str], bands: Sequence[float], *, is_filtered: bool
+) -> None:
+    """A filter predicts each value from the data before it, and the legend says so."""
+    if fit._bands and not {*bands} <= _EDGES.keys():
+        raise UsageError("a fit has only the bands 0.5 and 0.9")
+    times, periods, keys = fit.data["time"].values, fit.data["period"].values, {}
+    size, is_split = panels.dot_size(times), (periods != "train").any()
+    for axes, name in zip(panels.grid(figure, len(names), len(times)), names, strict=True):
+        mean = fit.prediction[name].values
+        is_own = ~np.isnan(mean)
+        words = "fit, given earlier data" if is_filtered else "fit"
+        axes.plot(times[is_own], mean[is_own], color="C0", lw=size / 3, label=words)
+        for period, (words, edge, face) in _STYLES.items():
             if (chosen := periods == period).any():
-                axes.plot(
-                    times[chosen],
-                    data[name].values[chosen],
-                    "o",
-                    mec=edge,
-                    mfc=face,
-                    ms=5,
-                    label=words,
-                )
-        low, high = ends.get(str(name), (times[:0], times[:0]))
+                style: dict[str, Any] = {"mec": edge, "mfc": face, "ms": size, "mew": size / 5}
+                values = fit.data[name].values[chosen]
+                axes.plot(times[chosen], values, "o", label=words if is_split else "data", **style)
+        low, high = fit._ends.get(name, (times[:0], times[:0]))
         if (is_interval := low < high).any():
-            finite = np.concatenate([low, high, prediction[name].values])
+            finite = np.concatenate([low, high, mean])
             top = 1.1 * finite[np.isfinite(finite)].max()
             low, high = np.where(np.isinf(low), 0, low), np.minimum(high, top)
             parts = (part[is_interval] for part in (times, low, high))
-            axes.vlines(*parts, color="C0", lw=4, alpha=0.4, label="interval")
-        axes.set(title=plain(str(name)), xlabel=plain(data.attrs["time_name"]))
-        axes.spines[["top", "right"]].set_visible(False)
-        if times.dtype.kind == "M":
-            axes.tick_params(axis="x", rotation=30)
-        else:
-            axes.locator_params(axis="x", nbins=6, integer=True)
-    figure.legend(
-        *figure.axes[0].get_legend_handles_labels(),
-        loc="outside lower center",
-        ncols=5,
-        frameon=False,
-    )
+            axes.vlines(*parts, color="black", lw=size, alpha=0.3, label="interval")
+        if name in fit._bands:
+            edges = {share: fit._bands[name][_EDGES[share]][:, is_own] for share in bands}
+            keys = panels.shade(axes, times[is_own], edges, "C0", "of new data")
+        axes.set_title(plain(name), fontsize=11)
+        panels.time_axis(axes, times, fit.data.attrs["time_name"])
+    panels.legend(figure, keys)

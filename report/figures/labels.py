@@ -1,5 +1,6 @@
 """Names and rates as matplotlib sets them. A name that it cannot set stays plain text."""
 
+import math
 import re
 
 from netc.compiler.model.expression import Expr, names
@@ -31,6 +32,13 @@ class _Mathtext(Latex):
 def plain(text: str) -> str:
     """A dollar sign would start mathematics."""
     return "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
+
+
+def apart(*values: float) -> list[str]:
+    """With three digits, or as many as show two of their spread."""
+    spread, size = max(values) - min(values), max(map(abs, values))
+    digits = 2 + math.ceil(math.log10(size / spread)) if 0 < spread < math.inf else 3
+    return [f"{float(f'{value:.{max(digits, 3)}g}'):.10g}".replace("-", "−") for value in values]
 
 
 def label(expression: Expr) -> str:

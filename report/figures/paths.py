@@ -16,10 +16,11 @@ from matplotlib.patches import Patch
 from netc.compiler.model.network import family
 from netc.formats.export import series
 from netc.report.figures.labels import label, plain
+from netc.report.figures.panels import tidy
 
 MOST_PANELS = 48
 
-_FEWEST_FOR_BANDS = 20
+FEWEST_FOR_BANDS = 20
 _MOST_KEYS = 8
 
 
@@ -82,6 +83,20 @@ def remark(figure: Figure, text: str) -> None:
     figure.suptitle("\n".join(map(plain, lines.split("\n"))), fontsize=9, color="firebrick")
 
 
+def stratum_colour(index: int, count: int) -> Any:
+    return f"C{index}" if count <= _MOST_KEYS else colormaps["viridis"](0.92 * index / (count - 1))
+
+
+def strata_keys(elements: Sequence[str]) -> dict[str, Line2D]:
+    """For a legend: each element of one output, or evenly spaced ones if there are many."""
+    count = len(elements)
+    return {
+        plain(name[len(family(name)) + 1 : -1]): Line2D([], [], color=stratum_colour(index, count))
+        for index, name in enumerate(elements)
+        if count > 1 and (index % math.ceil(count / _MOST_KEYS) == 0 or index == count - 1)
+    }
+
+
 def _panel(
     axes: Axes, column: Column, name: str, paths: int, bands: Sequence[float], keys: dict[str, Any]
 ) -> None:
@@ -89,25 +104,16 @@ def _panel(
     times, lines = result["time"].values, dict(series(result[[name]]))
     curves = dict(series(ode[[name]])) if ode is not None and name in ode else {}
     is_split = len(lines) > 1
+    keys |= {words: key for words, key in strata_keys(list(lines)).items() if words not in keys}
     for index, (element, values) in enumerate(lines.items()):
-        colour: Any = (
-            f"C{index}"
-            if len(lines) <= _MOST_KEYS
-            else colormaps["viridis"](0.92 * index / (len(lines) - 1))
-        )
-        if is_split and (
-            index % math.ceil(len(lines) / _MOST_KEYS) == 0 or index == len(lines) - 1
-        ):
-            keys.setdefault(
-                plain(element[len(family(element)) + 1 : -1]), Line2D([], [], color=colour)
-            )
+        colour = stratum_colour(index, len(lines))
         key_colour, main = ("0.5", colour) if is_split else (colour, "black")
         if "run" not in result.dims:
             axes.plot(times, values[0], color=colour, lw=1.5)
             continue
         for rank, share in enumerate(
             sorted(bands, reverse=True)[: 1 if is_split else None]
-            if len(values) >= _FEWEST_FOR_BANDS
+            if len(values) >= FEWEST_FOR_BANDS
             else ()
         ):
             low, high = np.quantile(values, [0.5 - share / 2, 0.5 + share / 2], axis=0)
@@ -115,7 +121,7 @@ def _panel(
             keys.setdefault(
                 f"{share:.0%} of runs", Patch(color=key_colour, alpha=1 - 0.82 ** (rank + 1), lw=0)
             )
-        if shown := min(paths, 1 if is_split and len(values) >= _FEWEST_FOR_BANDS else paths):
+        if shown := min(paths, 1 if is_split and len(values) >= FEWEST_FOR_BANDS else paths):
             axes.plot(times, values[:shown].T, color=colour, lw=0.6, alpha=0.65)
             keys.setdefault("sample paths", Line2D([], [], color=key_colour, lw=0.6))
         if ode is not None and element in curves:
@@ -124,7 +130,4 @@ def _panel(
         elif len(values) > 1:
             axes.plot(times, np.median(values, axis=0), color=main, lw=1.2, ls="--")
             keys.setdefault("median", Line2D([], [], color="black", lw=1.2, ls="--"))
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(labelsize=8)
-    axes.locator_params(nbins=5)
-    axes.ticklabel_format(useOffset=False, scilimits=(-4, 7))
+    tidy(axes)
