@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 import netc
-from netc._cli.run import output_path
-from netc._cli.settings import overrides, scenario_option, set_option
+from netc._cli.outputs import json_option, output_path
+from netc._cli.settings import overrides, scenario_option, set_option, size_option
 from netc.compiler.model.options import CHOICES, checked
 from netc.formats.files import replacing
 
@@ -36,7 +36,7 @@ def derive(model: str, style: str) -> None:
 @click.argument("model")
 @set_option
 @scenario_option
-@click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+@json_option
 def analyze(model: str, settings: tuple[str, ...], scenario: str | None, as_json: bool) -> None:
     """Print R0, invasion numbers, equilibria, sensitivities and extinction."""
     from netc.analysis.display import as_text
@@ -105,7 +105,7 @@ def convert(source: str, target: str) -> None:
     "--method", type=click.Choice(CHOICES["method"]), help="By default, the first that suits."
 )
 @click.option("--until", type=float, metavar="T", help="The end time.")
-@click.option("--size", type=float, metavar="N", help="The individuals in one unit of a state.")
+@size_option
 @click.option("--runs", type=int, metavar="N", default=100, show_default=True)
 @click.option("--seed", type=int, metavar="S", default=1, show_default=True)
 def report(model: str, output: str, **options: Any) -> None:

@@ -1,90 +1,24 @@
-"""`netc fit` and `netc data`."""
+"""`netc data`, `likelihood`, `fit` and `profile`."""
 
-import json
 import textwrap
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 import netc
-from netc._cli.run import PICTURES, output_path
-from netc._cli.settings import overrides, scenario_option, set_option
+from netc._cli.outputs import Outputs, is_interrupted, json_option, stop_if_interrupted
+from netc._cli.question import (
+    TakesNames,
+    arguments,
+    bounds_option,
+    data_options,
+    question_options,
+    reading,
+    together,
+)
+from netc._cli.settings import scenario_option
+from netc._errors import unknown
 from netc.compiler.model.printing import table
-
-
-class _Fit(click.Command):
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        """Lets `--free` take all the names that follow it."""
-        spelled: list[str] = []
-        option = ""
-        for word in args:
-            if word.startswith("-"):
-                option = word
-            elif (
-                option == "--free"
-                and spelled[-1] != option
-                and len(args[: args.index(option)]) >= 2
-            ):
-                spelled.append(option)
-            spelled.append(word)
-        return super().parse_args(ctx, spelled)
-
-
-def _pairs(option: str, entries: tuple[str, ...]) -> dict[str, str]:
-    if bad := [entry for entry in entries if "=" not in entry]:
-        raise netc.UsageError(f"{option} takes NAME=VALUE, not '{bad[0]}'")
-    return {
-        name.strip(): value.strip()
-        for name, _, value in (entry.partition("=") for entry in entries)
-    }
-
-
-def _span(option: str, text: str | None) -> Any:
-    if text is not None and text.count("..") != 1:
-        raise netc.UsageError(f"{option} takes FIRST..LAST, not '{text}'")
-    return text and tuple(end or None for end in text.split(".."))
-
-
-def data_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in reversed(
-        (
-            click.option(
-                "--time",
-                metavar="COLUMN",
-                multiple=True,
-                help="The column of times, or each of several.",
-            ),
-            click.option(
-                "--time-format", metavar="FORMAT", help="Such as month, mmwr_week or %d.%m.%Y."
-            ),
-            click.option(
-                "--where", metavar="COLUMN=VALUE", multiple=True, help="The rows to read."
-            ),
-            click.option(
-                "--repeated",
-                type=click.Choice(["replicates", "sum"]),
-                help="What rows that share a time are.",
-            ),
-            click.option("--count", is_flag=True, help="Count the rows by their time, as cases."),
-            click.option("--sheet", metavar="NAME", help="The workbook's sheet."),
-            click.option(
-                "--decimal", type=click.Choice([".", ","]), help="The file's decimal mark."
-            ),
-            click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
-        )
-    ):
-        command = option(command)
-    return command
-
-
-def _reading(options: dict[str, Any]) -> dict[str, Any]:
-    """A column that `--where` names twice may have either value."""
-    where: dict[str, list[str]] = {}
-    for entry in options["where"]:
-        for name, value in _pairs("--where", (entry,)).items():
-            where.setdefault(name, []).append(value)
-    return {"where": where, "time": options["time"] or None}
 
 
 @click.command()
@@ -97,7 +31,7 @@ def data(file: str, columns: tuple[str, ...], **options: Any) -> None:
     from netc.formats.data.options import Options
     from netc.formats.data.picks import Wanted
 
-    chosen = Options(**options | _reading(options))
+    chosen = Options(**options | reading(options))
     found = series.read(file, list(map(Wanted, columns)), chosen, required=bool(columns))
     for caution in found.account.cautions:
         click.echo(f"warning: {caution}", err=True)
@@ -105,71 +39,124 @@ def data(file: str, columns: tuple[str, ...], **options: Any) -> None:
     click.echo(f"\n{table(found.preview())}")
 
 
-@click.command(cls=_Fit)
-@click.argument("model")
-@click.argument("data")
-@click.option("--free", metavar="NAME...", multiple=True, required=True, help="What to estimate.")
-@click.option("--observe", metavar="COLUMN=OUTPUT", multiple=True, help="What a column measures.")
-@data_options
-@click.option("--t0", metavar="TIME", help="When the model starts.")
-@click.option("--time-unit", metavar="UNIT", help="The model's unit of time, such as days.")
-@click.option(
-    "--window",
-    type=click.Choice(["end", "start"]),
-    help="Which end of its window an incidence is dated by. By default, the end.",
-)
-@click.option(
-    "--loss",
-    type=click.Choice(["least_squares", "poisson", "negative_binomial"]),
-    default="least_squares",
-)
-@click.option("--weight", "weights", metavar="COLUMN=W", multiple=True)
-@click.option("--bounds", metavar="NAME=LOW..HIGH", multiple=True)
-@click.option("--train", metavar="FIRST..LAST")
-@click.option("--validate", metavar="FIRST..LAST")
-@click.option("--starts", type=int, default=8, show_default=True, help="How many starting points.")
-@click.option("--seed", type=int, default=0, show_default=True)
-@set_option
+@click.command()
+@click.option("--replicates", type=int, metavar="N", help="How many filters (4).")
+@question_options
 @scenario_option
+@click.option("--plot", metavar="FILE", help="Draw its terms, the effective size and the states.")
+@json_option
+def likelihood(model: str, **options: Any) -> None:
+    """Print the log likelihood of data, by a particle filter or the ODE."""
+    outputs, loaded = Outputs(options), netc.load(model)
+    with arguments(loaded, options) as given:
+        found = netc.likelihood(loaded, **given)
+    figures = {
+        "log_likelihood": found.value,
+        "error": found.error,
+        "replicates": found.replicates.tolist(),
+        "seed": found.seed,
+        "time": found.ess["time"].values.tolist(),
+        **{name: getattr(found, name).values.tolist() for name in ("conditional", "ess")},
+        "notes": found.notes,
+    }
+    outputs.show(found, figures)
+    outputs.draw(found)
+    stop_if_interrupted(found)
+
+
+_fit_options = together(
+    click.option(
+        "--free", metavar="NAME...", multiple=True, required=True, help="What to estimate."
+    ),
+    bounds_option,
+    click.option(
+        "--loss",
+        type=click.Choice(["least_squares", "poisson", "negative_binomial"]),
+        help="For a model without measurements. By default, least squares.",
+    ),
+    click.option("--weight", metavar="COLUMN=W", multiple=True, help="A factor on its loss."),
+    click.option("--starts", type=int, metavar="N", help="How many starting points (8)."),
+    click.option("--iterations", type=int, metavar="N", help="Of iterated filtering (100)."),
+    click.option("--level", type=float, metavar="SHARE", help="Of the intervals (0.95)."),
+    question_options,
+    scenario_option,
+)
+
+
+@click.command(cls=TakesNames)
+@_fit_options
 @click.option("--plot", metavar="FILE", help="Draw the data against the fit.")
-@click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
-def fit(
-    model: str,
-    data: str,
-    settings: tuple[str, ...],
-    plot: str | None,
-    as_json: bool,
-    **options: Any,
-) -> None:
-    """Fit a model's ODE to a CSV, TSV or xlsx file."""
-    from netc.report.findings import finite
-
-    picture, loaded = output_path(plot, *PICTURES) if plot else None, netc.load(model)
-    options |= {name: _span(f"--{name}", options[name]) for name in ("train", "validate")}
-    options["observe"] = _pairs("--observe", options["observe"]) or None
-    options["bounds"] = {
-        name: _span("--bounds", text)
-        for name, text in _pairs("--bounds", options["bounds"]).items()
-    }
-    options["weights"] = {
-        name: click.FLOAT(text) for name, text in _pairs("--weight", options["weights"]).items()
-    }
-    options |= overrides(loaded, settings) | _reading(options)
-    result = netc.fit(loaded, data, **options)
-    if as_json:
-        found = {
-            name: getattr(result, name) for name in ("params", "intervals", "dispersion", "notes")
-        }
-        click.echo(
-            json.dumps(
-                finite(found | {"metrics": result.metrics.reset_index().to_dict("records")}),
-                indent=2,
-            )
+@click.option("--plot-traces", metavar="FILE", help="Draw the course of iterated filtering.")
+@json_option
+def fit(model: str, **options: Any) -> None:
+    """Fit a model to a CSV, TSV or xlsx file."""
+    outputs, loaded = Outputs(options), netc.load(model)
+    network = loaded._network
+    is_ode = (options["method"] or network.defaults.get("method", "ode")) == "ode"
+    if "traces" in outputs.pictures and (is_ode or not network.measurements):
+        raise netc.UsageError(
+            "--plot-traces is for iterated filtering, which needs measurements and a stochastic "
+            "--method"
         )
-    else:
-        click.echo(result)
-    if picture:
-        from netc.report.plot import save
+    with arguments(loaded, options) as given:
+        found = netc.fit(loaded, **given)
+    outputs.show(found, _figures(found))
+    outputs.draw(found)
+    stop_if_interrupted(found)
 
-        save(result, picture)
-        click.echo(f"wrote {picture}", err=True)
+
+@click.command(cls=TakesNames)
+@click.option(
+    "--name", "names", metavar="NAME", multiple=True, help="By default, each that is free."
+)
+@_fit_options
+@click.option("--plot", metavar="FILE", help="Draw the profiles.")
+@json_option
+def profile(model: str, names: tuple[str, ...], **options: Any) -> None:
+    """Fit a model, and find intervals from the profiles of its likelihood."""
+    from netc.analysis.display import figure
+    from netc.simulation.inputs import settable
+
+    outputs, loaded = Outputs(options), netc.load(model)
+    free, profiles = settable(loaded._network, options["free"]), []
+    chosen = settable(loaded._network, names) if names else free
+    for name in {*chosen} - {*free}:
+        raise unknown("free name", name, free)
+    with arguments(loaded, options) as given:
+        found = netc.fit(loaded, **given)
+        shared = {n: given[n] for n in ("iterations", "seed", "executor") if n in given}
+        is_stopped = is_interrupted(found)
+        for name in chosen:
+            if is_stopped:
+                break
+            own = given.get("checkpoint") and f"{given['checkpoint']}.{free.index(name) + 1}"
+            try:
+                profiles.append(netc.profile(found, name, checkpoint=own, **shared))
+                is_stopped = is_interrupted(profiles[-1])
+            except KeyboardInterrupt:
+                is_stopped = True
+    rows = [[p.name, *map(figure, (found.params[p.name], *p.interval))] for p in profiles]
+    parts = [
+        str(found),
+        table([["profile", "estimate", f"{found.level:.0%} from", "to"], *rows]) if rows else "",
+        *(textwrap.fill(f"Note on {p.name}: {note}", 100) for p in profiles for note in p.notes),
+    ]
+    curves = {
+        one.name: {
+            "interval": one.interval,
+            **{n: getattr(one, n).tolist() for n in ("values", "log_likelihood", "smooth")},
+            "notes": one.notes,
+        }
+        for one in profiles
+    }
+    outputs.show("\n\n".join(filter(None, parts)), {"fit": _figures(found), "profiles": curves})
+    if profiles:
+        outputs.draw(profiles)
+    if is_stopped:
+        raise KeyboardInterrupt
+
+
+def _figures(fit: Any) -> dict[str, Any]:
+    names = ("params", "intervals", "dispersion", "log_likelihood", "error", "aic", "notes")
+    metrics = fit.metrics.reset_index().to_dict("records")
+    return {name: getattr(fit, name) for name in names} | {"metrics": metrics}

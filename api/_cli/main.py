@@ -6,7 +6,7 @@ import warnings
 
 import click
 
-from netc._cli import explore, fit, models, run, tools
+from netc._cli import explore, fit, models, run, sample, tools
 from netc._errors import Error, UsageError
 from netc._version import VERSION
 from netc.grammar.diagnostics import ModelError
@@ -23,7 +23,8 @@ def cli() -> None:
 
 for command in (
     *(models.check, models.compile_, run.run),
-    *(explore.derive, explore.analyze, explore.report, fit.data, fit.fit, explore.convert),
+    *(explore.derive, explore.analyze, explore.report, explore.convert),
+    *(fit.data, fit.likelihood, fit.fit, fit.profile, sample.sample, sample.forecast),
     *(tools.list_, tools.new, tools.explain, tools.cache),
 ):
     cli.add_command(command)

@@ -1,10 +1,18 @@
-"""The options that several commands share: `--set` and `--scenario`."""
+"""The options that several commands share."""
 
+from contextlib import AbstractContextManager, nullcontext
+from importlib import import_module
 from typing import Any
 
 import click
 
 import netc
+from netc._errors import unknown
+
+
+def _step(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
 
 set_option = click.option(
     "--set",
@@ -16,11 +24,37 @@ set_option = click.option(
 scenario_option = click.option(
     "--scenario", metavar="NAME", help="Use one of the model's scenarios."
 )
+series_option = click.option(
+    "--series",
+    metavar="NAME=FILE[:TIME:COLUMN]",
+    multiple=True,
+    help="A CSV file for a series. By default its first column, and the one called NAME.",
+)
+dt_option = click.option("--dt", type=_step, metavar="H", help="The longest step or leap, or auto.")
+size_option = click.option(
+    "--size", type=float, metavar="N", help="The individuals in one unit of a state."
+)
+threads_option = click.option(
+    "--threads", type=int, metavar="N", help="The default is one for each core."
+)
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Share the work out on this Dask cluster."
+)
 
 
-def overrides(model: "netc.Model", settings: tuple[str, ...]) -> dict[str, dict[str, Any]]:
+def pairs(option: str, entries: tuple[str, ...]) -> dict[str, str]:
+    if bad := [entry for entry in entries if "=" not in entry]:
+        raise netc.UsageError(f"{option} takes NAME=VALUE, not '{bad[0]}'")
+    return {
+        name.strip(): value.strip()
+        for name, _, value in (entry.partition("=") for entry in entries)
+    }
+
+
+def overrides(
+    model: "netc.Model", settings: tuple[str, ...], option: str = "--set"
+) -> dict[str, dict[str, Any]]:
     """`params` and `initial`, from `beta=0.3`, `gamma=1/7`, `I[child]=5` or `S=[100, 200]`."""
-    from netc._errors import unknown
     from netc.compiler.checking.reading import read_numbers
     from netc.compiler.model.network import family
     from netc.simulation.inputs import spelled
@@ -31,7 +65,7 @@ def overrides(model: "netc.Model", settings: tuple[str, ...]) -> dict[str, dict[
         left, equals, text = setting.partition("=")
         name = spelled(left.strip())
         if not equals:
-            raise netc.UsageError(f"--set takes NAME=VALUE, not '{setting}'")
+            raise netc.UsageError(f"{option} takes NAME=VALUE, not '{setting}'")
         if family(name) not in kinds:
             raise unknown("parameter or state", name, kinds)
         try:
@@ -39,5 +73,46 @@ def overrides(model: "netc.Model", settings: tuple[str, ...]) -> dict[str, dict[
         except netc.ModelError as error:
             fault = error.diagnostics[0]
             advice = fault.remedy if fault.code == "E104" else "give a number"
-            raise netc.UsageError(f"--set {setting}: {fault.message}; {advice}") from None
+            raise netc.UsageError(f"{option} {setting}: {fault.message}; {advice}") from None
     return found
+
+
+def tables(entries: tuple[str, ...]) -> dict[str, Any] | None:
+    """`series`, from `pop=covariates.csv` or `pop=covariates.csv:year:population`."""
+    return {name: _table(name, text) for name, text in pairs("--series", entries).items()} or None
+
+
+def _table(name: str, text: str) -> Any:
+    import pandas as pd
+
+    file, time, column = text.rsplit(":", 2) if text.count(":") > 1 else (text, "", name)
+    try:
+        with open(file, encoding="utf-8-sig") as stream:
+            frame = pd.read_csv(stream, index_col=False, skipinitialspace=True, dtype=str)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise netc.UsageError(f"--series {name}: cannot read {file}: {reason}") from None
+    time = time or frame.columns[0]
+    for wanted in (time, column):
+        if wanted not in frame:
+            raise unknown(f"column of {file}", wanted, frame.columns)
+    if time == column:
+        raise netc.UsageError(f"--series {name}: name the columns, as in {file}:TIME:{column}")
+    try:
+        return [list(map(float, frame[wanted])) for wanted in (time, column)]
+    except ValueError as error:
+        raise netc.UsageError(f"--series {name}: {file} must hold numbers: {error}") from None
+
+
+def cluster(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    try:
+        client: AbstractContextManager[Any] = import_module("distributed").Client(
+            address, timeout=10
+        )
+    except ImportError:
+        raise netc.Error("--scheduler needs Dask: pip install 'dask[distributed]'") from None
+    except (OSError, ValueError) as error:
+        raise netc.Error(f"cannot reach the scheduler at {address}: {error}") from None
+    return client

@@ -1,0 +1,110 @@
+"""Where a command's result goes: text or JSON, a table of data, and figures."""
+
+import io
+import json
+import sys
+from itertools import cycle
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import netc
+from netc.formats.files import replacing, require_writable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the results as JSON.")
+output_option = click.option(
+    "-o", "--output", metavar="FILE", help="Write .csv or .nc; '-' is CSV on standard output."
+)
+
+
+def output_path(name: str, *suffixes: str) -> Path:
+    path = Path(name)
+    if path.suffix.lower() not in suffixes:
+        raise netc.UsageError(f"cannot write {name}: the name must end in {' or '.join(suffixes)}")
+    require_writable(path)
+    return path
+
+
+class Outputs:
+    """Takes its own options out of a command's, and checks them before the work starts."""
+
+    def __init__(self, options: dict[str, Any]) -> None:
+        self.as_json, output = options.pop("as_json", False), options.pop("output", None)
+        self._is_piped = output == "-"
+        self._table = output_path(output, ".csv", ".nc") if output and output != "-" else None
+        self.has_table = bool(output)
+        self.pictures = {
+            option.partition("_")[2] or None: output_path(name, *PICTURES)
+            for option in ("plot", "plot_traces", "plot_fit")
+            if (name := options.pop(option, None))
+        }
+        if self._is_piped and self.as_json:
+            raise netc.UsageError("--json and '-o -' cannot share standard output")
+        written = [path.resolve() for path in (self._table, *self.pictures.values()) if path]
+        others = [Path(options[n]).resolve() for n in ("data", "checkpoint") if options.get(n)]
+        for path in written:
+            if [*written, *others].count(path) > 1:
+                raise netc.UsageError(f"{path.name} is named twice, and would be overwritten")
+
+    def show(self, text: object, figures: dict[str, Any]) -> None:
+        from netc.report.findings import finite
+
+        shown = json.dumps(finite(figures), indent=2) if self.as_json else text
+        click.echo(shown, err=self._is_piped)
+
+    def write(self, table: "xr.Dataset") -> None:
+        from netc.formats import export
+
+        if self._is_piped:
+            _write_csv(table, sys.stdout)
+        elif self._table and self._table.suffix.lower() == ".nc":
+            export.save(table, self._table)
+        elif self._table:
+            with replacing(self._table) as new, new.open("w", encoding="utf-8", newline="") as file:
+                _write_csv(table, file)
+        if self._table:
+            click.echo(f"wrote {self._table}", err=True)
+
+    def draw(self, subject: Any) -> None:
+        for kind, path in self.pictures.items():
+            from netc.report.plot import save
+
+            save(subject, path, kind=kind)
+            click.echo(f"wrote {path}", err=True)
+
+
+def _write_csv(table: "xr.Dataset", stream: Any) -> None:
+    """A posterior has chains and draws for runs and times, and a forecast may have dates."""
+    from netc.formats import export
+
+    if "draw" in table.dims and "time" not in table.dims:
+        export.write_csv(table.rename(chain="run", draw="time"), text := io.StringIO())
+        stream.write(text.getvalue().replace("run,time", "chain,draw", 1))
+    elif "date" in table.coords and table["date"].dims == ("time",):
+        export.write_csv(table, text := io.StringIO())
+        heading, *rows = text.getvalue().rstrip("\n").split("\n")
+        dates = cycle(dates_of(table))
+        stream.writelines([f"{heading},date\n", *(f"{row},{next(dates)}\n" for row in rows)])
+    else:
+        export.write_csv(table, stream)
+
+
+def dates_of(forecast: "xr.Dataset") -> list[str]:
+    """With the time of day only if one of them needs it."""
+    return list(forecast["date"].to_series().astype(str))
+
+
+def stop_if_interrupted(result: Any) -> None:
+    """After Ctrl-C, long work returns what it has. The command then ends as any other does."""
+    if is_interrupted(result):
+        raise KeyboardInterrupt
+
+
+def is_interrupted(result: Any) -> bool:
+    return any(note.startswith("The work was interrupted") for note in result.notes)

@@ -1,0 +1,165 @@
+"""`netc sample` and `netc forecast`."""
+
+import warnings
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import netc
+from netc._cli.outputs import (
+    Outputs,
+    dates_of,
+    json_option,
+    output_option,
+    stop_if_interrupted,
+)
+from netc._cli.question import TakesNames, arguments, bounds_option, question_options, together
+from netc._cli.settings import overrides, scenario_option
+from netc.compiler.model.options import checked
+from netc.compiler.model.printing import table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_SHARES = (0.05, 0.25, 0.5, 0.75, 0.95)
+_MOST_ROWS = 15  # Of each output, in the printed summary of a forecast.
+
+_OF_CHAINS = ("free", "bounds", "chains", "draws", "warmup")
+_chain_options = together(
+    click.option(
+        "--free", metavar="NAME...", multiple=True, help="By default, the names that have priors."
+    ),
+    bounds_option,
+    click.option("--chains", type=int, metavar="N", help="How many chains (4)."),
+    click.option("--draws", type=int, metavar="N", help="The draws to keep of each chain (2000)."),
+    click.option("--warmup", type=int, metavar="N", help="The draws to discard before them."),
+)
+
+
+@click.command(cls=TakesNames)
+@_chain_options
+@question_options
+@scenario_option
+@output_option
+@click.option("--plot", metavar="FILE", help="Draw the pairs.")
+@click.option("--plot-traces", metavar="FILE", help="Draw the chains.")
+@click.option("--plot-fit", metavar="FILE", help="Draw the data against the posterior's bands.")
+@json_option
+def sample(model: str, **options: Any) -> None:
+    """Draw from the posterior, by MCMC with a particle filter or the ODE."""
+    outputs, loaded = Outputs(options), netc.load(model)
+    with arguments(loaded, options) as given:
+        found = netc.sample(loaded, **given)
+    outputs.show(found, _figures(found))
+    outputs.write(found.posterior)
+    outputs.draw(found)
+    stop_if_interrupted(found)
+
+
+@click.command(cls=TakesNames)
+@click.option("--until", metavar="TIME", required=True, help="A time of the model, or a date.")
+@click.option("--runs", type=int, metavar="N", help="The size of the ensemble (1000).")
+@click.option("--scenario", metavar="NAME", help="A scenario from the end of the data on.")
+@click.option(
+    "--change", metavar="NAME=VALUE", multiple=True, help="A parameter from the end of the data on."
+)
+@click.option("--record", metavar="NAME", multiple=True, help="Keep only these outputs.")
+@_chain_options
+@question_options
+@output_option
+@click.option("--plot", metavar="FILE", help="Draw the data and the fan.")
+@json_option
+def forecast(
+    model: str, until: Any, change: tuple[str, ...], record: tuple[str, ...], **options: Any
+) -> None:
+    """Simulate on from the end of the data.
+
+    The values come from the posterior if the model has priors or --free is given, and are
+    otherwise the model's own.
+    """
+    outputs, loaded = Outputs(options), netc.load(model)
+    with suppress(ValueError):
+        until = float(until)
+    changed, runs = overrides(loaded, change, "--change"), options.pop("runs")
+    if changed["initial"]:
+        raise netc.UsageError("--change sets only parameters, for the data decides the states")
+    future = {"scenario": options.pop("scenario"), "params": changed["params"]}
+    future |= {"record": record or None, "runs": runs if runs is None else checked("runs", runs)}
+    is_sampled = bool(options["free"] or loaded._network.priors)
+    with arguments(loaded, options) as given:
+        if not is_sampled and (idle := [name for name in _OF_CHAINS if name in given]):
+            raise netc.UsageError(f"--{idle[0]} needs --free, or a model with priors")
+        _rehearse(loaded, given, until, future)
+        found: Any = (netc.sample if is_sampled else netc.likelihood)(loaded, **given)
+        figures = {"posterior": _figures(found)} if is_sampled else {"notes": found.notes}
+        try:
+            stop_if_interrupted(found)
+            executor = given.get("executor")
+            result = netc.forecast(found, until, seed=found.seed, executor=executor, **future)
+        except KeyboardInterrupt:
+            outputs.show(found, figures)
+            raise
+    ahead = result.isel(time=slice(1, None))  # The first time is the data's own end.
+    chosen = () if record or outputs.as_json else result.encoding["observed"]
+    quantiles, clock = _quantiles(ahead, chosen), {"time": ahead["time"].values.tolist()}
+    if "date" in ahead.coords:
+        clock["date"] = dates_of(ahead)
+    under = f" under {future['scenario']}" if future["scenario"] else ""
+    heading = f"The forecast{under}, from {result.sizes['run']:,} runs with the seed {found.seed}:"
+    text = f"{found}\n\n{heading}\n\n{_table(clock, quantiles)}"
+    outputs.show(text, figures | clock | {"seed": found.seed, "forecast": quantiles})
+    outputs.write(result)
+    outputs.draw(result)
+
+
+def _rehearse(
+    model: "netc.Model", given: dict[str, Any], until: Any, future: dict[str, Any]
+) -> None:
+    """With the ODE, so that a wrong time, scenario or output is refused before the long work."""
+    left_out = (*_OF_CHAINS, "checkpoint", "executor", "particles")
+    quick = {name: value for name, value in given.items() if name not in left_out}
+    quick |= {"method": "ode", "dt": "auto"}
+    future = future | {"runs": 1}
+    with warnings.catch_warnings(action="ignore"), suppress(netc.SimulationError):
+        netc.forecast(netc.likelihood(model, **quick), until, **future)
+
+
+def _figures(posterior: Any) -> dict[str, Any]:
+    return {
+        "summary": posterior.summary.to_dict("index"),
+        "acceptance": posterior.acceptance.tolist(),
+        **{name: getattr(posterior, name) for name in ("particles", "seed", "notes")},
+    }
+
+
+def _quantiles(result: "xr.Dataset", chosen: Iterable[str]) -> dict[str, dict[str, list[float]]]:
+    """By element, of those that are chosen, or of all if it has none of them."""
+    import numpy as np
+
+    from netc.formats.export import series
+
+    runs = dict(series(result))
+    names = [name for name in chosen if name in runs]
+    return {
+        name: {
+            "mean": runs[name].mean(axis=0).tolist(),
+            **{f"{share:.0%}": np.quantile(runs[name], share, 0).tolist() for share in _SHARES},
+        }
+        for name in names or runs
+    }
+
+
+def _table(clock: dict[str, list[Any]], quantiles: dict[str, dict[str, list[float]]]) -> str:
+    """Evenly spaced times that end with the last."""
+    count = len(clock["time"])
+    shown = range(count - 1, -1, -1 - (count - 1) // _MOST_ROWS)[::-1]
+    times = {"time": [f"{time:.8g}" for time in clock["time"]]}
+    columns = clock | times
+    rows = [
+        [name, *(own[i] for own in columns.values()), *(f"{q[i]:.5g}" for q in figures.values())]
+        for name, figures in quantiles.items()
+        for i in shown
+    ]
+    return table([["", *columns, *next(iter(quantiles.values()))], *rows])
