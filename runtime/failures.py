@@ -1,5 +1,7 @@
 """Puts the failure of a run into words."""
 
+import math
+
 from netc._errors import SimulationError
 from netc.runtime._core import Domain, Failure, Run
 from netc.runtime.program import Floats, Program, Request
@@ -94,6 +96,8 @@ def _cause(program: Program, run: Run) -> tuple[str, str]:
         case Failure.BAD_ASSIGNMENT:
             position, event = divmod(run.culprit, len(labels.events))
             cause = f"{labels.events[event]} sets {labels.targets[event][position]} to {value:.10g}"
+            if math.isnan(value) and program.draws:
+                return cause, "Check the arguments of its draws, and look for 0/0."
             return cause, {
                 Domain.COUNT: "Jumps need a count of 0 or more: use floor(), max() or size.",
                 Domain.NONNEGATIVE: "The SDE needs a finite value of 0 or more: use max(0, ...).",
