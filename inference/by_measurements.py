@@ -1,5 +1,6 @@
 """Fits a model by the likelihood of its `measurements`."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,22 +42,24 @@ def fit(surface: Surface, starts: int, iterations: int, seed: int, level: float,
         old, new = (sum(state.get("value", 0) for state in rivals[first::2]) for first in (0, 1))
         place = top["place"] if new > old else place
 
-    overrides, was_interrupted = surface.overrides(place), work.is_interrupted
-    work.is_interrupted = False  # The result needs one filter in any case.
-    replicates, stage = (1, "hasty") if was_interrupted else (_REPLICATES, "likelihood")
-    found, cautions = likelihood.evaluate(
-        study, overrides, surface.particles, replicates, seed, work, 0.02, stage
-    )
-    work.is_interrupted |= was_interrupted
+    overrides = surface.overrides(place)
+    evaluate = partial(likelihood.evaluate, study, overrides, surface.particles)
+    try:
+        found, cautions = evaluate(_REPLICATES, seed, work, 0.02)
+    except KeyboardInterrupt:  # The result needs one filter in any case.
+        found, cautions = evaluate(1, seed, work.aside())
     if found.value == -np.inf:
         raise SimulationError(
             f"no start found values under which the data is possible. {cautions[0]}"
         )
     means, bands = predictions(study, [overrides], surface.particles, seed)
     estimates = _with_intervals(surface, place, top.get("covariance"), level, cautions)
+    ends = scales.values(np.array([state["place"] for state in climbs]))
+    is_likely = heights > found.value - ndtri(0.5 + level / 2) ** 2 / 2
+    remarks = _widen(estimates, ends[is_likely], scales.names)
+    estimates = np.array(study.rounded(scales.names, estimates.T)).T
     result = Fit(scales.names, estimates, level, study.clock, means, found.value)
     result.error, result._bands, result._question = found.error, bands, surface
-    ends = scales.values(np.array([state["place"] for state in climbs]))
     result.starts = (
         pd.DataFrame(ends, columns=scales.names).assign(log_likelihood=heights).rename_axis("start")
     )
@@ -69,7 +72,12 @@ def fit(surface: Surface, starts: int, iterations: int, seed: int, level: float,
         )
         cautions += _doubts(heights, found, len(scales.names))
     likelihood.conclude(
-        result, study, [*study.cautions(overrides), *cautions], work, [f"{remark}."]
+        result,
+        study,
+        [*study.cautions(overrides), *cautions],
+        work,
+        [f"{remark}.", *remarks],
+        depth=2,
     )
     return result
 
@@ -109,6 +117,21 @@ def _with_intervals(
             "the whole range: netc.profile may narrow it."
         )
     return scales.values(np.array([place, place - reach, place + reach]))
+
+
+def _widen(estimates: Floats, rivals: Floats, names: list[str]) -> list[str]:
+    """A curved ridge or a second top holds likely values that the quadratic knows nothing of."""
+    _, low, high = estimates
+    is_short = ((rivals < low) | (rivals > high)).any(axis=0)
+    reached = np.vstack([low, high, rivals])
+    estimates[1:] = reached.min(axis=0), reached.max(axis=0)
+    if not is_short.any():
+        return []
+    return [
+        "Starts that fit nearly as well ended far apart in "
+        f"{listed(np.array(names)[is_short].tolist())}. The intervals are widened to hold them, "
+        "and may still be too narrow."
+    ]
 
 
 def _traces(names: list[str], climbs: list[State]) -> xr.Dataset:

@@ -5,6 +5,9 @@ from scipy import special
 
 from netc.compiler.model.laws import Law
 from netc.runtime.program import Floats
+from netc.simulation import measuring
+
+_UNDERFLOW = -690.0  # The logarithm of a chance near the smallest float.
 
 
 def normal(low: Floats, high: Floats, mean: Floats, sd: Floats) -> Floats:
@@ -20,21 +23,43 @@ def of_law(law: Law, low: float, high: float, arguments: Floats) -> Floats:
     """For each column of a law's arguments."""
     from scipy import stats
 
+    if law.counts:
+        low, high = np.ceil(max(low, 0)), np.floor(high)
     with np.errstate(all="ignore"):
         if law.name in ("poisson", "negative_binomial"):
-            mean, size = (
-                np.maximum(arguments[0], 1e-300),
-                arguments[1] if arguments[1:].size else None,
-            )
-            return np.where(arguments[0] > -1e-9, counts(low, high, mean, size), np.nan)
-        if law.counts:  # From just below the first count, which for 0 is all that lies below.
-            low, high = np.ceil(low) - 1 if low > 0 else -np.inf, np.floor(high)
-        frozen = law.in_scipy(stats, *arguments)
-        is_above = frozen.cdf(low) > 0.5
-        near = np.where(is_above, frozen.logsf(low), frozen.logcdf(high))
-        far = np.where(is_above, frozen.logsf(high), frozen.logcdf(low))
-        found: Floats = np.where(near == -np.inf, near, near + np.log1p(-np.exp(far - near)))
+            mean = np.maximum(arguments[0], 1e-300)
+            # Beyond this size SciPy loses its digits, and the law is Poisson's.
+            size = np.minimum(arguments[1], 1e9 * (1 + mean)) if arguments[1:].size else None
+            found = np.where(arguments[0] > -1e-9, counts(low, high, mean, size), np.nan)
+            is_lost = found < _UNDERFLOW
+        else:
+            # Counts go from just below the first, which for 0 is all that lies below.
+            below = (low - 1 if low else -np.inf) if law.counts else low
+            frozen = law.in_scipy(stats, *arguments)
+            is_above = frozen.cdf(below) > 0.5
+            near = np.where(is_above, frozen.logsf(below), frozen.logcdf(high))
+            far = np.where(is_above, frozen.logsf(high), frozen.logcdf(below))
+            found = np.where(near == -np.inf, near, near + np.log1p(-np.exp(far - near)))
+            is_lost = found == -np.inf
+        if is_lost.any():
+            found[is_lost] = _far_out(law, low, high, arguments[:, is_lost])
     return found
+
+
+def _far_out(law: Law, low: float, high: float, arguments: Floats) -> Floats:
+    """Where the chance underflows, the density falls geometrically from the nearer end."""
+    is_above = measuring.apply(law.name, "mean", 0, arguments) < low
+    end = np.where(is_above, low, high)
+    step = 1.0 if law.counts else 1e-7 * np.abs(end)
+    first, second = (
+        measuring.apply(law.name, "log_density", value, arguments)
+        for value in (end, end + np.where(is_above, step, -step))
+    )
+    fall, terms = second - first, (high - low + law.counts) / step
+    found = first + np.log(step * np.expm1(fall * terms) / np.expm1(fall))
+    if law.counts:
+        return np.fmax(found, np.where(end < np.inf, first, -np.inf))
+    return np.where(np.isfinite(fall + found), found, -np.inf)
 
 
 def counts(low: Floats | float, high: Floats | float, mean: Floats, size: Floats | None) -> Floats:

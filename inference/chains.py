@@ -20,7 +20,7 @@ _FREEDOM = 5  # Of the t distribution that proposes without regard to the chain'
 _NOISE = (
     1.1  # The sd of the log likelihood at which time is best spent (doi:10.1093/biomet/asu075).
 )
-_FEWEST, _MOST = 64, 20_000
+_FEWEST, _MOST = 128, 20_000
 
 
 @dataclass
@@ -127,7 +127,7 @@ class Chain:
         if distinct < 2 * size + 3:
             return
         covariance = np.atleast_2d(np.cov(places.T))
-        covariance += np.diag(np.diag(covariance)) * size / distinct**2
+        covariance += np.diag(np.diag(covariance)) * size / distinct**3
         if "centre" not in state:
             state["stretch"] = 0.0
         state |= {"root": np.linalg.cholesky(covariance), "centre": places.mean(axis=0)}

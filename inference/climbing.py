@@ -71,7 +71,7 @@ class Surface:
 
 @dataclass
 class Climb:
-    """A step of work. A state has its "place" and gains its "value", and a "trace" of both."""
+    """A step of work. A state has its "place" and gains a "value", its "error" and a "trace"."""
 
     surface: Surface
     iterations: int
@@ -83,24 +83,34 @@ class Climb:
         state.setdefault("trace", [])
         is_free = np.arange(len(state["place"])) != self.fixed
         if self.surface.scales.study.is_exact:
-            state["place"] = self._optimised(state["place"], is_free, turn)
+            ends = [self._optimised(state["place"], is_free, turn)]
+            if ((again := self._loosened(ends[0], is_free)) != ends[0]).any():
+                ends.append(self._optimised(again, is_free, turn))
+            state["place"] = ends[self._heights(np.array(ends), turn).argmax()]
         elif len(state["trace"]) < self.iterations and is_free.any():
             self._iterate(state, is_free, turn)
             state["done"] = len(state["trace"]) / (self.iterations + _CHECKS)
             return
         checks = 1 if self.surface.scales.study.is_exact else _CHECKS
-        value = log_mean(np.array([self.surface(state["place"], turn) for _ in range(checks)]))
+        values = np.array([self.surface(state["place"], turn) for _ in range(checks)])
+        is_spread = checks > 1 and np.isfinite(values).all()
+        error = values.std(ddof=1) / np.sqrt(checks) if is_spread else np.inf
         state.pop("swarm", None)
-        state |= {"value": float(value), "done": 1}
+        state |= {"value": float(log_mean(values)), "error": float(error), "done": 1}
+
+    def _loosened(self, place: Floats, is_free: NDArray[np.bool_]) -> Floats:
+        return np.where(is_free, self.surface.scales.loosened(place), place)
+
+    def _heights(self, places: Floats, turn: Turn) -> Floats:
+        bonuses = list(map(self.bonus, places)) if self.bonus else 0
+        return np.asarray(self.surface.many(places, turn) + bonuses)
 
     def _optimised(self, start: Floats, is_free: NDArray[np.bool_], turn: Turn) -> Floats:
         scales, count = self.surface.scales, int(is_free.sum())
         axes = np.diag(scales.units)[is_free]
 
         def heights(shifts: Floats) -> Floats:
-            places = scales.held(start + shifts @ axes)
-            bonuses = list(map(self.bonus, places)) if self.bonus else 0
-            return np.asarray(self.surface.many(places, turn) + bonuses)
+            return self._heights(scales.held(start + shifts @ axes), turn)
 
         first = heights(np.zeros((1, count)))[0]
         if not count or first == -np.inf:
@@ -132,7 +142,8 @@ class Climb:
         # What sets only the start cannot move later, so it moves all at once.
         is_live = np.array(self._is_live) & is_free
         step = np.where(is_live, reach / np.sqrt(len(study.grid)), reach)
-        swarm = state.get("swarm", np.tile(state["place"], (surface.particles, 1)))
+        if (swarm := state.get("swarm")) is None:
+            swarm = np.tile(self._loosened(state["place"], is_free), (surface.particles, 1))
         swarm = self._startable(
             scales.held(swarm + step * turn.random.normal(size=swarm.shape)), turn
         )

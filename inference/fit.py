@@ -11,7 +11,7 @@ from netc.inference.estimates import Fit
 from netc.inference.fitting import LOSSES
 from netc.inference.observing import observed
 from netc.inference.scales import Scales
-from netc.inference.study import RUN_ARGUMENTS, Study, particle_count
+from netc.inference.study import RUN_ARGUMENTS, Study, free_names, particle_count
 from netc.inference.work import working
 from netc.simulation.inputs import Values, settable
 from netc.simulation.model import LoadedModel, task_for, with_series
@@ -90,8 +90,9 @@ def fit(
     if not 0 < checked("level", level) < 1:
         raise UsageError(f"level is a share such as 0.95, not {level}")
     starts, seed = checked("starts", starts), checked("seed", seed)
+    free = free_names(free)
     task = task_for(with_series(model, series), scenario, None, params, free)
-    names = settable(task.simulator.network, [free] if isinstance(free, str) else free)
+    names = settable(task.simulator.network, free)
     reading = {
         "observe": observe,
         "time": time,

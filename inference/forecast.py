@@ -29,6 +29,7 @@ from netc.simulation.simulator import Simulator
 
 _MOST_FILTERS = 250  # Draws of a posterior, each of which needs a filter of its own.
 _RUNS = 1000
+_MOST_TIMES = 10**6
 
 
 class Basis(NamedTuple):
@@ -169,6 +170,8 @@ def _times(clock: Timeline, times: Any, end: float) -> Floats:
     gaps = np.diff(np.unique([clock.start, *clock.closes[~np.isnan(clock.closes)]]))
     step = float(np.median(gaps)) if gaps.size else (wanted[0] - end) / 100
     count = int(np.ceil((wanted[0] - end) / step - 1e-6))
+    if count > _MOST_TIMES:
+        raise UsageError(f"t = {wanted[0]:g} is {count:,} of the data's steps away: list the times")
     return np.append(end + step * np.arange(count), wanted[0])
 
 
@@ -260,6 +263,7 @@ def _changed(
         index for name in params or () for index in inputs.places(network, "parameter", name)
     ):
         new[index] = given.per_run.get(index, given.shared[[index]])
+    _require_effect(simulator, old, set(new))
     shared, per_run = old.shared.copy(), dict(old.per_run)
     for index, values in new.items():
         per_run.pop(index, None)
@@ -267,6 +271,21 @@ def _changed(
         if np.ptp(values):
             per_run[index] = values
     return inputs.Overrides(shared, per_run), set(new)
+
+
+def _require_effect(simulator: Simulator, old: inputs.Overrides, changed: set[int]) -> None:
+    """A parameter that events assign is carried over, so a change cannot reach it by a formula."""
+    network = simulator.network
+    for index in {*network.assigned_parameters} - changed:
+        if index in old.per_run or not np.isnan(old.shared[index]):
+            continue
+        name = network.parameters[index].name
+        for source in network.needed_by([network.parameters[index].value]):
+            if network.parameter_index.get(source) in changed:
+                raise UsageError(
+                    f"'{name}' starts from '{source}', but an event assigns it, so a forecast "
+                    f"carries it over and the new '{source}' cannot reach it. Set '{name}' too."
+                )
 
 
 def _observed(basis: Basis) -> dict[str, tuple[Floats, Floats]]:

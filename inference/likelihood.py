@@ -207,7 +207,6 @@ def evaluate(
     seed: int,
     work: Work,
     share: float = 1,
-    stage: str = "likelihood",
 ) -> tuple[Likelihood, list[str]]:
     """And its cautions. On Ctrl-C it has the replicates that are done, and raises if none is."""
     states = (
@@ -216,7 +215,9 @@ def evaluate(
         else [new_state(seed, 0, n) for n in range(replicates)]
     )
     if not study.is_exact:
-        states = work.run(stage, partial(_filter, study, overrides, particles), states, share)
+        states = work.run(
+            "likelihood", partial(_filter, study, overrides, particles), states, share
+        )
         states = [state for state in states if state["done"]]
     if not states:
         raise KeyboardInterrupt
@@ -275,12 +276,17 @@ def chosen_seed(study: Study, seed: int | None, checkpoint: Any) -> int:
 
 
 def conclude(
-    found: Printable, study: Study, cautions: Sequence[str], work: Work, remarks: Sequence[str] = ()
+    found: Printable,
+    study: Study,
+    cautions: Sequence[str],
+    work: Work,
+    remarks: Sequence[str] = (),
+    depth: int = 1,
 ) -> None:
-    """Gives a result its notes, and the caller its warnings."""
+    """Gives a result its notes, and the caller, who is `depth` calls further out, its warnings."""
     if work.is_interrupted:
         cautions = ["The work was interrupted, and this is what it had.", *cautions]
     cautions = list(dict.fromkeys(cautions))
     for caution in cautions:
-        warnings.warn(caution, AccuracyWarning, stacklevel=3)
+        warnings.warn(caution, AccuracyWarning, stacklevel=2 + depth)
     found.notes = (*study.clock.statement(), *remarks, *cautions)

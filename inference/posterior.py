@@ -17,7 +17,7 @@ from netc.inference.climbing import Surface
 from netc.inference.estimates import Fit
 from netc.inference.predictions import predictions
 from netc.inference.scales import Scales
-from netc.inference.study import Study, particle_count
+from netc.inference.study import Study, free_names, particle_count
 from netc.inference.work import State, Work, new_state, working
 from netc.runtime.program import Floats
 from netc.simulation import inputs, results
@@ -116,7 +116,7 @@ def sample(
     method: str | None = None,
     particles: int | None = None,
     chains: int = 4,
-    draws: int = 2000,
+    draws: int | None = None,
     warmup: int | None = None,
     seed: int | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
@@ -131,21 +131,21 @@ def sample(
         free: By default, the names that have priors. One without a prior is uniform on its range.
         method: By default the model's. All but the ODE use particle MCMC.
         particles: By default, as many as give the log likelihood an sd of about 1.
-        chains, draws, warmup: The draws are those kept of each chain. The warm-up is by default
-            half as long, and at least 500.
+        chains, draws, warmup: The draws are those kept of each chain: by default 1000 for each free
+            value, and at least 2000. The warm-up is by default half as long, and at least 500.
         checkpoint: A file that holds the work so far. The same call goes on from it.
         options: Those of `fit` for data and time, and those of `simulate` for the model.
     """
-    free = (
-        [prior.name for prior in simulator_of(model, None).network.priors] if free is None else free
-    )
+    priors = simulator_of(model, None).network.priors
+    free = [prior.name for prior in priors] if free is None else free_names(free)
     given = {"observe": observe, "time": time, "t0": t0, "method": method, **options}
     study = Study.of(model, data, free, given)
-    names = inputs.settable(study.network, [free] if isinstance(free, str) else free)
+    names = inputs.settable(study.network, free)
     if not names:
         raise UsageError("name the values to sample in free= (--free), or give the model priors")
     surface = Surface(Scales(study, names, bounds, has_priors=True), particle_count(particles, 500))
-    chains, draws = checked("chains", chains), checked("draws", draws)
+    chains = checked("chains", chains)
+    draws = 1000 * max(2, len(names)) if draws is None else checked("draws", draws)
     warmup = max(500, draws // 2) if warmup is None else checked("warmup", warmup)
     seed = likelihood.chosen_seed(study, seed, checkpoint)
     surface.require_runs()
@@ -161,7 +161,11 @@ def sample(
                 Surface(surface.scales, tuned.get("particles", 1)),
                 tuned.get("noise", 0),
             )
-        states = [new_state(seed, 3, n, place=place) for n, place in enumerate(places)]
+        values = surface.scales.values(np.array(places))
+        surface = Surface(surface.scales.straightened(), surface.particles)
+        states = [
+            new_state(seed, 3, n, place=p) for n, p in enumerate(surface.scales.places(values))
+        ]
         states = work.run(
             "chains", Chain(surface, warmup, draws), states, 0.9, is_native=not study.is_exact
         )

@@ -113,13 +113,16 @@ def profile(
     index, best = names.index(name), np.array(list(fit.params.values()))
     axis = _Axis(question, index, best, particles, checked("iterations", iterations))
     given = None if values is None else np.unique(inputs.numbers("values", values))
+    if given is not None and len(given) < 2:
+        raise UsageError("a profile needs two values or more")
     if given is not None and not axis.low <= given[0] <= given[-1] <= axis.high:
         raise UsageError(f"the values of '{name}' must lie from {axis.low:g} to {axis.high:g}")
-    settings = name, best.tolist(), given, level, particles, iterations, checked("seed", seed)
-    identity = repr((fit.log_likelihood, settings))
+    settings = name, best.tolist(), level, particles, iterations, checked("seed", seed)
+    identity = repr((fit.log_likelihood, settings, given if given is None else given.tolist()))
+    threads = question.scales.study.threads if isinstance(question, Surface) else None
     drop = float(ndtri(0.5 + level / 2) ** 2 / 2)
 
-    with working("profiling", progress, executor, checkpoint, identity, None) as work:
+    with working("profiling", progress, executor, checkpoint, identity, threads) as work:
 
         def heights(
             stage: int, points: Floats, starts: Sequence[Floats], share: float
@@ -147,11 +150,11 @@ def profile(
                 break
             found += heights(stage, np.array([p for p, _ in more]), [s for _, s in more], 0.1)
             found.sort(key=lambda state: state["place"][index])
-        if len(found) < 2:
+        if len(found) < 2 or max(state["value"] for state in found) == -np.inf:
             raise (
                 KeyboardInterrupt
                 if work.is_interrupted
-                else UsageError("a profile needs two values")
+                else UsageError(f"a profile needs two values of '{name}' that can give the data")
             )
 
     points, tops = (
@@ -160,25 +163,20 @@ def profile(
     )
     result = Profile(fit, name, level, np.array(list(map(axis.value_of, points))), tops)
 
+    if axis.is_noisy:
+        result.smooth = _smoothed(points, tops, np.array([s["error"] for s in found]), drop)
+    top = result.smooth.max() if axis.is_noisy else max(tops.max(), fit.log_likelihood)
+    curve = PchipInterpolator(points, np.maximum(result.smooth, top - 1000))
+
     def height(point: float) -> float:
         if axis.is_noisy:
-            return _smoothed(points, tops, point)
+            return float(curve(point))
         state = new_state(
             seed, place=axis.moved(found[int(np.abs(points - point).argmin())]["place"], point)
         )
         axis.step(state, Turn(np.random.default_rng(seed), 1, lambda done: None))
         return float(state["value"])
 
-    result.smooth = np.array(list(map(height, points))) if axis.is_noisy else tops
-    top = (
-        max(map(height, np.linspace(points[0], points[-1], 200)))
-        if axis.is_noisy
-        else max(tops.max(), fit.log_likelihood)
-    )
-    fine = np.union1d(points, np.linspace(points[0], points[-1], 200))
-    curve = height if axis.is_noisy else PchipInterpolator(points, tops.clip(-1e10))
-    result._top = top
-    result._curve = np.array(list(map(axis.value_of, fine))), np.array(list(map(curve, fine)))
     ends = [_crossing(height, points[::way], result.smooth[::way], top - drop) for way in (1, -1)]
     low, high = (
         bound if end is None else axis.value_of(end)
@@ -269,15 +267,24 @@ def _beyond(
     return more
 
 
-def _smoothed(points: Floats, heights: Floats, at: float) -> float:
-    """A local quadratic, as in Ionides et al. (2017), doi:10.1098/rsif.2017.0126."""
-    is_near = heights > heights.max() - 15  # Far below the top, a filter's noise is wild.
-    if is_near.sum() < 5 or not points[is_near][0] <= at <= points[is_near][-1]:
-        return float(np.interp(at, points, np.maximum(heights, -1e10)))
-    shifts, heights = points[is_near] - at, heights[is_near]
-    reach = 1.01 * np.sort(np.abs(shifts))[max(4, min(int(_SPAN * len(shifts)), 11) - 1)]
-    weights = (1 - np.minimum(np.abs(shifts) / reach, 1) ** 3) ** 3
-    return float(np.polyfit(shifts / reach, heights, 2, w=np.sqrt(weights))[-1])
+def _smoothed(points: Floats, heights: Floats, errors: Floats, drop: float) -> Floats:
+    """Local quadratics, as in Ionides et al. (2017), doi:10.1098/rsif.2017.0126.
+
+    They are as wide as they can be without removing more than the noise. Wider ones would round off
+    a cliff, such as where another value reaches its bound.
+    """
+    near = np.flatnonzero(heights > heights.max() - 15)  # Further down, a filter's noise is wild.
+    is_high, smooth = heights >= heights.max() - 2 * drop, heights.copy()
+    for span in range(min(int(_SPAN * len(near)), 11), 4, -1):
+        for index in near:
+            shifts = points[near] - points[index]
+            shifts /= 1.01 * np.sort(np.abs(shifts))[span - 1]
+            weights = (1 - np.minimum(np.abs(shifts), 1) ** 3) ** 1.5
+            smooth[index] = np.polyfit(shifts, heights[near], 2, w=weights)[-1]
+        removed = np.sqrt(np.mean((smooth[is_high] - heights[is_high]) ** 2))
+        if removed <= 1.5 * np.median(errors[is_high]):
+            return smooth
+    return heights
 
 
 def _crossing(

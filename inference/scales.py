@@ -1,5 +1,6 @@
 """The free values of a study, on scales that have no bounds, and their priors."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -61,6 +62,7 @@ class Scales:
                     f"'{name}' needs a prior: add '{name} ~ lognormal(...)' under 'priors', or "
                     "give it a range or bounds=, on which it is then uniform"
                 )
+        self._range = self.low, self.high
         self.has_low, self.has_high = np.isfinite(self.low), np.isfinite(self.high)
         self.is_open = ~self.has_low & ~self.has_high
         # What a modest step is on each scale.
@@ -68,6 +70,21 @@ class Scales:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_prior"}
+
+    def straightened(self) -> "Scales":
+        """With logarithms for positive values, and their ranges left to the prior.
+
+        Data often fixes only a product, such as beta S. That ridge is straight in logarithms, so a
+        chain can stride along it, while logits bend it.
+        """
+        other, is_positive = copy.copy(self), self.has_high & (self.low >= 0)
+        other.low = np.where(is_positive, 0.0, self.low)
+        other.high = np.where(is_positive, np.inf, self.high)
+        other.has_high = np.isfinite(other.high)
+        with np.errstate(all="ignore"):
+            widths = np.log(self.high / np.abs(self.low))
+        other.units = np.where(is_positive, np.minimum(widths, 1), self.units)
+        return other
 
     def values(self, places: Floats) -> Floats:
         low, high = self.low, self.high
@@ -101,6 +118,14 @@ class Scales:
             self.is_open, places, np.clip(places, centre - _FARTHEST, centre + _FARTHEST)
         )
 
+    def loosened(self, place: Floats) -> Floats:
+        """Drawn back from a bound, beside which the scale is too flat for a climb to leave it."""
+        ends, values = np.array([self.low, self.high]), self.values(place)
+        sizes = np.where(ends == 0, 1e-3 * typical_sizes(self.guess, *ends), np.abs(ends))
+        margins = 0.05 * np.where(np.isfinite(ends), np.minimum(sizes, self.high - self.low), 0)
+        inside = np.clip(values, self.low + margins[0], self.high - margins[1])
+        return np.where(inside == values, place, self.places(inside))
+
     def starts(self, count: int, seed: int) -> Floats:
         return self.places(np.array(starting_points(self.guess, self.low, self.high, count, seed)))
 
@@ -120,8 +145,10 @@ class Scales:
 
     def log_prior(self, places: Floats) -> float:
         """The density of one place, up to a constant."""
-        point = self.study.point.copy()
-        point[self.study.places(self.names)] = self.values(places)
+        point, values = self.study.point.copy(), self.values(places)
+        if (values < self._range[0]).any() or (values > self._range[1]).any():
+            return -np.inf
+        point[self.study.places(self.names)] = values
         stretch = np.where(self.has_low, places, np.where(self.has_high, -places, 0.0))
         stretch = np.where(
             self.has_low & self.has_high, log_expit(places) + log_expit(-places), stretch

@@ -2,14 +2,14 @@
 
 import hashlib
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from netc._errors import SimulationError, UsageError, unknown
+from netc._errors import DataError, SimulationError, UsageError, unknown
 from netc.compiler.model.laws import LAWS, Law
 from netc.compiler.model.network import Network
 from netc.compiler.model.options import checked
@@ -40,6 +40,8 @@ class Study:
         for name, law in zip(self.clock.data.series, self.laws, strict=True):
             if law.counts:
                 require_counts(self.clock, name, law.name, whole=True)
+        if np.isnan(self.ends).all():
+            raise DataError("the training period has no observations")
         if self.plan.overrides.per_run:
             raise UsageError("give one value for each name here, not one per run")
         self.options["dt"] = self.plan.dt or "auto"  # It is chosen once, at the model's own values.
@@ -106,26 +108,31 @@ class Study:
         kinds = ("state" if name in self.network.state_index else "parameter" for name in names)
         return [inputs.places(self.network, *pair)[0] for pair in zip(kinds, names, strict=True)]
 
-    def overrides(self, names: Sequence[str], values: Floats) -> inputs.Overrides:
-        """`values` has one entry for each name, or one row for each. Counts are rounded."""
+    def rounded(self, names: Sequence[str], values: Floats) -> list[Floats]:
+        """`values` has one entry for each name, or one row for each. Counts become whole."""
         rounds = self.plan.variant.method.counts and not self.plan.size
         moved = {self.network.states[index].name for index in self.network.moved}
+        pairs = zip(names, values, strict=True)
+        return [np.rint(value) if rounds and name in moved else value for name, value in pairs]
+
+    def overrides(self, names: Sequence[str], values: Floats) -> inputs.Overrides:
         shared, per_run = self.point.copy(), {}
-        for name, place, value in zip(names, self.places(names), values, strict=True):
-            value = np.rint(value) if rounds and name in moved else value
+        for place, value in zip(self.places(names), self.rounded(names, values), strict=True):
             if np.ndim(value):
                 per_run[place] = value
             else:
                 shared[place] = value
         return inputs.Overrides(shared, per_run)
 
-    def identity(self, *more: Any) -> str:
+    def identity(self, *asked: Any) -> str:
         """The same for the same question, so that a checkpoint is not taken for another's."""
-        model, plan = self.task.model, self.plan
-        parts = (model._digest, dict(model._replaced), self.task.scenario, self.measurements, more)
+        task, model, plan = self.task, self.task.model, self.plan
+        parts = (model._digest, dict(model._replaced), task.scenario, self.measurements, asked)
         settings = (plan.variant.method.name, plan.variant.noise, plan.dt, plan.size, plan.rtol)
-        arrays = b"".join(a.tobytes() for a in (self.point, self.ends, self.clock.closes))
-        return hashlib.sha256(repr((parts, settings)).encode() + arrays).hexdigest()[:24]
+        more = (plan.atol, plan.max_steps, self.options.get("root"), task.version)
+        data = (self.point, self.ends, self.clock.opens, self.clock.closes)
+        arrays = b"".join(array.tobytes() for array in data)
+        return hashlib.sha256(repr((parts, settings, more)).encode() + arrays).hexdigest()[:24]
 
     def description(self) -> str:
         plan = self.plan
@@ -188,6 +195,14 @@ class Study:
                     law, low[row], high[row], arguments[..., row]
                 )
         return np.where(found < np.inf, found, -np.inf)
+
+
+def free_names(free: Any) -> list[str]:
+    """As the caller wrote them."""
+    names = list(free) if isinstance(free, Iterable) and not isinstance(free, str) else [free]
+    if not all(isinstance(name, str) for name in names):
+        raise UsageError(f"free is a list of parameters' and states' names, not {free!r:.60}")
+    return names
 
 
 def particle_count(particles: int | None, usual: int) -> int:

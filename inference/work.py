@@ -10,6 +10,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
+from os import PathLike
 from pathlib import Path
 from threading import Event
 from typing import Any, NamedTuple
@@ -75,10 +76,12 @@ class Work:
     ) -> None:
         if executor is not None and not hasattr(executor, "submit"):
             raise UsageError("executor must be a concurrent.futures executor or a Dask client")
+        if checkpoint is not None and not isinstance(checkpoint, str | PathLike):
+            raise UsageError(f"checkpoint is the name of a file, not {checkpoint!r:.60}")
         self.is_interrupted = False
         self._report, self._executor, self._threads = report, executor, threads
-        self._path, self._identity = checkpoint and Path(checkpoint), identity
-        self._stages: dict[str, list[State]] = self._read() if self._path else {}
+        self._path, self._identity = Path(checkpoint) if checkpoint else None, identity
+        self._stages: dict[str, list[State]] = self._read(self._path) if self._path else {}
         self._done, self._saved = 0.0, time.monotonic()
 
     def run(
@@ -88,6 +91,8 @@ class Work:
 
         Steps that spend their time in native code run side by side, if there are enough of them.
         """
+        if self.is_interrupted:  # These states rest on unfinished work, so they are not saved.
+            return states
         states = self._stages.setdefault(stage, states)
         cores = self._threads or core_count()
 
@@ -98,9 +103,7 @@ class Work:
                 self._save()
 
         try:
-            if self.is_interrupted:
-                pass
-            elif self._executor is not None or (is_native and 1 < cores <= len(states)):
+            if self._executor is not None or (is_native and 1 < cores <= len(states)):
                 self._share_out(step, states, cores, note)
             else:
                 while unfinished := [i for i, state in enumerate(states) if state["done"] < 1]:
@@ -115,6 +118,10 @@ class Work:
             self._save()
         self._done += share
         return states
+
+    def aside(self) -> "Work":
+        """For the little that a result still needs after Ctrl-C. It is neither shown nor saved."""
+        return Work(lambda done: None, None, None, "", self._threads)
 
     def _share_out(
         self, step: Step, states: list[State], cores: int, note: Callable[[], None]
@@ -150,20 +157,18 @@ class Work:
                 for future in running:
                     future.cancel()
 
-    def _read(self) -> dict[str, list[State]]:
-        require_writable(self._path)
-        if not self._path.exists():
+    def _read(self, path: Path) -> dict[str, list[State]]:
+        require_writable(path)
+        if not path.exists():
             return {}
         try:
-            stored = json.loads(self._path.read_bytes(), object_hook=_decoded)
+            stored = json.loads(path.read_bytes(), object_hook=_decoded)
             if (stored["netc checkpoint"], stored["identity"]) == (_FORMAT, self._identity):
                 return dict(stored["stages"])
             reason = "is of other work: another model, data, seed or arguments"
         except (OSError, ValueError, KeyError, TypeError):
             reason = "is not a checkpoint of netc's"
-        raise UsageError(
-            f"{self._path} {reason}. It is left alone: remove it, or name another file"
-        )
+        raise UsageError(f"{path} {reason}. It is left alone: remove it, or name another file")
 
     def _save(self) -> None:
         if self._path:
