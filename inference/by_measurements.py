@@ -110,7 +110,11 @@ def _with_intervals(
     errors = np.full(len(place), np.inf) if covariance is None else np.sqrt(np.diag(covariance))
     is_loose = errors > WIDEST * scales.units
     reach = ndtri(0.5 + level / 2) * np.where(is_loose, np.inf, errors)
-    if is_loose.any():
+    if covariance is None:
+        cautions.append(
+            "The curvature at the top is not known, so each interval is the whole range."
+        )
+    elif is_loose.any():
         names = listed(np.array(scales.names)[is_loose].tolist())
         cautions.append(
             f"The likelihood is nearly flat in {names}, or highest at a bound, so the interval is "

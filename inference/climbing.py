@@ -164,7 +164,7 @@ class Climb:
                 walk=Walk(swarm, rules),
             )
             state["swarm"], value = cloud.places, float(cloud.conditional.sum())
-            state["place"] = cloud.places.mean(axis=0)
+            state["place"] = np.where(is_free, cloud.places.mean(axis=0), state["place"])
         state["trace"].append(
             [value if value > -1e100 else -np.inf, *scales.values(state["place"])]
         )

@@ -178,10 +178,10 @@ def sample(
     )
     found = Posterior(surface, states, shortest // 2 - 2 if cautions else warmup, seed)
     filters = "" if study.is_exact else f", with {surface.particles:,} particles"
-    remarks.append(
-        f"The likelihood is that of {study.description()}{filters}. The chains took "
-        f"{found.acceptance.mean():.0%} of their proposals, after a warm-up of {warmup:,}."
-    )
+    remarks.append(f"The likelihood is that of {study.description()}{filters}.")
+    if not cautions:
+        taken = f"{found.acceptance.mean():.0%} of their proposals"
+        remarks[-1] += f" The chains took {taken}, after a warm-up of {warmup:,}."
     if noise > 2:
         cautions.append(
             f"Even so, the log likelihood has an sd of {noise:.2g}, and chains will stick."

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ from netc.simulation.progress import ProgressOption
 _SIDE = 7  # Points on each side of the estimate.
 _REACH = 1.6  # Times the interval's own.
 _ITERATIONS, _FIRST_REACH = 50, 0.4
-_MOST_EXTENSIONS = 4
+_MOST_ROUNDS = 8
 _SPAN = 0.75  # The share of the points that the smoother looks at.
 
 
@@ -144,12 +145,16 @@ def profile(
         else:
             points = np.array(list(map(axis.place_of, given)))
         points = np.unique(points.clip(*axis.limits))
-        found = heights(0, points, [axis.best] * len(points), 0.6)
-        for stage in range(1, _MOST_EXTENSIONS + 1) if given is None else ():
-            if not found or not (more := _beyond(found, index, drop, axis.limits)):
+        found = heights(0, points, [axis.start_for(p, fit, drop) for p in points], 0.6)
+        tried: set[tuple[float, float]] = set()
+        for stage in range(1, _MOST_ROUNDS + 1) if found else ():
+            more = _second_tries(found, index, drop, tried)
+            more += _beyond(found, index, drop, axis.limits) if given is None else []
+            if not more:
                 break
-            found += heights(stage, np.array([p for p, _ in more]), [s for _, s in more], 0.1)
-            found.sort(key=lambda state: state["place"][index])
+            found += heights(stage, np.array([p for p, _ in more]), [s for _, s in more], 0.05)
+            found.sort(key=lambda state: (state["place"][index], state["value"]))
+            found = list({state["place"][index]: state for state in found}.values())
         if len(found) < 2 or max(state["value"] for state in found) == -np.inf:
             raise (
                 KeyboardInterrupt
@@ -244,6 +249,14 @@ class _Axis:
         scales = self._scales
         return float(scales.values(self.moved(self.best, point))[self.index] if scales else point)
 
+    def start_for(self, point: float, fit: Fit, drop: float) -> Floats:
+        """The nearest of the likely places at which the fit's climbs ended."""
+        places = [self.best]
+        if self._scales and fit.starts is not None:
+            ends = fit.starts.to_numpy()
+            places += [*self._scales.places(ends[ends[:, -1] > fit.log_likelihood - 2 * drop, :-1])]
+        return min(places, key=lambda place: abs(place[self.index] - point))
+
     def reaches(self, interval: tuple[float, float], centre: float) -> list[float]:
         """How far to look each way at first."""
         is_open = [not self.low < end < self.high for end in interval]
@@ -252,6 +265,20 @@ class _Axis:
             for end, wide in zip(interval, is_open, strict=True)
         ]
         return [_REACH * min(max(gap, 1e-9 * self.unit), 2 * self.unit) for gap in gaps]
+
+
+def _second_tries(
+    found: list[State], index: int, drop: float, tried: set[tuple[float, float]]
+) -> list[tuple[float, Floats]]:
+    """Each low point, from a neighbour that is high. Its climb may only have lost the ridge."""
+    cut, more = max(state["value"] for state in found) - drop, []
+    for pair in pairwise(found):
+        low, high = sorted(pair, key=lambda state: state["value"])
+        key = low["place"][index], high["place"][index]
+        if low["value"] < cut <= high["value"] and key not in tried:
+            tried.add(key)
+            more.append((key[0], high["place"]))
+    return more
 
 
 def _beyond(
