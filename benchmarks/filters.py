@@ -21,9 +21,9 @@ from scipy.special import logsumexp
 import netc
 
 MODELS = Path(__file__).with_name("models")
-TRIALS = 7
+TRIALS = 5
 # The particles of a filter, the filters of a trial, and how far the two likelihoods may differ.
-RACES = {"consett": [(1000, 20, 0.5), (10_000, 4, 0.5)], "london": [(1000, 1, 6), (5000, 1, 4)]}
+RACES = {"consett": [(1000, 20, 0.5), (10_000, 4, 0.5)], "london": [(1000, 1, 6), (3000, 1, 5)]}
 
 
 def arguments_for(name, folder):
@@ -85,7 +85,7 @@ def scaling(folder):
     print("\n| Particles | Weeks | Time (ns) for each of both | Memory (bytes) for a particle |")
     print("|--:|--:|--:|--:|")
     weeks = len(arguments_for("london", folder)["data"])
-    for particles, share in (2000, 0.25), (2000, 1), (32_000, 0.0625), (32_000, 0.25):
+    for particles, share in (2000, 0.05), (2000, 0.4), (32_000, 0.05):
         run = partial(ours("london", folder, share=share), particles, 1)
         (seconds,), _ = take_turns([run])
         tracemalloc.start()

@@ -1,5 +1,6 @@
 """`netc.forecast`."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from netc._errors import SimulationError, UsageError, unknown
-from netc.compiler.model.expression import in_dependency_order, names
+from netc._errors import AccuracyWarning, SimulationError, UsageError, unknown
 from netc.compiler.model.network import family
 from netc.compiler.model.options import checked
 from netc.inference import by_loss, likelihood
@@ -20,7 +20,7 @@ from netc.inference.profile import Profile
 from netc.inference.study import Study
 from netc.inference.timeline import Timeline
 from netc.runtime.program import Floats, Records
-from netc.simulation import inputs, results, running
+from netc.simulation import changes, inputs, results, running
 from netc.simulation.model import Task, with_series
 from netc.simulation.plan import Plan
 from netc.simulation.progress import ProgressOption, reporter
@@ -29,7 +29,6 @@ from netc.simulation.simulator import Simulator
 
 _MOST_FILTERS = 250  # Draws of a posterior, each of which needs a filter of its own.
 _RUNS = 1000
-_MOST_TIMES = 10**6
 
 
 class Basis(NamedTuple):
@@ -100,7 +99,7 @@ def forecast(
             the data's own steps. Dates and periods will do if the data has them.
         runs: By default 1000. The same seed gives the same starts under any scenario.
         scenario, params, series: They hold from the end of the data on. In a scenario such as
-            `beta = beta / 2`, the right side is each run's own estimate.
+            `beta = beta / 2`, the right side is the value that each run has by then.
         record: By default the states, the observables and the measurements.
     """
     basis = basis_of(found)
@@ -123,7 +122,10 @@ def forecast(
         is_filtered = plan.variant.method.is_stochastic
         values, ends = _ends(basis, plan, running.part_of(report, 0, 1, 2))
         overrides = _overrides(basis, plan, values)
-        overrides, changed = _changed(task.simulator, overrides, plan.runs, scenario, params)
+        old = changes.carrying(network, overrides.points(), ends)
+        overrides, changed = _changed(task.simulator, overrides, old, scenario, params)
+        new = changes.carrying(network, overrides.points(), ends)
+        changes.warn_of_moved_events(task.simulator.numeric, old, new, end)
         for column, index in enumerate(
             network.assigned_parameters, -len(network.assigned_parameters)
         ):
@@ -136,7 +138,7 @@ def forecast(
     result = results.dataset(network, plan, outcome).sel(time=wanted)
     result.attrs = running.describe(task, plan, outcome.log) | {"part": 1}
     result.attrs |= {"forecast_scenario": scenario} if scenario else {}
-    result = result.assign_coords(clock.coordinates(wanted))
+    result = result.assign_coords(clock.coordinates(wanted) | _openings(clock, plan.times, wanted))
     assert outcome.records is not None
     assert outcome.queues is not None
     result.encoding["ends"] = Ends(
@@ -167,12 +169,34 @@ def _times(clock: Timeline, times: Any, end: float) -> Floats:
         raise UsageError(f"the data ends at t = {end:.10g}, so times must rise from there or later")
     if np.ndim(times):
         return wanted
-    gaps = np.diff(np.unique([clock.start, *clock.closes[~np.isnan(clock.closes)]]))
-    step = float(np.median(gaps)) if gaps.size else (wanted[0] - end) / 100
-    count = int(np.ceil((wanted[0] - end) / step - 1e-6))
-    if count > _MOST_TIMES:
-        raise UsageError(f"t = {wanted[0]:g} is {count:,} of the data's steps away: list the times")
-    return np.append(end + step * np.arange(count), wanted[0])
+    grid, last = clock.continued(end, wanted[0]), wanted[0]
+    if grid is None:
+        return np.linspace(end, last, 101)
+    lengths = [np.nanmedian(own) for own in clock.closes - clock.opens if np.nanmax(own) > 0]
+    step = grid[-1] - grid[-2]
+    if lengths and grid[-1] - last > 1e-6 * step:
+        _warn(
+            f"The last window is {last - grid[-2]:g} long and not {step:g}, so its incidence is "
+            f"low. The whole one ends at t = {grid[-1]:.10g}."
+        )
+    if max(lengths, default=0) > 1.5 * step:
+        _warn(
+            f"Each incidence of the forecast covers {step:g}, but some of the data's cover "
+            f"{max(lengths):g}. To compare with those, list times that far apart."
+        )
+    return np.append(grid[:-1], last)
+
+
+def _openings(clock: Timeline, grid: Floats, wanted: Floats) -> dict[str, Any]:
+    """Where each time's window opens, in the data's own terms, if that has an incidence."""
+    if not (clock.closes > clock.opens).any():
+        return {}
+    starts = clock.origin + np.append(grid[0], grid[:-1])[-len(wanted) :] / clock.scale
+    return {"since": ("time", replace(clock.data.times, starts=starts).values)}
+
+
+def _warn(text: str) -> None:
+    warnings.warn(text, AccuracyWarning, stacklevel=4)
 
 
 def _ends(basis: Basis, plan: Plan, report: Any) -> tuple[Floats, Records]:
@@ -230,12 +254,12 @@ def _overrides(basis: Basis, plan: Plan, values: Floats) -> inputs.Overrides:
 def _changed(
     simulator: Simulator,
     old: inputs.Overrides,
-    runs: int,
+    points: Floats,
     scenario: str | None,
     params: inputs.Values | None,
 ) -> tuple[inputs.Overrides, set[int]]:
     """With a scenario's parameters and then the caller's, and which parameters those are."""
-    network, numeric = simulator.network, simulator.numeric
+    network, numeric, runs = simulator.network, simulator.numeric, points.shape[1]
     if scenario is not None and scenario not in network.scenarios:
         raise unknown("scenario", scenario, network.scenarios)
     formulas = dict(network.scenarios[scenario].values) if scenario else {}
@@ -244,18 +268,7 @@ def _changed(
             f"the scenario '{scenario}' sets the initial value of {states[0]}, but a forecast "
             "starts from the state that the data leaves. Move individuals with an event."
         )
-    points, new = old.points(), {}
-
-    def needs(name: str) -> list[str]:
-        return [
-            used
-            for used in network.needed_by(names(formulas[name]))
-            if used in formulas and used != name
-        ]
-
-    for name in in_dependency_order(formulas, needs)[0]:
-        index = network.parameter_index[name]
-        new[index] = points[index] = numeric.function([numeric.start(formulas[name])])(points)[0]
+    new = changes.of_scenario(numeric, formulas, points)
     given = inputs.overrides(numeric, params, None)
     if given.runs not in (None, runs):
         raise UsageError(f"runs is {runs}, but the arrays have {given.runs} values, one per run")

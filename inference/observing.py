@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import fields, replace
+from difflib import get_close_matches
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -110,6 +111,8 @@ def observed(simulator: Simulator, data: Any, given: Mapping[str, Any]) -> Obser
         data, wanted(network, observe), options, required=bool(observe), outputs=names, t0=t0
     )
     simulator, outputs = observing(simulator, table, observe)
+    if not observe:
+        _note_unobserved(network, table, outputs)
     clock = timeline(
         table,
         list(compress(table.series, map(simulator.network.is_incidence, outputs))),
@@ -122,6 +125,27 @@ def observed(simulator: Simulator, data: Any, given: Mapping[str, Any]) -> Obser
     if not clock.trains.any():
         raise DataError("the training period has no observations")
     return Observed(simulator, outputs, clock)
+
+
+def _note_unobserved(network: Network, data: Data, outputs: list[str]) -> None:
+    """A measurement without data is a warning only if a column may have been meant for it."""
+    if not (missing := [name for name in network.measured if name not in outputs]):
+        return
+    read, stems = {one.wanted for one in data.series.values()}, {family(n).lower() for n in missing}
+    alike = [
+        column
+        for column in data.account.columns
+        if column not in read
+        and (get_close_matches(column.lower(), stems) or any(s in column.lower() for s in stems))
+    ]
+    text = f"The data has nothing for {some(missing)}"
+    if alike:
+        data.account.cautions.append(
+            f"{text}, and {some(map(repr, alike))} went unread. observe= (--observe) says which "
+            "column is which measurement."
+        )
+    else:
+        data.account.remarks.append(f"{text}.")
 
 
 def require_counts(clock: Timeline, name: str, law: str, *, whole: bool) -> None:

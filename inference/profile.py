@@ -182,6 +182,8 @@ def profile(
         axis.step(state, Turn(np.random.default_rng(seed), 1, lambda done: None))
         return float(state["value"])
 
+    fine = np.union1d(points, np.linspace(points[0], points[-1], 200))
+    result._top, result._curve = top, (np.array(list(map(axis.value_of, fine))), curve(fine))
     ends = [_crossing(height, points[::way], result.smooth[::way], top - drop) for way in (1, -1)]
     low, high = (
         bound if end is None else axis.value_of(end)

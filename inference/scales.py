@@ -1,6 +1,7 @@
 """The free values of a study, on scales that have no bounds, and their priors."""
 
 import copy
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
-from netc._errors import UsageError
+from netc._errors import AccuracyWarning, UsageError
 from netc.analysis.ranges import limits, starting_points, typical_sizes
 from netc.compiler.graph import chance
 from netc.compiler.graph.tapes import Function
@@ -63,6 +64,7 @@ class Scales:
                     "give it a range or bounds=, on which it is then uniform"
                 )
         self._range = self.low, self.high
+        _warn_of_formulas(study, self.names)
         self.has_low, self.has_high = np.isfinite(self.low), np.isfinite(self.high)
         self.is_open = ~self.has_low & ~self.has_high
         # What a modest step is on each scale.
@@ -168,3 +170,16 @@ class Scales:
             values = np.where(np.arange(len(self.names)) == index, drawn[:, None], self.guess)
             places[is_inside, index] = self.places(values)[is_inside, index]
         return places
+
+
+def _warn_of_formulas(study: Study, names: list[str]) -> None:
+    network = study.network
+    for name, place in zip(names, study.places(names), strict=True):
+        if np.isnan(study.point[place]) and name in network.parameter_index:
+            used = network.needed_by([network.quantities[name].value])
+            for source in (source for source in used if source in names):
+                warnings.warn(
+                    f"'{name}' is free, so it no longer follows '{source}' by its formula.",
+                    AccuracyWarning,
+                    stacklevel=4,
+                )

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ _DAYS = {
     "quarter": 365.25 / 4,
     "year": 365.25,
 }
+_MOST_TIMES = 10**6
 _UNEVEN = 1.5  # A step this many times the shortest has a report missing in it.
 
 
@@ -77,6 +79,27 @@ class Timeline:
         days = self.origin + times / self.scale
         return {"time": times, "date": ("time", replace(self.data.times, starts=days).values)}
 
+    def continued(self, end: float, last: float) -> Floats | None:
+        """The data's times from `end`, up to or past `last`. None if they show no step.
+
+        Months, quarters and years follow the calendar.
+        """
+        edges = np.concatenate([self.opens, self.closes])
+        edges = np.unique(edges[~np.isnan(edges)])
+        if not (gaps := np.diff(edges if edges.size > 1 else np.union1d(edges, self.start))).size:
+            return None
+        step, days = float(np.median(gaps)), np.round(self.origin + edges / self.scale, 6)
+        count = int(np.ceil((last - end) / step - 1e-6))
+        if count > _MOST_TIMES:
+            raise UsageError(f"t = {last:g} is {count:,} of the data's steps away: list the times")
+        is_long = self.data.times.is_dated and step / self.scale > 27.5
+        if not is_long or (shift := _monthly(days)) is None:
+            return end + step * np.arange(count + 1)
+        first = np.datetime64(round(self.origin + end / self.scale) + shift, "D").astype("M8[M]")
+        months = first + round(step / self.scale / _DAYS["month"]) * np.arange(2 * count + 2)
+        times = (months.astype("M8[D]").astype(float) - shift - self.origin) * self.scale
+        return np.append(end, times[1 : np.searchsorted(times, last - 1e-6 * step) + 1])
+
     def statement(self) -> list[str]:
         """What was read, how its times were placed, and which of them are fitted."""
         found = [*filter(None, [self.remark]), *self.data.statement()]
@@ -126,6 +149,7 @@ def timeline(
     has_value = np.array([~np.isnan(one.low) for one in data.series.values()])
     is_early = opens < start - 1e-9 * (np.nanmax(closes) - first)
     gone = (is_early & has_value).any(axis=0) | (is_early | np.isnan(opens)).all(axis=0)
+    is_empty = np.isnan(opens).all(axis=0)
     # Rows before t0 are a part of a longer file, unless the caller has asked for them.
     is_asked = (trains & bool(train and train[0] is not None)) | (validates & bool(validate))
     is_part = t0 is not None and times.starts[0] < start
@@ -141,7 +165,7 @@ def timeline(
     )
     remarks = [_clock(times, model_unit, origin, start), *windows.remarks(incidences)]
     return Timeline(
-        data.without(gone, "before t0"),
+        data.without(is_empty, "no values").without(gone[~is_empty], "before t0"),
         (start - origin) * scale,
         opens,
         closes,
@@ -246,18 +270,36 @@ class _Windows:
         valued = np.unique(self.times.starts[~np.isnan(series.low)])
         rows_apart = np.diff(np.searchsorted(listed, valued))
         if not rows_apart.size or rows_apart.min() == 1:
+            self._doubt_step(name, rows_apart, len(listed) if valued.size else 0)
             return None
         gaps = np.diff(valued)
         step = float(np.median(gaps[gaps < _UNEVEN * gaps.min()]))
-        is_regular = (np.abs(gaps / step - np.round(gaps / step)) < 0.12).all()
+        # Weekly reports may come a day or two late.
+        slack = 0.3 if rows_apart.min() > 3 and len(valued) > 3 else 0.12
+        is_regular = (np.abs(gaps / step - np.round(gaps / step)) < slack).all()
         if is_regular and (rows_apart.min() > 2 or len(valued) > 3):
             return step
         if len(valued) > 2 and not self.times.are_periods:
             self.data.account.cautions.append(
                 f"'{name}' never has values in neighbouring rows, and each is taken to cover one "
-                "row's step. If each covers the time since the one before, remove the empty rows."
+                "row's step. If each covers the time since the one before, remove the empty rows, "
+                "or add the other columns up to the same rows."
             )
         return None
+
+    def _doubt_step(self, name: str, rows_apart: Any, rows: int) -> None:
+        """A lone value, or a stretch of evenly spaced ones, may cover more than their rows."""
+        stretches = [gap for gap, run in groupby(rows_apart) if gap > 2 and len([*run]) > 2]
+        if stretches or (not rows_apart.size and rows > 3 and len(self.data.series) > 1):
+            where = (
+                f"is in part reported every {stretches[0]} rows"
+                if stretches
+                else "is reported once"
+            )
+            self.data.account.cautions.append(
+                f"'{name}' {where}, and each value is taken to cover one row's step. If some cover "
+                "more, add its values up to the longer step."
+            )
 
     def _edges(self, name: str, moments: Floats, own_step: float | None) -> tuple[Floats, Floats]:
         gaps = np.diff(moments)

@@ -13,7 +13,7 @@ from libc.math cimport INFINITY, NAN, ceil, exp, fabs, isfinite, isnan, pow, rin
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, qsort, realloc
 from libc.string cimport memcpy, memmove, memset
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
+from posix.time cimport CLOCK_MONOTONIC, clock_gettime, nanosleep, timespec
 
 import numpy as np
 
@@ -60,9 +60,6 @@ cdef extern from "scalar.h" nogil:
     int netc_count_bits(uint32_t)
     bint netc_has_avx2()
     bint netc_has_avx512()
-
-cdef extern from "sched.h" nogil:
-    int sched_yield()
 
 netc_build_ziggurats(&netc_tables)
 

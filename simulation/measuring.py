@@ -58,6 +58,8 @@ def drawn(
             continue
         law, number = network.measured[name].law, list(network.measured).index(name)
         found.append(apply(law, "draw", _uniforms(key, number, runs, plan.times), own))
+        if network.is_incidence(name):  # The first window is empty.
+            found[-1][np.isnan(found[-1][:, 0]), 0] = 0
         for run, time in np.argwhere(np.isnan(found[-1]))[:1]:
             given = ", ".join(f"{value:.6g}" for value in own[:, run, time])
             hint = f" {advice(law)}".rstrip() if plan.variant.method.diffuses else ""

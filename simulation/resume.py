@@ -13,8 +13,8 @@ from netc.compiler.model.expression import Call, walk
 from netc.compiler.model.network import Network, family
 from netc.runtime._core import Field
 from netc.runtime.program import Floats, Records
-from netc.simulation import inputs
-from netc.simulation.model import LoadedModel, Task, task_for
+from netc.simulation import changes, inputs
+from netc.simulation.model import LoadedModel, Task, simulator_of, task_for
 from netc.simulation.plan import Plan
 
 if TYPE_CHECKING:
@@ -65,6 +65,7 @@ class Sequel:
         """`given` has the rest of `simulate`'s arguments, and `stop`."""
         about, network = self.result.attrs, self.network
         self._refuse_changes(given)
+        scenario = None if scenario == about.get("scenario") else scenario  # It holds already.
         options = {name: about.get(name) for name in _INHERITED}
         options |= {"dt": "auto" if about.get("dt_is_chosen") else about.get("dt", "auto")}
         options |= {"runs": len(self.runs) if "run" in self.result.coords else None}
@@ -75,7 +76,8 @@ class Sequel:
         if not hasattr(new, "items"):
             raise UsageError(f"give parameters as a dict of names and values, not {new!r:.60}")
         names = list(network.parameter_index)
-        changed |= {names[i] for name in new for i in inputs.places(network, "parameter", name)}
+        given_places = {i for name in new for i in inputs.places(network, "parameter", name)}
+        changed |= {names[i] for i in given_places}
         old = self._parameters(renews_scenario=scenario is not None)
         options["params"] = {n: v for n, v in old.items() if n not in changed} | dict(new.items())
 
@@ -86,7 +88,8 @@ class Sequel:
         # These only guide the choice of a step. Each run starts from its record.
         options["initial"] = dict(zip(network.state_index, np.median(self.states, 0), strict=True))
         plan = task.simulator.plan(self._times(times), **options)
-        resumed = self._records(task, plan, ends, changed, given["stop"])
+        resumed = self._records(task, plan, ends, given["stop"])
+        self._change(task, plan, resumed, scenario, given_places)
         return task, replace(plan, resumed=resumed, part_number=int(about.get("part", 0)) + 1)
 
     def _refuse_changes(self, given: dict[str, Any]) -> None:
@@ -181,9 +184,7 @@ class Sequel:
         about = self.result.attrs
         return float(about.get("size", 1)) if about["method"] != "ode" else 1.0
 
-    def _records(
-        self, task: Task, plan: Plan, ends: Records | None, changed: set[str], stop: str | None
-    ) -> Records:
+    def _records(self, task: Task, plan: Plan, ends: Records | None, stop: str | None) -> Records:
         from netc.simulation import starts
 
         network, events = self.network, task.simulator.network.events
@@ -209,12 +210,32 @@ class Sequel:
             fields[:, Field.STOPPED_AT] = np.nan
         # A run that should stop does so at once.
         truths[:, [e for e, event in enumerate(events) if not event.assignments]] = 0
-        for column, index in enumerate(network.assigned_parameters):
-            if network.parameters[index].name in changed:
-                assigned[:, column] = plan.overrides.per_run.get(
-                    index, plan.overrides.shared[index]
-                )
         return Records(records, queues)
+
+    def _change(
+        self, task: Task, plan: Plan, resumed: Records, scenario: str | None, given: set[int]
+    ) -> None:
+        """Gives new values to the parameters that the records carry."""
+        network, numeric = self.network, simulator_of(self.model, None).numeric
+        if not network.events:
+            return
+        points, stored = plan.overrides.points(), json.loads(self.result.attrs["parameters"])
+        new = task.simulator.numeric.resolve(points)
+        before = [stored.get(name, np.nan) for name in network.parameter_index]
+        old = np.append(np.array(before, float), new[len(before) :, 0])[:, None]
+        changes.warn_of_moved_events(numeric, np.where(np.isnan(old), new, old), new, self.time)
+        formulas = dict(network.scenarios[scenario].values) if scenario else {}
+        formulas = {
+            name: formula
+            for name, formula in formulas.items()
+            if name in network.parameter_index and network.parameter_index[name] not in given
+        }
+        values = changes.of_scenario(numeric, formulas, changes.carrying(network, points, resumed))
+        values |= {index: new[index] for index in given}
+        assigned = network.assigned_parameters
+        for column, index in enumerate(assigned, -len(assigned)):
+            if index in values:
+                resumed.records[:, column] = values[index]
 
     def _stop_times(self) -> Floats:
         """A slice of a result still names the stops that came after it."""

@@ -33,7 +33,7 @@ _chain_options = together(
     ),
     bounds_option,
     click.option("--chains", type=int, metavar="N", help="How many chains (4)."),
-    click.option("--draws", type=int, metavar="N", help="The draws to keep of each chain (2000)."),
+    click.option("--draws", type=int, metavar="N", help="The draws to keep of each chain."),
     click.option("--warmup", type=int, metavar="N", help="The draws to discard before them."),
 )
 

@@ -30,6 +30,7 @@ class Account:
     left_out: dict[str, list[int]] = field(default_factory=dict)  # The rows, by the reason.
     remarks: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
+    columns: list[str] = field(default_factory=list)  # The headers of those that hold values.
 
     def leave_out(self, rows: Iterable[int], reason: str) -> None:
         if numbers := list(rows):

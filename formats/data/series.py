@@ -169,6 +169,7 @@ def _timed_rows(
     }
     others = [p for p in range(len(table.headers)) if p not in (*found.places, table.grid.index)]
     numeric = [place for place in others if table.holds(place, cells.is_value)]
+    account.columns = [cells.shown(table.headers[place]) for place in numeric]
     is_list = options.count or picks.is_line_list(found)
     reasons: dict[int, str] = {}
     for row in (row for row, stamp in enumerate(stamps) if not is_time[stamp]):

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from hidden_markov import SIZES, queue, queue_data, queue_filter, queue_step
 from scipy import optimize, stats
 
 import netc
+from hidden_markov import SIZES, queue, queue_data, queue_filter, queue_step
 from support import Z, assert_distribution, assert_frequencies, assert_mean, model
 
 QUICK = {"seed": 1, "engine": "interpreted"}

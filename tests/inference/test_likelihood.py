@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hidden_markov import CLOSE, CULL, DT, Outbreak, outbreak, queue, queue_data, queue_filter
 from scipy import integrate, special, stats
 
 import netc
+from hidden_markov import CLOSE, CULL, DT, Outbreak, outbreak, queue, queue_data, queue_filter
 from support import Z, assert_mean, model
 
 QUICK = {"seed": 1, "engine": "interpreted"}

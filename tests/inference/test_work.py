@@ -6,9 +6,9 @@ from functools import cache
 
 import numpy as np
 import pytest
-from hidden_markov import CLOSE, CULL, DT, outbreak, queue, queue_data
 
 import netc
+from hidden_markov import CLOSE, CULL, DT, outbreak, queue, queue_data
 from netc.inference import work
 from support import model
 

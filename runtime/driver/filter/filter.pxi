@@ -11,7 +11,7 @@ cdef enum:
     LARGEST, WEIGHT, SQUARES, LOST, SUMS
 
 cdef uint64_t WALK_STREAMS = 1ULL << 60  # Apart from the steps' and the events' streams.
-cdef double POLL_SECONDS = 0.1
+cdef double POLL_SECONDS = 0.1, SPIN_SECONDS = 2e-4
 
 
 cdef inline double seconds() noexcept nogil:
@@ -256,14 +256,14 @@ cdef class Filter(Owner):
             totals[SUMS + k] = weighted
 
     cdef bint meet(self) noexcept nogil:
-        cdef int spins = 0
+        """A thread that must wait long sleeps, since yielding would lose it a busy core."""
+        cdef timespec nap = timespec(0, 20_000)
+        cdef double began = seconds()
         self.meetings += self.threads
         netc_arrive(self.arrivals)
         while netc_arrivals(self.arrivals) < self.meetings and not netc_fetch(self.job.cancelled):
-            spins += 1
-            if spins > 20_000:
-                spins = 20_000
-                sched_yield()
+            if seconds() > began + SPIN_SECONDS:
+                nanosleep(&nap, NULL)
                 self.look_up(self.job.last_time - 1)
         return not netc_fetch(self.job.cancelled)
 
