@@ -189,8 +189,8 @@ def cautions_of(found: Likelihood, states: Sequence[State]) -> list[str]:
         cautions.append(
             f"{counted(int(lost), 'particle')} failed, and had the weight 0. For one, {cause}"
         )
-    low = found.ess.where(found.ess < min(_COLLAPSED, 0.1 * found.particles), drop=True)
-    if low.size:
+    if (is_low := found.ess.values < min(_COLLAPSED, 0.1 * found.particles)).any():
+        low = found.ess[is_low]
         cautions.append(
             f"The effective size falls to {float(low.min()):.1f} of {found.particles:,} particles, "
             f"at t = {some(f'{time:.8g}' for time in low['time'].values)}, so the likelihood is "

@@ -8,8 +8,7 @@
 #define NETC_DRAWS_H
 
 #include "random.h"
-
-#define NETC_SMALL_MEAN 6
+#include "rough.h"
 
 /* Another uniform, independent of u and of those for other whole numbers k. */
 NETC_INLINE vd v_split(vd u, vd k) {
@@ -147,13 +146,9 @@ NETC_INLINE void netc_expand(netc_count **each, int count) {
   NETC_PASS(g) normals[g] = v_normal_at(each[g]->u, normals[g]);
   NETC_PASS(g) {
     netc_count *one = each[g];
-    vd p = one->p, q = 1 - p, pq = p * q;
-    vd w = normals[g], w2 = w * w, sd = sds[g], r = inverses[g];
-    vd second = ((14 * pq - 2) - (1 + 2 * pq) * w2) * w * (1.0 / 72);
-    vd third = (p - q) * (2 + pq) * (16 - w2 * (7 + 3 * w2)) * (1.0 / 1620);
-    vd x = one->mean + (sd * w + ((2 + 2 * p + (q - p) * w2) * (1.0 / 6) + r * (second + r * third)));
-    /* Twice the largest error that there is where this trusts it. */
-    vd error = (0.03 + 0.0075 * w2 * w2 * v_abs(w)) * (r * r * r), k = v_floor(x);
+    vd p = one->p, w = normals[g], w2 = w * w, sd = sds[g], r = inverses[g];
+    vd x = one->mean + (sd * w + NETC_SKEW(p, w, w2, r, 1.0));
+    vd error = NETC_SKEW_ERROR(v_abs(w), w2, r, 1.0), k = v_floor(x);
     vm is_trusted = v_or(v_lt(w2, v_all(11)), v_lt(v_all(300), sd)), is_large = v_is_large(one->mean);
     vm is_clear = v_or(v_lt(v_abs(x - k - 0.5), 0.5 - error), v_lt(v_all(1e5), sd));
     one->found = v_select(is_large, k, one->found);
@@ -162,15 +157,38 @@ NETC_INLINE void netc_expand(netc_count **each, int count) {
   }
 }
 
+/* Draws the first `count` of them roughly. Returns those that are left, a bit for each. */
+NETC_INLINE uint32_t netc_try_roughly(netc_count *all, int count) {
+  netc_rough rough;
+  uint32_t left = 0;
+  NETC_PASS(g) {
+    vd whole = all[g].found = v_floor(all[g].mean), u = all[g].u;
+    NETC_HALF(rough.whole, g) = __builtin_convertvector(whole, vh);
+    NETC_HALF(rough.part, g) = __builtin_convertvector(all[g].mean - whole, vh);
+    NETC_HALF(rough.p, g) = __builtin_convertvector(all[g].p, vh);
+    NETC_HALF(rough.centred, g) = __builtin_convertvector(u + u - 1, vh);
+    NETC_HALF(rough.bell, g) = __builtin_convertvector(4 * u * (1 - u), vh);
+  }
+  netc_rough_counts(&rough, count / 2);
+  NETC_PASS(g) {
+    all[g].found += v_widened(NETC_HALF(rough.found, g));
+    left |= (uint32_t)(v_bits(v_isnan(all[g].found)) != 0) << g;
+  }
+  return left;
+}
+
 NETC_INLINE void netc_draw_counts(netc_count *all, int count, int is_poisson) {
   netc_count *small[NETC_GROUPS], *large[NETC_GROUPS];
-  int smalls = 0, larges = 0;
-  NETC_PASS(g) {
-    vm is_large = v_is_large(all[g].mean);
-    small[smalls] = large[larges] = all + g;
+  int smalls = 0, larges = 0, paired = NETC_WIDTH > 1 ? count & ~1 : 0;
+  uint32_t left = (uint32_t)((1ULL << count) - (1ULL << paired));
+  if (paired) left |= netc_try_roughly(all, paired);
+  if (!left) return;
+  for (; left; left &= left - 1) {
+    netc_count *one = small[smalls] = large[larges] = all + __builtin_ctz(left);
+    vm is_large = v_is_large(one->mean);
     /* 0 has at least the chance 1 - mean. */
-    smalls += !!v_bits(v_and(v_not(is_large), v_lt(1 - all[g].mean, all[g].u)));
-    larges += !!v_bits(is_large);
+    smalls += !!v_bits(v_and(v_not(is_large), v_lt(1 - one->mean, one->u)));
+    larges += !!v_bits(is_large), one->found = v_all(0);
   }
   netc_sum_terms(small, smalls, is_poisson);
   netc_expand(large, larges);
@@ -180,7 +198,7 @@ NETC_INLINE void netc_poisson(vd *out, const vd *mean, const vd *u, int count) {
   netc_count all[NETC_GROUPS];
   NETC_PASS(g) {
     all[g].mean = v_select(v_between(0, mean[g], 1e300), mean[g], v_all(0));
-    all[g].n = all[g].p = all[g].found = v_all(0), all[g].u = u[g];
+    all[g].n = all[g].p = v_all(0), all[g].u = u[g];
   }
   netc_draw_counts(all, count, 1);
   NETC_PASS(g) out[g] = v_select(v_eq(all[g].mean, mean[g]), all[g].found, v_all(NAN));
@@ -193,7 +211,7 @@ NETC_INLINE void netc_binomial(vd *out, const vd *n, const vd *p, const vd *u, i
     vm is_valid = v_and(v_between(1, n[g], 1e300), v_between(0, p[g], 1)), flips = v_lt(v_all(0.5), p[g]);
     all[g].n = v_select(is_valid, n[g], v_all(0));
     all[g].p = v_select(is_valid, v_select(flips, 1 - p[g], p[g]), v_all(0));
-    all[g].mean = all[g].n * all[g].p, all[g].found = v_all(0);
+    all[g].mean = all[g].n * all[g].p;
     all[g].u = v_select(flips, 1 - u[g], u[g]);
   }
   netc_draw_counts(all, count, 0);
@@ -244,7 +262,7 @@ NETC_OUTLINE void netc_leap(vd *slots, const vd *uniforms, int n) {
     NETC_PASS(g) {
       vd mean = slots[g * NETC_GROUPS];
       all[g].mean = v_select(v_lt(v_all(0), mean), v_min(mean, v_all(1e300)), v_all(0));
-      all[g].n = all[g].p = all[g].found = v_all(0), all[g].u = uniforms[g * NETC_GROUPS];
+      all[g].n = all[g].p = v_all(0), all[g].u = uniforms[g * NETC_GROUPS];
     }
     netc_draw_counts(all, count, 1);
     NETC_PASS(g) slots[g * NETC_GROUPS] = all[g].found;

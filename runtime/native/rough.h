@@ -1,0 +1,135 @@
+/* The counts of draws.h in single precision, which has twice the lanes and needs half the terms.
+ *
+ * A count is a whole number, so a rough quantile gives it exactly unless that falls within its error
+ * of a step. It is then NaN here, and doubles decide. The result never rests on single precision. */
+#ifndef NETC_ROUGH_H
+#define NETC_ROUGH_H
+
+#include "simd.h"
+
+#define NETC_SMALL_MEAN 6
+
+/* What a quantile has beyond mean + sd w, where r is 1 / sd. `one` gives the constants their type. */
+#define NETC_SKEW(p, w, w2, r, one) \
+  ((2 + 2 * p + (1 - 2 * p) * w2) * (one / 6) + \
+   r * (((14 * (p - p * p) - 2) - (1 + 2 * (p - p * p)) * w2) * w * (one / 72) + \
+        r * ((2 * p - 1) * (2 + (p - p * p)) * (16 - w2 * (7 + 3 * w2)) * (one / 1620))))
+/* Twice its largest error, for w2 below 11. */
+#define NETC_SKEW_ERROR(size, w2, r, one) ((one * 3 / 100 + one * 3 / 400 * w2 * w2 * size) * (r * r * r))
+
+typedef float vf __attribute__((vector_size(8 * NETC_WIDTH), may_alias));
+typedef int32_t vi __attribute__((vector_size(8 * NETC_WIDTH), may_alias));
+typedef float vh __attribute__((vector_size(4 * NETC_WIDTH), may_alias)); /* As many as a vd. */
+
+/* The mean is whole + part. For the uniform u, `centred` is 2 u - 1 and `bell` is 4 u (1 - u). */
+typedef struct {
+  vf whole[NETC_GROUPS / 2], part[NETC_GROUPS / 2], p[NETC_GROUPS / 2];
+  vf centred[NETC_GROUPS / 2], bell[NETC_GROUPS / 2], found[NETC_GROUPS / 2];
+} netc_rough;
+
+#define NETC_HALF(array, group) (((vh *)(array))[group])
+
+NETC_INLINE vf f_all(float x) { return x - (vf){0}; }
+NETC_INLINE vf f_abs(vf x) { return (vf)((vi)x & 0x7fffffff); }
+NETC_INLINE vf f_if(vi truth, vf x) { return (vf)(truth & (vi)x); }
+NETC_INLINE vf f_nan_unless(vi truth, vf x) { return (vf)(~truth | (vi)x); }
+NETC_INLINE int f_any(vi truth) { return v_bits(v_truth((vd)(truth | (vi)((vu)truth << 32)))) != 0; }
+
+/* GCC would convert these by halves. */
+NETC_INLINE vd v_widened(vh x) {
+#if NETC_WIDTH == 4
+  return _mm256_cvtps_pd(x);
+#else
+  return __builtin_convertvector(x, vd);
+#endif
+}
+
+NETC_INLINE vf f_sqrt(vf x) {
+#if NETC_WIDTH == 8
+  return _mm512_sqrt_ps(x);
+#elif NETC_WIDTH == 4
+  return _mm256_sqrt_ps(x);
+#else
+  for (int lane = 0; lane < 2 * NETC_WIDTH; lane++) x[lane] = sqrtf(x[lane]);
+  return x;
+#endif
+}
+
+/* Its sums are good to 7e-6. */
+NETC_INLINE void netc_rough_sums(netc_rough *r, int count) {
+  struct { vf term, rest, a, b; vi found, is_near; } sums[NETC_GROUPS / 2];
+  NETC_PASS(g) {
+    vf mean = f_if(r->whole[g] < NETC_SMALL_MEAN, r->whole[g] + r->part[g]), p = r->p[g];
+    vf both = 1 / ((2 - p) * (1 - p)), half = both * (1 - p), z = p * half * (p * half), z2 = z * z;
+    vf series = (2 + z * (2.f / 3)) + z2 * ((2.f / 5 + z * (2.f / 7)) + z2 * (2.f / 9 + z * (2.f / 11) + z2 * (2.f / 12)));
+    sums[g].term = mean * half * series; /* -n log(1 - p) */
+    sums[g].a = mean * (both * (2 - p)), sums[g].b = p * (both * (2 - p));
+  }
+  NETC_PASS(g) {
+    vf rounded = 0x1.8p23f - sums[g].term * 1.442695f, k = rounded - 0x1.8p23f;
+    vf x = (-sums[g].term - k * 0.693359375f) + k * 2.1219444e-4f, x2 = x * x;
+    vf rest = (0.5f + x * (1.f / 6)) + x2 * ((1.f / 24 + x * (1.f / 120)) + x2 * (1.f / 720));
+    sums[g].term = (1 + x + x2 * rest) * (vf)(((vi)rounded - (0x4b400000 - 127)) << 23);
+    sums[g].rest = (0.5f + 0.5f * r->centred[g]) - sums[g].term;
+    sums[g].found = sums[g].is_near = (vi){0};
+  }
+  static const float ratios[] = {
+      1, 1.f / 2, 1.f / 3, 1.f / 4, 1.f / 5, 1.f / 6, 1.f / 7, 1.f / 8, 1.f / 9, 1.f / 10, 1.f / 11, 1.f / 12};
+  for (int k = 0, is_open = 1; is_open && k < 12; k += 3) {
+    vi open = {0};
+    NETC_PASS(g) {
+      vf term = sums[g].term, rest = sums[g].rest, a = sums[g].a;
+      vi found = sums[g].found, is_near = sums[g].is_near;
+      _Pragma("GCC unroll 3") for (int j = k; j < k + 3; j++) {
+        found -= rest > 0, is_near |= f_abs(rest) < 2e-5f;
+        term *= a * ratios[j], rest -= term, a -= sums[g].b;
+      }
+      sums[g].term = term, sums[g].rest = rest, sums[g].a = a;
+      sums[g].found = found, sums[g].is_near = is_near, open |= rest > 0;
+    }
+    is_open = f_any(open);
+  }
+  NETC_PASS(g) {
+    vf found = __builtin_convertvector(sums[g].found, vf) - r->whole[g];
+    found = f_nan_unless(~sums[g].is_near & (sums[g].rest < -2e-5f), found);
+    r->found[g] = f_if(r->whole[g] < NETC_SMALL_MEAN, found);
+  }
+}
+
+/* Its normal quantile is good to 3e-6. */
+NETC_INLINE void netc_rough_expansion(netc_rough *r, int count) {
+  vf depths[NETC_GROUPS / 2], normals[NETC_GROUPS / 2], sds[NETC_GROUPS / 2], inverses[NETC_GROUPS / 2];
+  NETC_PASS(g) {
+    vi bits = (vi)r->bell[g] - 0x3f3504f3;
+    vf m = (vf)((bits & 0x7fffff) + 0x3f3504f3), s = (1 - m) / (1 + m), z = s * s;
+    vf series = (2 + z * (2.f / 3)) + z * z * (2.f / 5 + z * (2.f / 7));
+    depths[g] = s * series - __builtin_convertvector(bits >> 23, vf) * 0.69314718f;
+    sds[g] = f_sqrt((r->whole[g] + r->part[g]) * (1 - r->p[g])), inverses[g] = 1 / sds[g];
+  }
+  NETC_PASS(g) {
+    vf s = depths[g] - 3.125f, s2 = s * s;
+    vf low = (2.3386217f + 0.33963704f * s) - (0.0085366264f + 0.001050351f * s) * s2;
+    vf high = (2.6628662e-4f - 1.8590516e-5f * s) + (-2.3952393e-6f + 4.5879837e-7f * s) * s2;
+    normals[g] = r->centred[g] * (low + high * (s2 * s2));
+  }
+  NETC_PASS(g) {
+    vf p = r->p[g], w = normals[g], w2 = w * w, sd = sds[g], inverse = inverses[g];
+    vf x = r->part[g] - 0.5f + (sd * w + NETC_SKEW(p, w, w2, inverse, 1.f));
+    vf k = (x + 0x1.8p23f) - 0x1.8p23f, error = NETC_SKEW_ERROR(f_abs(w), w2, inverse, 1.f) + 8e-6f * sd;
+    vf found = f_nan_unless((f_abs(x - k) < 0.5f - error) & (depths[g] < 6.25f), k);
+    r->found[g] += f_if(r->whole[g] >= NETC_SMALL_MEAN, found);
+  }
+}
+
+/* Leaves each count less the whole part of its mean. `count` is of vectors of floats. */
+NETC_INLINE void netc_rough_counts(netc_rough *r, int count) {
+  vi small = {0}, large = {0};
+  NETC_PASS(g) {
+    vi is_large = r->whole[g] >= NETC_SMALL_MEAN;
+    large |= is_large, small |= ~is_large & (r->whole[g] + r->part[g] > 0), r->found[g] = f_all(0);
+  }
+  if (f_any(small)) netc_rough_sums(r, count);
+  if (f_any(large)) netc_rough_expansion(r, count);
+}
+
+#endif
