@@ -15,7 +15,25 @@ from netc.simulation.inputs import Overrides
 from netc.simulation.plan import Plan
 from netc.simulation.simulator import Simulator
 
+Rows = tuple[tuple[tuple[int, float], ...], ...]  # For each row, its states and their changes.
+
 _MOST_STEPS = 5000  # A cycle would never end.
+
+
+def rows_of(changes: Floats) -> Rows:
+    return tuple(tuple((int(i), column[i]) for i in np.flatnonzero(column)) for column in changes.T)
+
+
+def rewired(network: Network, changes: Rows) -> Network:
+    """With these changes in place of its rows' own, and nothing but its states to record."""
+
+    def changed(row: Transition, change: tuple[tuple[int, float], ...]) -> Transition:
+        # The reactants stay, since they say when a rate of 0/0 is 0.
+        products = (*row.reactants, *((network.states[i].name, float(n)) for i, n in change))
+        return replace(row, products=products)
+
+    rows = tuple(map(changed, network.transitions, changes))
+    return replace(network, transitions=rows, observables=(), measurements=(), defaults={})
 
 
 def flow(system: System, changes: Floats) -> Callable[[Floats, float], Floats | None]:
@@ -23,8 +41,7 @@ def flow(system: System, changes: Floats) -> Callable[[Floats, float], Floats | 
 
     `changes` stands in for the stoichiometry.
     """
-    rows = tuple(tuple((int(i), column[i]) for i in np.flatnonzero(column)) for column in changes.T)
-    simulator, plan = _simulation(system.network.with_series_at_zero, rows)
+    simulator, plan = _simulation(system.network.with_series_at_zero, rows_of(changes))
 
     def follow(state: Floats, duration: float) -> Floats | None:
         start = Overrides(system.point(state), {})
@@ -38,24 +55,17 @@ def flow(system: System, changes: Floats) -> Callable[[Floats, float], Floats | 
 
 
 @lru_cache(maxsize=16)
-def _simulation(
-    network: Network, changes: tuple[tuple[tuple[int, float], ...], ...]
-) -> tuple[Simulator, Plan]:
-    def changed(row: Transition, change: tuple[tuple[int, float], ...]) -> Transition:
-        # The reactants stay, since they say when a rate of 0/0 is 0.
-        products = (*row.reactants, *((network.states[i].name, float(n)) for i, n in change))
-        return replace(row, products=products, rate=substitute(row.rate, {TIME: 0.0}))
-
+def _simulation(network: Network, changes: Rows) -> tuple[Simulator, Plan]:
+    network = rewired(network, changes)
     frozen = replace(
         network,
-        transitions=tuple(map(changed, network.transitions, changes)),
+        transitions=tuple(
+            replace(row, rate=substitute(row.rate, {TIME: 0.0})) for row in network.transitions
+        ),
         definitions=tuple(
             d._replace(value=substitute(d.value, {TIME: 0.0})) for d in network.definitions
         ),
         events=(),
-        observables=(),
-        measurements=(),
-        defaults={},
     )
     simulator = Simulator(frozen)
     return simulator, simulator.plan(1, record=list(frozen.state_index), max_steps=_MOST_STEPS)

@@ -12,7 +12,7 @@ from netc._errors import AnalysisError
 from netc.analysis import rest
 from netc.analysis.display import Block, PrintableMapping, figure
 from netc.analysis.generations import Generation
-from netc.analysis.system import System, finite
+from netc.analysis.system import Mask, System, finite
 from netc.analysis.thresholds import ReproductionNumber, generations
 from netc.compiler.graph.derivatives import propagate
 from netc.runtime.program import Floats
@@ -46,12 +46,14 @@ class Sensitivity(PrintableMapping[float]):
         return indices(formula, number._system)
 
     def _blocks(self) -> list[Block]:
-        ranked = sorted((name for name in self if self[name]), key=lambda name: -abs(self[name]))
-        rows = [[name, figure(self[name])] for name in ranked[:30]]
-        blocks: list[Block] = [[["parameter", f"index of R_{self.disease or 0}"], *rows]]
-        return blocks + [f"{len(ranked) - len(rows)} smaller ones are not shown."] * (
-            len(ranked) > len(rows)
-        )
+        return ranked(self, f"R_{self.disease or 0}")
+
+
+def ranked(indices: Mapping[str, float], of: str) -> list[Block]:
+    names = sorted((name for name in indices if indices[name]), key=lambda n: -abs(indices[n]))
+    rows = [[name, figure(indices[name])] for name in names[:30]]
+    rest = [f"{len(names) - len(rows)} smaller ones are not shown."] if names[30:] else []
+    return [[["parameter", f"index of {of}"], *rows], *rest]
 
 
 def sensitivity(system: System, disease: str | None) -> Sensitivity:
@@ -130,16 +132,22 @@ def _state_slopes(system: System, free: rest.DiseaseFree, parameters: list[Any])
         return _composition_slopes(system, free)
     if not free.is_at_rest or not healthy.any():
         return start
-    moves = free.changes[healthy]
-    jacobian = moves @ finite(system.slopes(free.state))[:, healthy]
-    forced = moves @ finite(
-        numeric.derivatives(numeric.at.rates, parameters)(system.point(free.state))
-    )
+    return resting_slopes(system, free.state, healthy, free.changes, free.totals, start)
+
+
+def resting_slopes(
+    system: System, state: Floats, support: Mask, changes: Floats, totals: Floats, start: Floats
+) -> Floats:
+    """How an equilibrium moves with each parameter, when its totals move as `start` does."""
+    numeric, moves = system.numeric, changes[support]
+    parameters = [numeric.at(name) for name in system.network.parameter_index]
+    jacobian = moves @ finite(system.slopes(state))[:, support]
+    forced = moves @ finite(numeric.derivatives(numeric.at.rates, parameters)(system.point(state)))
     sizes = np.abs(jacobian).max(axis=1, keepdims=True)
     weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 1e-14 * sizes.max())
-    matrix = np.vstack([jacobian * weights, free.totals[:, healthy]])
+    matrix = np.vstack([jacobian * weights, totals[:, support]])
     slopes = np.zeros_like(start)
-    slopes[healthy] = np.linalg.lstsq(
-        matrix, np.vstack([-forced * weights, free.totals @ start]), rcond=None
+    slopes[support] = np.linalg.lstsq(
+        matrix, np.vstack([-forced * weights, totals @ start]), rcond=None
     )[0]
     return slopes

@@ -30,19 +30,21 @@ class System:
         numeric: Numeric,
         params: inputs.Values | None = None,
         initial: inputs.Values | None = None,
+        start: float | None = None,
     ) -> None:
+        """An analysis that follows time and events itself says when it starts."""
         self.numeric, self.network, self.size = numeric, numeric.network, numeric.size
         if not 0 < self.size <= LARGEST:
             raise AnalysisError(
                 f"analysis takes 1 to {LARGEST:,} states, and this model has {self.size:,}"
             )
-        if reason := self.network.series_lack(0, 0):
+        if reason := self.network.series_lack(start or 0, start or 0):
             raise AnalysisError(
-                f"analysis freezes the rates at t = 0, but {reason}: extend its table, or give "
-                "another with series="
+                f"analysis freezes the rates at t = 0, but {reason}: extend its table, give "
+                "another with series=, or use effective_r"
             )
         self.names = list(self.network.state_index)
-        given = inputs.overrides(numeric, params, initial)
+        given = inputs.overrides(numeric, params, initial, start or 0.0)
         if given.per_run:
             raise UsageError("an analysis takes one value for each name, not one per run")
         self.declared = given.shared  # Its derived initial values are not yet worked out.
@@ -54,10 +56,13 @@ class System:
         for row, change in enumerate(self.network.changes):
             self.changes[list(change), row] = list(change.values())
         self.notes: list[str] = list(self.network.readings)
+        if start is not None:
+            return
         if TIME in self.network.needed_by(row.rate for row in self.network.transitions):
             self.caution(
                 "Rates depend on time. They are frozen at t = 0, so this is no threshold of the "
-                "changing model."
+                "changing model. For periodic rates use r0(model, period=...), and along a run "
+                "effective_r."
             )
         if self.network.events:
             self.note("The model's events are left out.")

@@ -28,8 +28,11 @@ if _TYPE_CHECKING:
         r0,
         sensitivity,
     )
+    from netc._bifurcation import bifurcation, threshold
     from netc._loading import load, loads
     from netc._model import Model
+    from netc.analysis.effective import effective_r
+    from netc.analysis.maps import r0_map
     from netc.analysis.prcc import prcc
     from netc.grammar.diagnostics import Diagnostic, ModelError
     from netc.inference.fit import fit
@@ -53,7 +56,9 @@ __all__ = [
     "SimulationError",
     "UsageError",
     "__version__",
+    "bifurcation",
     "describe",
+    "effective_r",
     "equilibria",
     "extinction",
     "fit",
@@ -68,9 +73,11 @@ __all__ = [
     "prcc",
     "profile",
     "r0",
+    "r0_map",
     "sample",
     "sensitivity",
     "sweep",
+    "threshold",
 ]
 
 # Imported on first use, so that `netc --help` and compiled packages start quickly.
@@ -81,6 +88,9 @@ _HOMES = {
     "netc.inference.posterior": ("sample",),
     "netc.inference.profile": ("profile",),
     "netc.simulation.sweep": ("sweep",),
+    "netc.analysis.effective": ("effective_r",),
+    "netc.analysis.maps": ("r0_map",),
+    "netc._bifurcation": ("bifurcation", "threshold"),
     "netc.analysis.prcc": ("prcc",),
     "netc.simulation.describe": ("describe",),
     "netc.report.plot": ("plot",),

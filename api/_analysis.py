@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, overload
 
 from numpy.typing import ArrayLike
 
 from netc._model import Model
+from netc.analysis import endemic, lyapunov, periodic, thresholds
 from netc.analysis import equilibria as _equilibria
 from netc.analysis import extinction as _extinction
-from netc.analysis import lyapunov, thresholds
 from netc.analysis import sensitivity as _sensitivity
 from netc.analysis.system import System
 from netc.compiler.model.options import checked
@@ -24,15 +24,41 @@ def _system(model: Model, params: Values | None, scenario: str | None) -> System
     return System(simulator_of(model, scenario, params).numeric, params)
 
 
+@overload
 def r0(
     model: Model,
     *,
     params: Values | None = None,
     scenario: str | None = None,
     series: Values | None = None,
-) -> thresholds.ReproductionNumber:
-    """The basic reproduction number, overall and by disease, from the next-generation matrix."""
-    return thresholds.r0(_system(with_series(model, series), params, scenario))
+    period: None = None,
+) -> thresholds.ReproductionNumber: ...
+@overload
+def r0(
+    model: Model,
+    *,
+    params: Values | None = None,
+    scenario: str | None = None,
+    series: Values | None = None,
+    period: float,
+) -> periodic.PeriodicNumber: ...
+def r0(
+    model: Model,
+    *,
+    params: Values | None = None,
+    scenario: str | None = None,
+    series: Values | None = None,
+    period: float | None = None,
+) -> thresholds.ReproductionNumber | periodic.PeriodicNumber:
+    """The basic reproduction number, overall and by disease, from the next-generation matrix.
+
+    With a `period`, that of rates and events which repeat with it.
+    """
+    if period is None:
+        return thresholds.r0(_system(with_series(model, series), params, scenario))
+    numeric = simulator_of(with_series(model, series), scenario, params).numeric
+    system = System(numeric, params, start=periodic.start(numeric))
+    return periodic.r0(system, checked("period", period))
 
 
 def invasion(
@@ -54,9 +80,16 @@ def sensitivity(
     params: Values | None = None,
     scenario: str | None = None,
     series: Values | None = None,
-) -> _sensitivity.Sensitivity:
-    """(p / R) dR/dp for each parameter p, where R is a disease's R0 or the overall one."""
-    return _sensitivity.sensitivity(_system(with_series(model, series), params, scenario), disease)
+    of: str | None = None,
+) -> Any:
+    """(p / R) dR/dp for each parameter p, where R is a disease's R0 or the overall one.
+
+    With `of`, a state or an expression, the indices of its value at the stable endemic state.
+    """
+    system = _system(with_series(model, series), params, scenario)
+    if of is None:
+        return _sensitivity.sensitivity(system, disease)
+    return endemic.sensitivity(system, str(of), disease)
 
 
 def equilibria(

@@ -10,7 +10,16 @@ from matplotlib.figure import Figure
 from netc._errors import UsageError, unknown
 from netc.compiler.model.network import family
 from netc.formats.files import replacing
-from netc.report.figures import diagram, draws, fan, fitted, likelihoods, tornado
+from netc.report.figures import (
+    branches,
+    contours,
+    diagram,
+    draws,
+    fan,
+    fitted,
+    likelihoods,
+    tornado,
+)
 from netc.report.figures import paths as panels
 from netc.simulation.model import LoadedModel
 from netc.simulation.paths import coarseness, twin
@@ -20,7 +29,11 @@ _PATHS = 10
 _MOST_STATES = 10  # Beside a likelihood, unless they are named.
 
 # By the name of the result's class, which this layer may not import. The first is the default.
-_KINDS = {"Fit": ("fit", "traces"), "Posterior": ("pairs", "traces", "fit")}
+_KINDS = {
+    "Fit": ("fit", "traces"),
+    "Posterior": ("pairs", "traces", "fit"),
+    "Bifurcation": ("parameter", "r0"),
+}
 
 
 def plot(
@@ -41,9 +54,11 @@ def plot(
             sensitivities or PRCCs a tornado chart. A fit gives the data against it, a
             posterior its pairs, a likelihood its course through the data, a profile or a list
             of them the curves, and a forecast or a dict of them the data and the fans.
+            A map of R0 gives contours, a threshold R0's curve, and a bifurcation its diagram.
         variables: The outputs, series or free names to draw. By default all, or for a forecast
             those that have data.
-        kind: Another figure of a fit ("traces") or of a posterior ("traces" or "fit").
+        kind: Another figure of a fit ("traces"), of a posterior ("traces" or "fit") or of a
+            bifurcation ("r0", against R0).
         paths: How many runs to draw: by default 10, and none of a forecast.
         bands: The central shares of the runs to shade.
         model: The model of a result that was read from a file, for the ODE's curve.
@@ -72,7 +87,9 @@ def draw(
     kinds = _KINDS.get(what, ())
     if kind is not None and kind not in kinds:
         if not kinds:
-            raise UsageError("only a fit and a posterior have several kinds of figure")
+            raise UsageError(
+                "only a fit, a posterior and a bifurcation have several kinds of figure"
+            )
         raise unknown("kind of figure", kind, kinds)
     if not all(0 < share <= 1 for share in bands) or (paths or 0) < 0:
         raise UsageError("bands are shares between 0 and 1, and paths is a count")
@@ -82,6 +99,10 @@ def draw(
         _fit(figure, subject, variables, kind or kinds[0], bands)
     elif what == "Posterior":
         _posterior(figure, subject, variables, kind or kinds[0], bands)
+    elif what == "Bifurcation":
+        branches.draw(figure, subject, variables, None if kind == kinds[0] else kind)
+    elif what == "Threshold":
+        branches.threshold(figure, subject)
     elif what == "Likelihood":
         states = _chosen("state", list(subject.states), variables, _MOST_STATES)
         likelihoods.filtering(figure, subject, states)
@@ -89,6 +110,8 @@ def draw(
         likelihoods.profiles(figure, profiles)
     elif hasattr(subject, "_measure"):
         tornado.draw(figure, subject, subject._measure)
+    elif isinstance(subject, xr.DataArray) and subject.name == "r0":
+        contours.draw(figure, subject)
     else:
         results = _side_by_side(subject)
         if all("observed" in result.encoding for result in results.values()):
@@ -112,6 +135,10 @@ def _runs(
     }
     names = _names(list(results.values()), variables)
     panels.draw(figure, columns, names, paths, bands)
+    for axes in figure.axes if names == ["effective_r"] else ():
+        axes.axhline(1, color="black", lw=1, ls=":")
+        axes.set_ylabel(axes.get_ylabel() and "$R_t$")
+        axes.set_title(axes.get_title() if len(columns) > 1 else "$R_t$", pad=18)
     curves = (column.result if column.ode is None else column.ode for column in columns.values())
     remarks = (coarseness(c, [n for n in names if n in c]) for c in curves)
     if remark := next(filter(None, remarks), None):

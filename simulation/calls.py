@@ -34,7 +34,7 @@ def simulate(
 ) -> xr.Dataset:
     from netc.simulation import results
 
-    model = _with_former_series(model, options.pop("series", None), resume)
+    model = with_former_series(model, options.pop("series", None), resume)
     options["finds_peaks"] = True
     sequel = None if resume is None else Sequel(model, resume)
     if sequel is None:
@@ -62,7 +62,7 @@ def simulate(
     return result
 
 
-def _with_former_series(model: LoadedModel, given: Any, resume: xr.Dataset | None) -> LoadedModel:
+def with_former_series(model: LoadedModel, given: Any, resume: xr.Dataset | None) -> LoadedModel:
     """A result goes on with the series that it was given, unless they are given anew."""
     model = with_series(model, given)
     former = json.loads(getattr(resume, "attrs", {}).get("series", "[]"))

@@ -6,7 +6,7 @@ import warnings
 
 import click
 
-from netc._cli import explore, fit, models, run, sample, tools
+from netc._cli import bifurcation, explore, fit, models, reproduction, run, sample, tools
 from netc._errors import Error, UsageError
 from netc._version import VERSION
 from netc.grammar.diagnostics import ModelError
@@ -24,6 +24,8 @@ def cli() -> None:
 for command in (
     *(models.check, models.compile_, run.run),
     *(explore.derive, explore.analyze, explore.report, explore.convert),
+    *(reproduction.r0, reproduction.r0_map, reproduction.effective_r, reproduction.sensitivity),
+    *(bifurcation.threshold, bifurcation.bifurcation),
     *(fit.data, fit.likelihood, fit.fit, fit.profile, sample.sample, sample.forecast),
     *(tools.list_, tools.new, tools.explain, tools.cache),
 ):

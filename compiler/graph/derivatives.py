@@ -13,13 +13,17 @@ from netc.compiler.model.functions import FUNCTIONS, STEPS, Falls, Rises
 Gradient = dict[int, Node]
 
 
-def gradients(roots: Sequence[Node], variables: Sequence[Node]) -> list[Gradient]:
+def gradients(
+    roots: Sequence[Node], variables: Sequence[Node], *, holds_divisors: bool = False
+) -> list[Gradient]:
     """For each root, its derivative by each variable that it depends on, by that one's index."""
     seeds = {node: {index: node.graph.one} for index, node in enumerate(variables)}
-    return propagate(roots, seeds)
+    return propagate(roots, seeds, holds_divisors=holds_divisors)
 
 
-def propagate(roots: Sequence[Node], seeds: dict[Node, Gradient]) -> list[Gradient]:
+def propagate(
+    roots: Sequence[Node], seeds: dict[Node, Gradient], *, holds_divisors: bool = False
+) -> list[Gradient]:
     """The chain rule, from the derivatives of some nodes to those of the roots."""
     found = dict(seeds)
     steep: set[Node] = set()  # Those with a root or a power of something that moves.
@@ -27,6 +31,8 @@ def propagate(roots: Sequence[Node], seeds: dict[Node, Gradient]) -> list[Gradie
         flat = TESTS.union(STEPS, ["steps"])
         for node in below(roots, lambda node: node.arguments and node.operation not in flat):
             parts = [found.get(argument, {}) for argument in node.arguments]
+            if holds_divisors and node.operation == "div":
+                parts[1] = {}
             if not any(parts):
                 continue
             if node.operation in ("sqrt", "pow") or not steep.isdisjoint(node.arguments):
