@@ -14,20 +14,23 @@ from matplotlib.figure import Figure
 
 from netc._errors import AccuracyWarning, Error, SimulationError, UsageError
 from netc._version import VERSION
-from netc.analysis.display import Formula, figure
+from netc.analysis import display
+from netc.analysis.display import figure
 from netc.analysis.system import System
-from netc.compiler.checking.values import ranges, slips
+from netc.compiler.checking.audit import differences
+from netc.compiler.checking.values import ranges
 from netc.compiler.model import sizing
 from netc.compiler.model.network import family
 from netc.formats.files import replacing
-from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Report as Diagnostics
 from netc.grammar.parser import event_texts
 from netc.grammar.text import normalise
-from netc.report import derivation, document, plot
-from netc.report.document import Block, Cell, Equations, Heading, Math, Picture, Table
+from netc.report import derivation, document, plot, reproduction
+from netc.report.document import Block, Cell, Equations, Heading, Math, Picture, Table, Text
 from netc.report.figures import diagram
 from netc.report.findings import Findings, analyse
+from netc.report.mathematics import DIFFERENTIAL
+from netc.report.prose import Prose
 from netc.simulation import starts
 from netc.simulation.calls import simulate
 from netc.simulation.describe import describe
@@ -36,7 +39,6 @@ from netc.simulation.model import LoadedModel
 
 _MOST_STEPS = 5_000_000
 _MOST_VALUES = 400
-_MOST_COLUMNS = 5
 
 
 class Report:
@@ -44,6 +46,7 @@ class Report:
         self.model, self.network, self.path, self.options = model, model._network, path, options
         self.is_latex = path.suffix.lower() == ".tex"
         self.pictures: list[Picture] = []
+        self.prose = Prose(self.network)
 
     def write(self) -> None:
         try:
@@ -58,7 +61,7 @@ class Report:
             *self._simulations(),
         ]
         text = (document.as_latex if self.is_latex else document.as_page)(
-            self.network.title or self.network.name, blocks
+            self.network.title or self.network.name, blocks, contents=True
         )
         for picture in self.pictures if self.is_latex else ():
             with replacing(self.path.parent / picture.file) as draft:
@@ -77,7 +80,7 @@ class Report:
             Picture(
                 content.getvalue(),
                 f"{stem}-figure{len(self.pictures) + 1}.pdf",
-                caption,
+                self.prose.text(caption),
                 drawn.get_figwidth(),
             )
         )
@@ -91,14 +94,19 @@ class Report:
     def _diagram(self) -> list[Block]:
         drawn = Figure()
         try:
-            shows_rates = diagram.draw(drawn, self.network)
+            shown = diagram.draw(drawn, self.network)
         except UsageError as error:
             return [f"There is no diagram, because {error}."]
         caption = (
             "The flows, with their rates."
-            if shows_rates
+            if shown.rates
             else "The flows, numbered as in the table of transitions."
         )
+        if shown.links:
+            cause = "infection or shedding" if self.network.diseases else "flow"
+            caption += f" A dashed link leads from a state to the {cause} that it drives."
+        if shown.hubs:
+            caption += " Links that act together meet at a dot."
         if self.network.dimensions:
             caption += " Each box stands for all of its strata."
         return [self._picture(drawn, caption)]
@@ -125,9 +133,11 @@ class Report:
                 shown += ", ..." if len(members) > 20 else ""
                 span = " to ".join(map(figure, limits.get(members[0], ())))
                 symbol = f"{name}[{', '.join(dims)}]" if dims else name
-                rows.append([Math(symbol), shown, span, network.quantities[members[0]].description])
-            if len(rows) > 1:
-                blocks.append(Table(rows))
+                numbers = (self.prose.text(text) if text else "" for text in (shown, span))
+                rows.append([Math(symbol), *numbers, network.quantities[members[0]].description])
+            filled = [c for c in range(4) if any(row[c] for row in rows[1:])]
+            if filled:
+                blocks.append(Table([[row[c] for c in filled] for row in rows]))
         blocks += [
             f"The stratum {name} has the labels {', '.join(map(str, labels))}."
             for name, labels in network.strata.items()
@@ -150,57 +160,45 @@ class Report:
     def _audit(self) -> list[Block]:
         if not self.network.equations:
             return []
-        codes = (Code.EQUATION_DIFFERS.code, Code.UNPAIRED.code)
-        found = slips(self.model._source, self.model._simulator.numeric)
-        rows = [[warning.message] for warning in found if warning.code in codes]
-        if self.network.is_inferred:
-            opening = "The table is inferred from the model's equations."
-        else:
-            opening = (
-                f"The model's own equations {'differ from' if rows else 'agree with'} the table's "
-                "drift."
-            )
-        return [Heading("Audit"), opening, *([Table([["Term"], *rows])] if rows else [])]
+        if self.network.is_inferred:  # Its doubts stand above the table of transitions.
+            return [Heading("Audit"), "The table is inferred from the model's equations."]
+        rows: list[Sequence[Cell]] = [
+            [
+                Text([Math(DIFFERENTIAL + found.equation.name), "/", Math(DIFFERENTIAL + "t")]),
+                *(Math(t.expression) if t else "none" for t in (found.written, found.derived)),
+                ", ".join(str(row + 1) for row in found.rows),
+            ]
+            for found in differences(self.model._simulator.numeric)
+        ]
+        if not rows:
+            return [Heading("Audit"), "The model's own equations agree with the table's drift."]
+        return [
+            Heading("Audit"),
+            "The model's own equations differ from the table's drift in these terms.",
+            Table([["Equation", "As written", "From the table", "Row"], *rows]),
+        ]
 
     def _findings(self, found: Findings) -> list[Block]:
         blocks: list[Block] = []
-        convert = derivation.converter(self.network)
         for title, content in found.sections().items():
             blocks.append(Heading(title))
-            if title == "Sensitivity":
-                content = []
+            if title == "Reproduction numbers":
+                blocks += reproduction.numbers(found)
+            elif title == "Equilibria":
+                blocks += reproduction.equilibria(found)
+            elif title == "Sensitivity":
                 blocks += [
-                    self._plot(
-                        indices,
-                        f"The largest sensitivity indices of the reproduction number of {name}.",
-                    )
+                    self._plot(indices, f"The largest sensitivity indices of R_{name}.")
                     for name, indices in found.sensitivities.items()
                 ]
-            for block in content:
-                if isinstance(block, Formula):
-                    blocks.append(Equations([(block.label, convert(block.value))]))
-                elif isinstance(block, str):
-                    blocks.append(block)
-                else:
-                    blocks += self._tables(block)
-        return blocks
+            else:
+                blocks += map(self._block, content)
+        return list(map(self.prose.block, blocks))
 
-    def _tables(self, rows: Sequence[Sequence[str]]) -> list[Table]:
-        """With names as mathematics, and in parts if it is too wide for the page."""
-        starts = range(1, len(rows[0]), _MOST_COLUMNS)
-        firsts = [
-            Math(row[0]) if n and row[0] in self.network.quantities else row[0]
-            for n, row in enumerate(rows)
-        ]
-        return [
-            Table(
-                [
-                    [first, *row[s : s + _MOST_COLUMNS]]
-                    for first, row in zip(firsts, rows, strict=True)
-                ]
-            )
-            for s in starts
-        ]
+    def _block(self, block: display.Block) -> Block:
+        if isinstance(block, display.Formula):
+            return Equations([(block.label, derivation.converter(self.network)(block.value))])
+        return block if isinstance(block, str) else Table(block)
 
     def _ensemble(self, until: float) -> tuple[xr.Dataset, list[str]]:
         """By the method asked for, or else by the first that suits the model."""
@@ -259,7 +257,7 @@ class Report:
         result, remarks = self._ensemble(until)
         about, runs = result.attrs, result.sizes.get("run")
         caption = (
-            f"{runs} runs by {about['method']}, around the solution of the ODE."
+            f"{runs} runs by the method {about['method']}, around the solution of the ODE."
             if runs
             else "The solution of the ODE."
         )
@@ -278,13 +276,13 @@ class Report:
             blocks.append(self._plot(curves, "The solution of the ODE in each scenario.", leading))
         sample = describe(result[leading].isel(run=slice(3), missing_dims="ignore")).head(36)
         rows = [
-            [name, str(run), *(f"{v:.4g}".replace("nan", "-") for v in row)]
+            [name, str(run), *(f"{v:.4g}".replace("nan", "–") for v in row)]
             for (name, run), row in zip(sample.index, sample.to_numpy(), strict=True)
         ]
-        heads = ["", "Run", "Min", "Max", "Mean", "Range", "Time average", "Extinct at"]
+        heads = ["Output", "Run", "Min", "Max", "Mean", "Range", "Time average", "Extinct at"]
         blocks += [
             "These are the first runs' statistics over time.",
-            Table([heads, *([Math(r[0]), *r[1:]] for r in rows)]),
+            self.prose.block(Table([heads, *([Math(r[0]), *r[1:]] for r in rows)])),
         ]
         settings = "".join(
             f" --{name} {about[name]}" for name in ("seed", "noise", "dt") if name in about

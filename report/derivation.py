@@ -1,5 +1,6 @@
 """What follows from a table, as the sections of a document. Definitions keep their names."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -10,14 +11,14 @@ from netc.compiler.derivation.forms import Forms
 from netc.compiler.derivation.from_sympy import to_expression
 from netc.compiler.derivation.symbolic import Symbolic
 from netc.compiler.model.expression import Call, Expr, product, total, walk
-from netc.compiler.model.network import Network
+from netc.compiler.model.network import Network, Transition
 from netc.compiler.model.printing import written
-from netc.report.document import Block, Change, Equations, Heading, Math, Matrix, Table
+from netc.report.document import Block, Change, Equations, Heading, Math, Matrix, Table, Text
 from netc.report.mathematics import DIFFERENTIAL, width
 
 _MOST_ROWS = 2000
 _MOST_PARTS = 60_000
-_LONGEST_FACTOR = 1000  # Terms. A longer Cholesky factor gives way to the transitions' root.
+_LONGEST_FACTOR = 1000  # Terms. A longer Cholesky factor is left out.
 
 
 def converter(network: Network) -> Callable[[Any], Expr]:
@@ -55,14 +56,18 @@ def _with_rows(network: Network, expression: Expr) -> Expr:
     return Call(operator, tuple(_with_rows(network, part) for part in parts))
 
 
-def table_blocks(network: Network) -> list[Block]:
+def change(row: Transition) -> Change:
     def side(terms: tuple[tuple[str, float], ...]) -> Expr | None:
         return total(_weighted(amount, state) for state, amount in terms) if terms else None
 
+    return Change(side(row.reactants), side(row.products))
+
+
+def table_blocks(network: Network) -> list[Block]:
     rows: list[list[str | Math | Change]] = [
         [
             str(number),
-            Change(side(row.reactants), side(row.products)),
+            change(row),
             Math(row.rate),
             row.description or row.name,
         ]
@@ -73,7 +78,7 @@ def table_blocks(network: Network) -> list[Block]:
         *(["The table is inferred from the equations."] if network.is_inferred else []),
         *network.readings,
         *(f"In doubt: {doubt.message}." for doubt in network.doubts),
-        Table([["", "Change", "Rate", "Description"], *rows]),
+        Table([["Row", "Change", "Rate", "Description"], *rows]),
     ]
     if network.formulas:
         blocks.append(Equations([(d.name, d.value) for d in network.formulas]))
@@ -107,13 +112,52 @@ def ode_blocks(network: Network) -> list[Block]:
     return [Heading("Drift: the ODEs"), Equations(list(zip(lefts, _drifts(network), strict=True)))]
 
 
-def sde_blocks(network: Network) -> list[Block]:
-    """The covariance, its square root, and the SDEs that they give."""
-    forms, convert, states = (
-        Symbolic(network, named=True),
-        converter(network),
-        list(network.state_index),
+def _wiener_letters(network: Network) -> list[str]:
+    """For the rows' processes and the factor's: dW must not read as the change of a state W."""
+    taken = {re.split(r"[\d_\[]", name)[0] for name in network.state_index}
+    return [*(letter for letter in "WBZUYξζ" if letter not in taken), "Wiener", "Brownian"][:2]
+
+
+def _sdes(network: Network, shocks: list[list[Expr]]) -> Equations:
+    return Equations(
+        [
+            (DIFFERENTIAL + name, total([product([drift, DIFFERENTIAL + "t"]), *noise]))
+            for name, drift, noise in zip(
+                network.state_index, _drifts(network), shocks, strict=True
+            )
+        ]
     )
+
+
+def _flow_blocks(network: Network, forms: Symbolic) -> list[Block]:
+    """The SDEs with a Wiener process for each row, whose rate stands under the root as written."""
+    letter, convert, count = _wiener_letters(network)[0], converter(network), len(network.changes)
+    shocks: list[list[Expr]] = [[] for _ in network.states]
+    for j, (row, amounts) in enumerate(zip(network.transitions, network.changes, strict=True), 1):
+        shock = product([Call("sqrt", (row.rate,)), f"{DIFFERENTIAL}{letter}_{j}"])
+        for state, amount in amounts.items():
+            shocks[state].append(_weighted(amount, shock))
+    for (state, j), size in sorted(forms.environmental.todok().items()):
+        shocks[state].append(convert(size * sp.Symbol(f"{DIFFERENTIAL}{letter}_{count + j + 1}")))
+    words: list[str | Math] = ["They are in Itô's sense, with independent Wiener processes."]
+    if count:
+        words += [" Row ", Math("j"), " of the table has the process ", Math(f"{letter}_j"), "."]
+    for j, process in enumerate(network.noise, count + 1):
+        name = Math(process.name) if process.name in network.quantities else process.name
+        words += [" ", Math(f"{letter}_{j}"), " is the environmental noise on ", name, "."]
+    if network.defaults.get("noise") == "environmental":
+        words.append(" By default this model is run with the environmental noise alone.")
+    if size := network.defaults.get("size"):
+        words.append(
+            f" The rows' noise is written for a size of 1. At this model's size of {size:g}, "
+            "each rate under a root is divided by that size."
+        )
+    return [Heading("The SDEs"), Text(words), _sdes(network, shocks)]
+
+
+def _factor_blocks(network: Network, forms: Symbolic) -> list[Block]:
+    """The covariance, its Cholesky factor, and the SDEs that they give."""
+    convert, states = converter(network), list(network.state_index)
 
     def shown(
         name: str, matrix: Any, columns: list[str], *, symmetric: bool = False
@@ -141,7 +185,12 @@ def sde_blocks(network: Network) -> list[Block]:
 
     blocks: list[Block] = [
         Heading("Covariance"),
-        "The change of state in a short time dt has the covariance Σ dt.",
+        Text(
+            [
+                *("The change of state in a short time ", Math(DIFFERENTIAL + "t")),
+                *(" has the covariance ", Math(product(["Σ", DIFFERENTIAL + "t"])), "."),
+            ]
+        ),
     ]
     blocks += shown("Σ", forms.covariance, states, symmetric=True)
     if forms.conserved:
@@ -149,47 +198,43 @@ def sde_blocks(network: Network) -> list[Block]:
             "No row changes these totals.",
             Equations([(convert(t), "constant") for t in forms.conserved]),
         ]
-    blocks.append(Heading("Square root"))
+    blocks.append(Heading("Cholesky factor"))
     try:
         terms, root = forms.cholesky
     except SimulationError:
         terms, root = (), None
     if root is None or len(terms) > _LONGEST_FACTOR:
-        root = forms.diffusion
-        blocks.append(
-            "The Cholesky factor is too long to print. This G, with a column for each row, also "
-            "has G Gᵀ = Σ."
-        )
-    else:
-        blocks.append(
-            "The sparse Cholesky factor G has G Gᵀ = Σ. It is built from these terms, in order; "
-            "a quotient by 0 counts as 0."
-        )
-        blocks.append(
-            Equations([(symbol.name, convert(_unguarded(value))) for symbol, value in terms])
-        )
+        return [*blocks, "It is too long to print. The SDEs above have the same covariance."]
+    square = Math(Call("eq", (product(["G", Call("pow", ("G", "T"))]), "Σ")))
+    blocks += [
+        Text(
+            [
+                *("The sparse factor has ", square, ". It is built from these terms, in order; "),
+                "a quotient by 0 counts as 0.",
+            ]
+        ),
+        Equations([(symbol.name, convert(_unguarded(value))) for symbol, value in terms]),
+    ]
     if network.noise:
-        blocks.append(
-            "The last columns of G are the environmental noise on "
-            + ", ".join(p.name for p in network.noise)
-            + "."
-        )
+        blocks.append("Its last columns are the environmental noise.")
     root = root[:, [j for j in range(root.cols) if any(entry != 0 for entry in root[:, j])]]
     blocks += shown("G", root, [str(j + 1) for j in range(root.cols)])
+    letter = _wiener_letters(network)[1]
     shocks: list[list[Expr]] = [[] for _ in states]
     for (i, j), entry in sorted(root.todok().items()):
-        shocks[i].append(convert(entry * sp.Symbol(f"{DIFFERENTIAL}W_{j + 1}")))
-    rights = (
-        total([product([drift, DIFFERENTIAL + "t"]), *noise])
-        for drift, noise in zip(_drifts(network), shocks, strict=True)
-    )
-    equations = Equations(list(zip((DIFFERENTIAL + name for name in states), rights, strict=True)))
+        shocks[i].append(convert(entry * sp.Symbol(f"{DIFFERENTIAL}{letter}_{j + 1}")))
+    words = "These have the same law as the SDEs above, with an independent Wiener process "
     return [
         *blocks,
-        Heading("The SDEs"),
-        "They are in Itô's sense, with independent Wiener processes W.",
-        equations,
+        Heading("The SDEs in Cholesky form"),
+        Text([words, Math(f"{letter}_j"), " for each column of ", Math("G"), "."]),
+        _sdes(network, shocks),
     ]
+
+
+def sde_blocks(network: Network) -> list[Block]:
+    forms = Symbolic(network, named=True)
+    return [*_flow_blocks(network, forms), *_factor_blocks(network, forms)]
 
 
 def _unguarded(value: Any) -> Any:

@@ -5,6 +5,7 @@ import html
 import re
 import textwrap
 from collections.abc import Sequence
+from itertools import chain, count, repeat
 from typing import NamedTuple
 
 from netc.compiler.model.expression import Call, Expr, walk
@@ -21,7 +22,13 @@ class Change(NamedTuple):
     products: Expr | None
 
 
-Cell = str | Math | Change
+class Text(NamedTuple):
+    """Words with mathematics among them."""
+
+    parts: Sequence[str | Math | Change]
+
+
+Cell = str | Math | Change | Text
 
 
 class Heading(NamedTuple):
@@ -59,14 +66,16 @@ class Matrix(NamedTuple):
 class Picture(NamedTuple):
     content: bytes  # SVG for HTML, and PDF for LaTeX.
     file: str  # Where the LaTeX source expects it.
-    caption: str
+    caption: str | Text
     inches: float  # Its natural width.
 
 
-Block = str | Heading | Table | Equations | Matrix | Picture
+Block = str | Text | Heading | Table | Equations | Matrix | Picture
 
 
 def _plain(cell: Cell) -> str:
+    if isinstance(cell, Text):
+        return "".join(map(_plain, cell.parts))
     if isinstance(cell, Change):
         return " -> ".join(
             "" if side is None else written(side).replace(" * ", " ") for side in cell
@@ -96,8 +105,8 @@ def as_text(title: str, blocks: Sequence[Block]) -> str:
                     table([[_plain(Math(e)) for e in row] for row in block.rows], ""), "    "
                 )
             )
-        elif isinstance(block, str):
-            parts.append(textwrap.fill(block, 100))
+        elif isinstance(block, str | Text):
+            parts.append(textwrap.fill(_plain(block), 100))
     return "\n\n".join(parts) + "\n"
 
 
@@ -128,11 +137,16 @@ _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 \newcommand{\room}{\par\penalty0\relax\ifdim\dimexpr\pagegoal-\pagetotal\relax<11\baselineskip\newpage\fi}
 % An equation that breaks by itself where it meets the margin.
 \newcommand{\eqn}[1]{\par{\raggedright\leftskip1em\hangindent3em$\displaystyle #1$\par}}
+% A line of the contents. Its page appears once LaTeX has run twice.
+\newcommand{\entry}[2]{\makebox[2em][l]{#1}#2%
+  \ifcsname r@section#1\endcsname\dotfill\pageref{section#1}\fi\par}
 \begin{document}
 """
 
 
 def _latex_cell(cell: Cell) -> str:
+    if isinstance(cell, Text):
+        return "".join(map(_latex_cell, cell.parts))
     return (
         latex_text(cell)
         if isinstance(cell, str)
@@ -144,6 +158,8 @@ def _latex_table(rows: Sequence[Sequence[Cell]]) -> str:
     def letters(cell: Cell) -> float:
         if isinstance(cell, str):
             return len(cell)
+        if isinstance(cell, Text):
+            return sum(map(letters, cell.parts))
         return 2.9 * sum(1 if side is None else width(side) for side in cell) + 3 * isinstance(
             cell, Change
         )
@@ -167,11 +183,23 @@ def _latex_table(rows: Sequence[Sequence[Cell]]) -> str:
     )
 
 
-def as_latex(title: str, blocks: Sequence[Block]) -> str:
+def _headings(blocks: Sequence[Block]) -> list[tuple[int, str]]:
+    return list(enumerate((block.text for block in blocks if isinstance(block, Heading)), 1))
+
+
+def as_latex(title: str, blocks: Sequence[Block], *, contents: bool = False) -> str:
     style, parts = Latex(), [f"{{\\LARGE\\raggedright {latex_text(title)}\\par}}"]
+    if contents:
+        entries = "".join(f"\\entry{{{n}}}{{{latex_text(h)}}}\n" for n, h in _headings(blocks))
+        parts.append(
+            "\\section*{Contents}\n\\begin{multicols}{2}\\setlength{\\parskip}{1pt}\n"
+            f"{entries}\\end{{multicols}}"
+        )
+    sections, figures = count(1), count(1)
     for block in blocks:
         if isinstance(block, Heading):
-            parts.append(f"\\room\\section{{{latex_text(block.text)}}}")
+            label = f"\\label{{section{next(sections)}}}"
+            parts.append(f"\\room\\section{{{latex_text(block.text)}}}{label}")
         elif isinstance(block, Table):
             parts.append(_latex_table(block.rows))
         elif isinstance(block, Equations):
@@ -191,27 +219,33 @@ def as_latex(title: str, blocks: Sequence[Block]) -> str:
             size += ",height=0.85\\textheight,keepaspectratio"
             parts.append(
                 f"\\begin{{minipage}}{{\\linewidth}}\\centering\\includegraphics[{size}]{{{block.file}}}"
-                f"\\par\\small {latex_text(block.caption)}\\end{{minipage}}"
+                f"\\par\\small Figure {next(figures)}. {_latex_cell(block.caption)}"
+                "\\end{minipage}\\medskip"
             )
         else:
-            parts.append(latex_text(block))
+            parts.append(_latex_cell(block))
     return _PREAMBLE + "\n\n".join(parts) + "\n\\end{document}\n"
 
 
 _STYLE = """
-body { font: 16px/1.5 Georgia, serif; color: #1a1a1a; max-width: 60em;
+body { font: 17px/1.45 "Times New Roman", Times, "Liberation Serif", serif;
+  color: #1a1a1a; max-width: 60em;
   margin: 2em auto; padding: 0 1em }
-h2 { margin-top: 1.6em; border-bottom: 1px solid #ccc }
+h2 { margin-top: 1.6em; border-bottom: 1px solid #ccc; break-after: avoid }
+nav ol { columns: 18em 2; padding-left: 0; list-style-position: inside }
+nav a { color: inherit; text-decoration: none }
 table { border-collapse: collapse; font-size: 0.92em; margin: 1em 0;
   display: block; overflow: auto hidden }
 th, td { text-align: left; padding: 0.2em 0.7em; vertical-align: baseline }
 th { border-bottom: 1px solid #555 }
 tr:nth-child(even) { background: #f6f6f6 }
-math { font-family: "Latin Modern Math", "Cambria Math", "STIX Two Math", math; font-size: 1.08em }
 .equation { margin: 0; padding: 0.3em 0; break-inside: avoid;
             padding-left: 4em; text-indent: -3em; line-height: 2 }
+math[display] { margin: 1em 0 }
 .equation math { text-indent: 0 }
-figure { margin: 1.5em 0; text-align: center }
+figure { margin: 1.5em 0; text-align: center; break-inside: avoid }
+@media print { body { font-size: 10.5pt; margin: 0 } table { display: table }
+  tr { break-inside: avoid } }
 img { max-width: 100% }
 """
 
@@ -220,25 +254,49 @@ def _math(parts: Sequence[str], attributes: str = "") -> str:
     return "<wbr>".join(f"<math{attributes}>{part}</math>" for part in parts)
 
 
+def _html_cell(cell: Cell) -> str:
+    if isinstance(cell, Text):
+        return "".join(map(_html_cell, cell.parts))
+    return html.escape(cell) if isinstance(cell, str) else _math(_pieces(cell, MathML()))
+
+
+def _font_style() -> str:
+    from netc.report import font
+
+    data = base64.b64encode(font.woff()).decode()
+    return (
+        f'@font-face {{ font-family: "{font.FAMILY}"; src: url(data:font/woff;base64,{data}) }}\n'
+        f'.netc math {{ font-family: "{font.FAMILY}", math }}\n'
+    )
+
+
 def as_html(title: str, blocks: Sequence[Block]) -> str:
-    """One file that needs no script and no network: browsers set MathML themselves."""
+    """For a notebook. It carries the font only where a formula could be misread without it."""
+    body = _body(title, blocks, contents=False)
+    style = f"<style>{_font_style()}</style>" if "<msqrt>" in body else ""
+    return f'{style}<div class="netc">{body}</div>'
+
+
+def _body(title: str, blocks: Sequence[Block], *, contents: bool) -> str:
     style, parts = MathML(), [f"<h1>{html.escape(title)}</h1>"]
-
-    def cell(tag: str, content: Cell) -> str:
-        inside = (
-            html.escape(content) if isinstance(content, str) else _math(_pieces(content, style))
+    if contents:
+        entries = "".join(
+            f'<li><a href="#section{n}">{html.escape(h)}</a></li>\n' for n, h in _headings(blocks)
         )
-        return f"<{tag}>{inside}</{tag}>"
-
+        parts.append(f"<nav><h2>Contents</h2><ol>\n{entries}</ol></nav>")
+    sections, figures = count(1), count(1)
     for block in blocks:
         if isinstance(block, Heading):
-            parts.append(f"<h2>{html.escape(block.text)}</h2>")
+            n = next(sections)
+            opening = f'<h2 id="section{n}">{n}&emsp;' if contents else "<h2>"
+            parts.append(f"{opening}{html.escape(block.text)}</h2>")
         elif isinstance(block, Table):
             rows = (
-                "".join(cell("td" if n else "th", c) for c in row)
-                for n, row in enumerate(block.rows)
+                "".join(f"<{tag}>{_html_cell(c)}</{tag}>" for c in row)
+                for tag, row in zip(chain(["th"], repeat("td")), block.rows, strict=False)
             )
-            parts.append("<table>\n" + "".join(f"<tr>{row}</tr>\n" for row in rows) + "</table>")
+            head, *body = (f"<tr>{row}</tr>\n" for row in rows)
+            parts.append(f"<table>\n<thead>{head}</thead>{''.join(body)}</table>")
         elif isinstance(block, Equations):
             lines = (_math(_equation(a, b, style), ' displaystyle="true"') for a, b in block.pairs)
             text = "".join(f'<p class="equation">{line}</p>\n' for line in lines)
@@ -255,21 +313,24 @@ def as_html(title: str, blocks: Sequence[Block]) -> str:
                 _math([style.letters(block.name) + style.sign("=") + grid], ' display="block"')
             )
         elif isinstance(block, Picture):
-            data, caption = base64.b64encode(block.content).decode(), html.escape(block.caption)
-            image = f'<img alt="{caption}" src="data:image/svg+xml;base64,{data}">'
+            data, alt = base64.b64encode(block.content).decode(), html.escape(_plain(block.caption))
+            image = f'<img alt="{alt}" src="data:image/svg+xml;base64,{data}">'
+            caption = f"Figure {next(figures)}. {_html_cell(block.caption)}"
             parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
         else:
-            parts.append(f"<p>{html.escape(block)}</p>")
+            parts.append(f"<p>{_html_cell(block)}</p>")
     return "\n".join(parts)
 
 
-def as_page(title: str, blocks: Sequence[Block]) -> str:
+def as_page(title: str, blocks: Sequence[Block], *, contents: bool = False) -> str:
+    """One file that needs no script and no network: browsers set MathML themselves."""
     head = (
         '<meta charset="utf-8"><meta name="viewport" '
         f'content="width=device-width">\n<title>{html.escape(title)}</title>'
     )
-    body = re.sub("[\0-\x08\x0b-\x1f]", " ", as_html(title, blocks))
+    body = re.sub("[\0-\x08\x0b-\x1f]", " ", _body(title, blocks, contents=contents))
     return (
         "<!DOCTYPE html>\n<html "
-        f'lang="en"><head>{head}<style>{_STYLE}</style></head>\n<body>\n{body}\n</body></html>\n'
+        f'lang="en"><head>{head}<style>{_STYLE}{_font_style()}</style></head>\n'
+        f'<body class="netc">\n{body}\n</body></html>\n'
     )

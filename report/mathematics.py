@@ -76,6 +76,10 @@ class Latex:
     def sign(self, text: str) -> str:
         return f" {_MACROS.get(text, text)} " if text else r"\,"
 
+    def minus(self) -> str:
+        """Before a term that follows no other."""
+        return self.sign("−")
+
     def word(self, text: str) -> str:
         return f"\\text{{{latex_text(text)}}}"
 
@@ -95,6 +99,8 @@ class Latex:
 class MathML(Latex):
     def letters(self, text: str) -> str:
         slant = ' style="font-style:italic"' if len(text) > 1 else ""
+        if len(text) == 1 and "Α" <= text <= "Ω":  # Upright, as in LaTeX.
+            slant = ' mathvariant="normal"'
         return f"<mi{slant}>{html.escape(text)}</mi>"
 
     def number(self, text: str) -> str:
@@ -105,6 +111,9 @@ class MathML(Latex):
         return (
             f"<mo {form}>{html.escape(text)}</mo>" if text else '<mspace width="0.17em"></mspace>'
         )
+
+    def minus(self) -> str:
+        return '<mo form="prefix">−</mo>'
 
     def word(self, text: str) -> str:
         return f"<mtext>{html.escape(text).replace(' ', '&#160;')}</mtext>"
@@ -201,10 +210,11 @@ class _Setter:
                 unwrap(t, "neg") for t in (parts if operator == "add" else [expression])
             ):
                 first, *rest = self.part(term, PRODUCT)
-                result += [
-                    style.sign("−" if minus else "+") + first if minus or result else first,
-                    *rest,
-                ]
+                if result:
+                    first = style.sign("−" if minus else "+") + first
+                elif minus:
+                    first = style.minus() + first
+                result += [first, *rest]
             return result
         if operator in ("mul", "inv"):
             return self.product(
@@ -249,7 +259,7 @@ class _Setter:
     def number(self, value: float) -> str:
         style = self.style
         mantissa, _, exponent = digits(abs(value)).partition("e")
-        text = (style.sign("−") if value < 0 else "") + style.number(mantissa)
+        text = (style.minus() if value < 0 else "") + style.number(mantissa)
         if not exponent:
             return text
         power = style.word("−") if int(exponent) < 0 else ""

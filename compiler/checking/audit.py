@@ -1,14 +1,15 @@
 """The `equations` section: audited against the table."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
 from netc.compiler.checking.terms import Key, Term, combine, expand, sum_of
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.expression import TIME, Call, Expr, substitute, walk
-from netc.compiler.model.network import Network
+from netc.compiler.model.network import Network, Quantity
 from netc.compiler.model.printing import written
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Report
@@ -32,8 +33,28 @@ def _shown(term: Term) -> str:
     return ("+" if term.coefficient > 0 else "") + written(term.expression, gap="")
 
 
+class Difference(NamedTuple):
+    """A term on which an equation and the table's drift differ. One side may lack it."""
+
+    equation: Quantity
+    written: Term | None
+    derived: Term | None
+    rows: tuple[int, ...]  # Those that give the derived term.
+
+
 def audit(numeric: Numeric, report: Report) -> None:
-    """Warns of each term on which an equation and the table's drift differ."""
+    for order, (equation, theirs, ours, rows) in enumerate(differences(numeric)):
+        if theirs and ours:
+            claim = f"has {_shown(theirs)}, where the table gives {_shown(ours)}"
+        elif theirs:
+            claim = f"has {_shown(theirs)}, which no transition gives"
+        else:
+            assert ours
+            claim = f"lacks {_shown(ours)}, which {numeric.network.describe_row(rows[0])} gives"
+        report.add(Code.EQUATION_DIFFERS, equation.at, f"d{equation.name}/dt {claim}", order=order)
+
+
+def differences(numeric: Numeric) -> Iterator[Difference]:
     network = numeric.network
     keep = _shares(network)
     given: dict[str, list[tuple[int, Term]]] = {equation.name: [] for equation in network.equations}
@@ -51,17 +72,9 @@ def audit(numeric: Numeric, report: Report) -> None:
         ours = combine(term for _, term in given[equation.name])
         theirs = combine(expand(equation.value, keep))
         excess = combine([*theirs.values(), *(term(-term.coefficient) for term in ours.values())])
-        for order, key in enumerate(_real_differences(numeric, excess)):
-            if key not in ours:
-                claim = f"has {_shown(theirs[key])}, which no transition gives"
-            elif key in theirs:
-                claim = f"has {_shown(theirs[key])}, where the table gives {_shown(ours[key])}"
-            else:
-                source = next(index for index, term in given[equation.name] if term.key == key)
-                claim = f"lacks {_shown(ours[key])}, which {network.describe_row(source)} gives"
-            report.add(
-                Code.EQUATION_DIFFERS, equation.at, f"d{equation.name}/dt {claim}", order=order
-            )
+        for key in _real_differences(numeric, excess):
+            rows = dict.fromkeys(index for index, term in given[equation.name] if term.key == key)
+            yield Difference(equation, theirs.get(key), ours.get(key), tuple(rows))
             reported.add(equation.at)
 
 

@@ -1,11 +1,12 @@
 """The flow diagram of a model. A stratified state is one box."""
 
 from collections.abc import Hashable
-from itertools import groupby, pairwise
-from typing import Any
+from itertools import chain, groupby, pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.bezier import BezierSegment
 from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 from matplotlib.path import Path
@@ -13,13 +14,15 @@ from matplotlib.path import Path
 from netc._errors import UsageError
 from netc.compiler.model.expression import Expr, total
 from netc.compiler.model.network import Network, family
+from netc.report.figures import links
 from netc.report.figures.labels import label
 from netc.report.figures.layers import Edge, layout
 from netc.report.mathematics import width
 
-_MOST_BOXES, _MOST_EDGES = 60, 200
+_MOST_BOXES, _MOST_EDGES, _MOST_LINKS = 60, 200, 80
 _BOX_HEIGHT, _STUB = 0.34, 0.2  # Inches, as is every length here.
 _COLOURS = ("#f6d5cc", "#d3e4f3", "#d9ecd0", "#f7ebc4")
+_LINK_COLOURS, _SEVERAL_LINK = ("#c0392b", "#1f6fb2", "#1e8449", "#b9770e"), "#7d3c98"
 _HEALTHY, _SEVERAL, _LINE = "#f2f2f2", "#e2d5ea", "0.3"
 
 
@@ -60,8 +63,13 @@ def _numbers(rows: list[int]) -> str:
     return ", ".join(f"{run[0]}–{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
-def draw(figure: Figure, network: Network) -> bool:
-    """Says whether the arrows carry rates. Where those would not fit, they carry rows' numbers."""
+class Shown(NamedTuple):
+    rates: bool  # Where those would not fit, the arrows carry rows' numbers.
+    links: bool
+    hubs: bool
+
+
+def draw(figure: Figure, network: Network) -> Shown:
     states, flows = list(dict.fromkeys(map(family, network.state_index))), _Flows(network)
     if len(states) > _MOST_BOXES or len(flows.edges) > _MOST_EDGES:
         raise UsageError(
@@ -85,22 +93,25 @@ def draw(figure: Figure, network: Network) -> bool:
     def text(rows: list[int]) -> str:
         return "" if not rows else label(rate(rows)) if shows_rates else _numbers(rows)
 
+    def length(rows: list[int]) -> float:
+        return 0.125 * width(rate(rows)) if shows_rates else 0.06 * len(_numbers(rows))
+
     room = 2 * (_STUB + 0.1)
     heights: dict[Hashable, float] = {
         s: _BOX_HEIGHT + 0.16 + room * (s in flows.births or s in flows.deaths) for s in states
     }
     places, routes = layout(heights | dict.fromkeys(flows.junctions, 0.5), list(flows.edges), 0.22)
     half = 0.5 * max(0.46, 0.2 * max(map(width, states)) + 0.1)
-    longest = max(
-        (
-            0.125 * width(rate(rows)) if shows_rates else 0.06 * len(_numbers(rows))
-            for rows in groups
-            if rows
-        ),
-        default=0,
-    )
+    longest = max(map(length, filter(None, groups)), default=0)
     pitch = half + 0.24 + longest / 2
     axes = figure.add_axes((0, 0, 1, 1))
+    boxes: dict[str, links.Box] = {}
+    marks: dict[int, links.Box] = {}  # Each row's label.
+    lines = [np.empty((0, 2))]
+
+    def mark(rows: list[int], x: float, y: float) -> None:
+        if rows:
+            marks.update(dict.fromkeys(rows, links.Box(x, y, length(rows) / 2 + 0.03, 0.09)))
 
     for (edge, rows), route in zip(flows.edges.items(), routes, strict=True):
         points = np.array([(column * pitch, y) for column, y in route])
@@ -111,11 +122,9 @@ def draw(figure: Figure, network: Network) -> bool:
                     side * half,
                     0.42 * _BOX_HEIGHT * np.tanh((points[beside, 1] - points[end, 1]) / 0.8),
                 )
-        _arrow(
-            axes,
-            points if ends[0] == edge[0] else points[::-1],
-            has_head=edge[1] not in flows.junctions,
-        )
+        points_in_order = points if ends[0] == edge[0] else points[::-1]
+        lines.append(_arrow(axes, points_in_order, has_head=edge[1] not in flows.junctions))
+        mark(rows, *points[1])
         axes.text(
             points[1, 0],
             points[1, 1],
@@ -132,8 +141,10 @@ def draw(figure: Figure, network: Network) -> bool:
             axes.text(
                 x, y - 0.08, text(flows.junctions[node]), ha="center", va="bottom", fontsize=9
             )
+            mark(flows.junctions[node], x, y - 0.15)
             continue
         name = str(node)
+        boxes[name] = links.Box(x, y, half, _BOX_HEIGHT / 2)
         corner = x - half, y - _BOX_HEIGHT / 2
         axes.add_patch(
             FancyBboxPatch(
@@ -164,6 +175,8 @@ def draw(figure: Figure, network: Network) -> bool:
                         shrinkB=0,
                     )
                 )
+                lines.append(np.linspace(stub[0], stub[1], 5))
+                mark(table[name], x, stub[1, 1] + side * 0.07)
                 axes.text(
                     x,
                     stub[1, 1] + side * 0.07,
@@ -174,14 +187,44 @@ def draw(figure: Figure, network: Network) -> bool:
                     color="0.3",
                 )
 
-    ys = [y for route in routes for _, y in route] + [y for _, y in places.values()]
+    bundles = _bundles(network, boxes, marks)
+    links.draw(
+        axes, bundles, [*boxes.values(), *dict.fromkeys(marks.values())], np.concatenate(lines)
+    )
+
     margin = max(half, longest / 2) + 0.1
-    right = pitch * max(column for column, _ in places.values()) + margin
-    axes.set(xlim=(-margin, right), ylim=(max(ys) + 0.6, min(ys) - 0.6))
+    centres = np.array([(column * pitch, y) for column, y in chain(places.values(), *routes)])
+    curves = [np.asarray(line.get_xydata()) for line in axes.lines]
+    padding = np.array([margin, 0.6])
+    low = np.concatenate([centres - padding, *(curve - 0.1 for curve in curves)]).min(axis=0)
+    high = np.concatenate([centres + padding, *(curve + 0.1 for curve in curves)]).max(axis=0)
+    axes.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]))
     axes.set_axis_off()
     figure.set_layout_engine("none")
-    figure.set_size_inches(right + margin, max(ys) - min(ys) + 1.2)
-    return shows_rates
+    figure.set_size_inches(*(high - low))
+    return Shown(shows_rates, bool(bundles), any(len(b.sources) > 1 for b in bundles))
+
+
+def _bundles(
+    network: Network, boxes: dict[str, links.Box], marks: dict[int, links.Box]
+) -> list[links.Bundle]:
+    """The links, in the colour of the disease that they pass on. Too many would hide the flows."""
+    driven: dict[tuple[tuple[str, ...], str], dict[links.Box, None]] = {}
+    for row, sources in links.drivers(network).items():
+        change = network.transitions[row].change
+        gained = [
+            index
+            for index, disease in enumerate(network.diseases.values())
+            if sum(change.get(state, 0) for state in disease.states) > 0
+        ]
+        colour = _LINK_COLOURS[sum(gained) % len(_COLOURS)] if len(gained) < 2 else _SEVERAL_LINK
+        if row in marks:
+            driven.setdefault((sources, colour), {})[marks[row]] = None
+    bundles = [
+        links.Bundle([boxes[state] for state in sources], list(targets), colour)
+        for (sources, colour), targets in driven.items()
+    ]
+    return bundles if sum(len(b.sources + b.targets) for b in bundles) <= _MOST_LINKS else []
 
 
 def _colour(network: Network, state: str) -> str:
@@ -198,8 +241,8 @@ def _colour(network: Network, state: str) -> str:
     )
 
 
-def _arrow(axes: Axes, points: Any, *, has_head: bool) -> None:
-    """A curve through the points that leaves and arrives level."""
+def _arrow(axes: Axes, points: Any, *, has_head: bool) -> Any:
+    """A curve through the points that leaves and arrives level. Returns points along it."""
     slopes = np.zeros_like(points)
     slopes[:, 0] = np.sign(points[-1, 0] - points[0, 0])
     rises = np.diff(points[:, 1]) / np.abs(np.diff(points[:, 0]))
@@ -223,3 +266,5 @@ def _arrow(axes: Axes, points: Any, *, has_head: bool) -> None:
                 shrinkB=0,
             )
         )
+    pieces = (BezierSegment(vertices[i : i + 4]) for i in range(0, len(vertices) - 1, 3))
+    return np.concatenate([piece(np.linspace(0, 1, 12)) for piece in pieces])

@@ -11,8 +11,11 @@ import xarray as xr
 from matplotlib import pyplot
 
 import netc
+from netc.compiler.model.expression import Call, total
 from netc.formats.net_writer import write_net
 from netc.networks import bundled
+from netc.report import document
+from netc.report.mathematics import MathML
 from support import ROOT, model, run
 
 HOSTILE = r"<script>alert(1)</script> \input{/etc/passwd} $x^2 & 100% ~_{ ]]> é λ 病"
@@ -134,9 +137,31 @@ def test_the_html_report_renders_offline(cli, here, reported):
     assert not re.search(r"<script|<link|(src|href)=\"(?!data:)", page)
     probe = """<script>onload = () => document.title = [
         [...document.images].every(image => image.naturalWidth > 0),
-        document.querySelector("mfrac").getBoundingClientRect().height > 20,
+        [...document.querySelectorAll("mfrac")].some(f => f.getBoundingClientRect().height > 20),
         document.documentElement.scrollWidth <= innerWidth]</script>"""
-    (here / "probed.html").write_text(page + probe, encoding="utf-8")
+    assert probed(here, page + probe) == "true,true,true"
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.slow
+def test_the_embedded_font_stretches_brackets_and_radicals(here):
+    tall = "a"
+    for _ in range(3):
+        tall = Call("inv", (total(["a", tall]),))
+    page = document.as_page("", [document.Equations([("x", Call("sqrt", (tall,)))])])
+    page += f"<math id=tall>{MathML().bracketed('<mspace height=40px depth=40px></mspace>')}</math>"
+    # A larger radical is also wider.
+    probe = """<script>onload = () => { const box = s => document.querySelector(s)
+        .getBoundingClientRect(); document.title = [box("#tall mo").height >= 80,
+        box("msqrt mfrac").left - box("msqrt").left > 17] }</script>"""
+    page = page.replace(", math }", " }")  # No installed font may stand in.
+    assert probed(here, page + probe) == "true,true"
+    assert probed(here, page.replace("@font-face", "gone") + probe) != "true,true"
+
+
+def probed(here, page):
+    """The title that a page's script leaves."""
+    (here / "probed.html").write_text(page, encoding="utf-8")
     quiet = (
         "headless disable-gpu disable-quic no-first-run disable-background-networking "
         "disable-component-update disable-sync dump-dom"
@@ -148,10 +173,8 @@ def test_the_html_report_renders_offline(cli, here, reported):
         f"--user-data-dir={here / 'profile'}",
         (here / "probed.html").as_uri(),
     ]
-    assert (
-        b"<title>true,true,true</title>"
-        in subprocess.run(command, capture_output=True, timeout=120).stdout
-    )
+    shown = subprocess.run(command, capture_output=True, timeout=120).stdout.decode()
+    return re.search("<title>(.*?)</title>", shown)[1]
 
 
 def test_the_page_of_papers_is_current():

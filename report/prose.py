@@ -1,0 +1,46 @@
+"""Finds the mathematics in the analyses' sentences and tables: names, arrows and powers of ten."""
+
+import re
+
+from netc.compiler.model.network import Network
+from netc.report.derivation import change
+from netc.report.document import Block, Cell, Change, Math, Table, Text
+from netc.report.mathematics import GREEK
+
+_WORD = r"(?<![\w.'-])(?:[^\W\d]\w*(?:\[[^\]]*\])?|-?\d+(?:\.\d+)?e[+-]\d+)"
+
+
+class Prose:
+    def __init__(self, network: Network) -> None:
+        self.names = {*network.quantities, *(f"R_{name}" for name in (0, *network.diseases))}
+        self.arrows = {row.arrow: change(row) for row in network.transitions if not row.name}
+        longest_first = sorted(map(re.escape, self.arrows), key=len, reverse=True)
+        arrows = "".join(rf"(?<!\w){arrow}(?![\w\[])|" for arrow in longest_first)
+        self.pattern = re.compile(f"({arrows}{_WORD})")
+
+    def block(self, block: Block) -> Block:
+        if isinstance(block, Table):
+            return Table([list(map(self._cell, row)) for row in block.rows])
+        return self.text(block) if isinstance(block, str) else block
+
+    def text(self, text: str) -> Text:
+        parts: list[str | Math | Change] = list(pieces := self.pattern.split(text))
+        for place in range(1, len(pieces), 2):
+            parts[place] = self._word(pieces[place], pieces[place + 1])
+        return Text(parts)
+
+    def _cell(self, cell: Cell) -> Cell:
+        if not isinstance(cell, str):
+            return cell
+        return Math(cell) if cell in self.names else self.text(re.sub(r"^-(?=\d)", "−", cell))
+
+    def _word(self, word: str, after: str) -> str | Math | Change:
+        if word in self.arrows:
+            return self.arrows[word]
+        if word[0] == "-" or word[0].isdigit():
+            return Math(float(word))
+        if word not in self.names:
+            return Math("R_0") if word == "R0" else word
+        # A name such as `a` or `rate` may be an English word as well.
+        is_english = word.isalpha() and word not in GREEK and not after.startswith(" =")
+        return word if is_english and (after == " " or len(word) > 1) else Math(word)

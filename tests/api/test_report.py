@@ -1,0 +1,90 @@
+"""What the report and `netc derive` say."""
+
+import io
+import re
+
+import pytest
+import sympy as sp
+from fontTools.ttLib import TTFont
+from matplotlib.figure import Figure
+
+import netc
+from netc.report import document, font
+from netc.report.figures import diagram, links
+from netc.report.mathematics import GREEK
+from netc.report.prose import Prose
+
+WATER = """
+states
+  S = 990, E = 0, I = 10, W = 0, R = 0
+parameters
+  b = 0.3, c = 0.001, k = 0.5, g = 0.25, xi = 2, mu = 0.02, s = 0.1
+define
+  N = S + E + I + R
+transitions
+  -> S    | mu * N
+  S -> E  | b * S * I / N
+  S -> E  | (1 - exp(-c * W)) * S * N / (1 + N)
+  E -> I  | k * E
+  I -> R  | g * I / (1 + E)
+  -> 2 W  | xi * (I + E / 2)
+  W ->    | W
+  S ->    | mu * S
+  E ->    | mu * E
+  I ->    | mu * I
+  R ->    | mu * R
+diseases
+  cholera: E, I, W
+"""
+
+
+def test_the_sdes_by_row_come_first_and_have_the_covariance(cli, here):
+    (here / "m.net").write_text(WATER + "noise\n  k | s\n")
+    shown = cli("derive", "m.net")[1]
+    first, _, rest = shown.partition("The SDEs\n")[2].partition("Covariance\n")
+    assert "The SDEs in Cholesky form" in rest
+    assert "sqrt(b*S*I/N)*dB_2" in first  # Not dW, for W is a state.
+    symbolic = netc.load("m.net").symbolic
+    names = {name: sp.Symbol(name) for name in re.findall(r"\w+", WATER) if name != "exp"}
+    names["N"] = sum(names[state] for state in "SEIR")
+    rights = re.findall(r"^d\w = (.*)", first.replace("\n    ", " "), re.MULTILINE)
+    root = sp.Matrix([sp.sympify(right, names) for right in rights]).jacobian(sp.symbols("dB_1:13"))
+    excess = root * root.T - symbolic.covariance
+    point = {s: 0.3 + len(s.name) + ord(s.name[0]) / 97 for s in excess.free_symbols}
+    assert excess.xreplace(point).norm() < 1e-10
+
+
+def test_links_lead_from_those_who_infect_and_shed():
+    network = netc.loads(WATER)._network
+    assert links.drivers(network) == {1: ("I",), 2: ("W",), 5: ("E", "I")}
+    figure = Figure()
+    assert diagram.draw(figure, network).links
+    # One each from I and W, and three by way of the dot where E and I meet.
+    assert sum(line.get_linestyle() == "--" for line in figure.axes[0].lines) == 5
+
+
+def test_with_no_diseases_links_lead_from_catalysts():
+    text = WATER.partition("diseases")[0].replace("S + E + I + R", "S + E + I + R + W")
+    found = links.drivers(netc.loads(text)._network)
+    assert (found[1], found[5]) == (("I",), ("E", "I"))
+    assert not found.keys() & {0, 3, 4}
+
+
+def test_the_font_has_every_letter_and_taller_signs():
+    face = TTFont(io.BytesIO(font.woff()))
+    letters = face.getBestCmap()
+    assert all(ord(c) in letters for c in (*GREEK.values(), *"ℎ𝑎𝑍𝛽𝜖𝜙−→∅"))
+    variants = face["MATH"].table.MathVariants
+    assert set(variants.VertGlyphCoverage.glyphs) == {letters[ord(c)] for c in "()√"}
+    for sizes in variants.VertGlyphConstruction:
+        for size in sizes.MathGlyphVariantRecord:
+            glyph = face["glyf"][size.VariantGlyph]
+            assert glyph.yMax - glyph.yMin == pytest.approx(size.AdvanceMeasurement, rel=0.01)
+
+
+def test_prose_sets_names_and_leaves_words():
+    prose = Prose(netc.loads(WATER.replace("k ", "a "))._network)
+    text = prose.text("R0 is 2e-05 at xi, a rate (S -> E, I), where a = 1 and R_cholera's is not.")
+    found = [part[0] for part in text.parts if not isinstance(part, str)]
+    assert found == ["R_0", 2e-05, "xi", "S", "I", "a", "R_cholera"]
+    assert document.Change("S", "E") in text.parts
