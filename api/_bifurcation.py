@@ -1,0 +1,52 @@
+"""What happens as one parameter varies. Both take `params=`, `scenario=` and `series=`."""
+
+from netc._model import Model
+from netc.analysis import bifurcation as _bifurcation
+from netc.analysis import critical
+from netc.analysis.system import System
+from netc.simulation.inputs import Values
+from netc.simulation.model import simulator_of, with_series
+
+
+def _system(
+    model: Model, name: str, params: Values | None, scenario: str | None, series: Values | None
+) -> System:
+    varied = {name: 0.0} if isinstance(name, str) else None
+    return System(
+        simulator_of(with_series(model, series), scenario, params, varied).numeric, params
+    )
+
+
+def threshold(
+    model: Model,
+    parameter: str,
+    disease: str | None = None,
+    *,
+    params: Values | None = None,
+    scenario: str | None = None,
+    series: Values | None = None,
+) -> critical.Threshold:
+    """The value of a parameter at which R0 = 1, its formula, and the bifurcation's direction.
+
+    R0 is a disease's, or the overall one. If no value in the parameter's range gives R0 = 1, an
+    `AnalysisError` says how near it comes.
+    """
+    system = _system(model, parameter, params, scenario, series)
+    return critical.threshold(system, parameter, disease)
+
+
+def bifurcation(
+    model: Model,
+    parameter: str,
+    span: tuple[float, float] | None = None,
+    *,
+    params: Values | None = None,
+    scenario: str | None = None,
+    series: Values | None = None,
+) -> _bifurcation.Bifurcation:
+    """The branches of equilibria over a span of a parameter, with folds, crossings and Hopf points.
+
+    The default span is the parameter's declared range, or one around its value and its threshold.
+    """
+    system = _system(model, parameter, params, scenario, series)
+    return _bifurcation.bifurcation(system, parameter, span)
