@@ -81,9 +81,7 @@ class Atlas:
         """Thorough searches at a few values, and then light ones at many, for isolas."""
         system, axis = self.family.system, self.axis
         is_small, own = system.size <= _SMALL, self.family.value
-        values = axis.spread(4 if system.size <= 4 else 2) + [own] * (
-            axis.least <= own <= axis.high
-        )
+        values = axis.spread(2) + [own] * (axis.least <= own <= axis.high)
         for value in values:
             try:
                 found = equilibria(self.family.at(value))
@@ -92,7 +90,9 @@ class Atlas:
             for each in found:
                 state = np.where(system.counters, 0, list(each.state.values()))
                 yield self.at_rest(state, value)
-        self.face(~system.counters)
+        whole, diseases = self.face(~system.counters), system.network.diseases
+        for name in diseases:
+            self.face(closure(whole, whole.support & ~system.infected(diseases.keys() - {name})))
         generator = np.random.default_rng(0)
         for face in list(self.faces.values()):
             if not face.support.any() or not face.is_determined:
@@ -160,11 +160,13 @@ class Atlas:
             mark = self._mark(change, alike)
             if change is alike[0]:
                 cuts[change.position] = mark
-                if not any(mark.is_at(other, self.axis) for other in self.marks):
-                    self.marks.append(mark)
+                same = [other for other in self.marks if mark.is_at(other, self.axis)]
+                if not same or mark.kind == "branching":  # A side branch sees only part of that.
+                    self.marks = [other for other in self.marks if other not in same] + [mark]
         for index, (first, second) in enumerate(pairwise(nodes)):
-            if turning(first) * turning(second) < 0 and index not in map(int, cuts):
-                cuts |= {index + 0.5: mark for mark in self._fork(first, second)}
+            turns = turning(first) * turning(second) < 0 and index not in map(int, cuts)
+            if turns and (fork := self._fork(first, second)):
+                cuts[index + 0.5] = fork
         start = len(self.stretches)
         bounds = [(-1.0, []), *((at, [cuts[at]]) for at in sorted(cuts)), (len(nodes), [])]
         for (low, before), (high, after) in pairwise(bounds):
@@ -177,7 +179,7 @@ class Atlas:
         self._finish(nodes[::-1], -1, curve.ends[0], self.stretches[start])
         self._finish(nodes, 1, curve.ends[1], self.stretches[-1])
 
-    def _fork(self, first: Node, second: Node) -> list[Mark]:
+    def _fork(self, first: Node, second: Node) -> Mark | None:
         """Where a curve turns with no change of stability, it is the side of a pitchfork."""
         middle, face = (first.place + second.place) / 2, first.face
         guess = np.append(middle[:-1], np.clip(middle[-1] + 0.02 * turning(first), *self.axis.ends))
@@ -185,14 +187,11 @@ class Atlas:
         if handle and (curve := continuation.follow(handle, self._is_known)):
             self._add(curve)
         reach = np.abs(first.place - second.place).max()
-        return [
-            mark
-            for mark in self.marks
-            if np.abs(
-                np.append(np.log(mark.state[face.support]), self.axis.place(mark.value)) - middle
-            ).max()
-            < reach
-        ][:1]
+        for mark in self.marks:
+            place = np.append(np.log(mark.state[face.support]), self.axis.place(mark.value))
+            if np.abs(place - middle).max() < reach:
+                return mark
+        return None
 
     def _finish(self, nodes: list[Node], sense: int, end: str, stretch: Stretch) -> None:
         """At the last of the nodes. A curve that meets an edge goes right up to it."""
@@ -210,7 +209,7 @@ class Atlas:
         stretch.states.insert(at, state)
         if (closure(node.face, state > 0) == (state > 0)).all():
             self._seeds.append(self.at_rest(state, value))
-        # At a crossing the parameter moves as the vanishing state does, at a pitchfork as its square.
+        # The parameter moves as the vanishing state does, but at a pitchfork as its square.
         tail = [n for n in nodes if abs(n.tangent[-1]) > UPRIGHT][-2:]
         if len(tail) == 2 and abs(tail[1].tangent[-1]) < 1e-4:
             fall = np.log(abs(tail[1].tangent[-1] / tail[0].tangent[-1]))
@@ -270,10 +269,9 @@ def _filled(face: Face, state: Floats, value: float) -> Floats:
 
 def _stability(nodes: list[Node]) -> str:
     signs = np.array([node.signs for node in nodes])
-    if (signs > 0).any(axis=1).sum() > (signs < 0).all(axis=1).sum():
-        return "unstable"
-    if (signs < 0).any(axis=0).all():
-        return "stable"
+    grows, decays = (signs > 0).any(axis=1).mean(), (signs < 0).all(axis=1).mean()
+    if max(grows, decays) > 0.25:  # Round-off may hide the signs near the ends, or fake a few.
+        return "unstable" if grows > decays else "stable"
     node = nodes[len(nodes) // 2]
     system = node.face.family.at(node.value)
     totals = system.totals(np.ones(system.size, bool), node.face.changes)

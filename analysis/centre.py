@@ -6,7 +6,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eig
 
 from netc.analysis import continuation
 from netc.analysis.atlas import Atlas
@@ -34,14 +33,16 @@ def centre(family: Family, value: float, generation: Generation, free: DiseaseFr
     point, core = system.point(free.state), generation.infected.copy()
     core[generation.infected] = generation.relevant
     slopes, by_value = map(finite, family.slopes(point))
-    jacobian = changes @ slopes
-    roots, lefts, rights = eig(jacobian[np.ix_(core, core)], left=True)
+    jacobian = _net(changes, slopes)
+    roots, rights = np.linalg.eig(jacobian[np.ix_(core, core)])
+    transposed, lefts = np.linalg.eig(jacobian[np.ix_(core, core)].T)
+    left = lefts[:, np.abs(transposed).argmin()].real
     first, *others = np.argsort(np.abs(roots))
     if others and abs(roots[others[0]]) < 1e-11 * np.abs(generation.V).max():
         return Centre(note="Several groups reach R0 = 1 at once, so a and b are not defined.")
     w, v = np.zeros((2, system.size))
     w[core] = rights[:, first].real / rights[:, first].real.sum()
-    v[core] = lefts[:, first].real / (lefts[:, first].real @ w[core])
+    v[core] = left / (left @ w[core])
 
     probes = (value * 0.9731 or 1e-3, value * 0.9137 or 2e-3)
     healthy = ~system.infected(system.diseases)
@@ -50,11 +51,12 @@ def centre(family: Family, value: float, generation: Generation, free: DiseaseFr
     shift = np.zeros(system.size)  # Of the disease-free state, as the parameter rises.
     shift[healthy] = _solved(
         np.vstack([jacobian[healthy], weights])[:, healthy],
-        -np.append((changes @ by_value)[healthy], excess),
+        -np.append(_net(changes, by_value)[healthy], excess),
     )[0]
     totals = Totals(family, np.ones_like(core), changes, probes, np.eye(system.size))
-    equations = np.vstack([jacobian[~core], totals.at(free.state, value)[0]])
-    w[~core], is_solved = _solved(equations[:, ~core], -equations[:, core] @ w[core])
+    weights = totals.at(free.state, value)[0]
+    pushes = np.append(_net(changes, slopes @ w)[~core], _net(weights, w))
+    w[~core], is_solved = _solved(np.vstack([jacobian[~core], weights])[:, ~core], -pushes)
 
     numeric, by_row = family.numeric, v @ changes
     seeds = {
@@ -88,6 +90,12 @@ def centre(family: Family, value: float, generation: Generation, free: DiseaseFr
     return Centre(
         0.0 if math.isfinite(a) else math.nan, float(b.sum()), direction, f"{cause}, {result}."
     )
+
+
+def _net(weights: Floats, terms: Floats) -> Floats:
+    """Their product, with 0 where only round-off is left of terms that cancel."""
+    sums = weights @ terms
+    return np.where(np.abs(sums) > 1e-11 * (np.abs(weights) @ np.abs(terms)), sums, 0.0)
 
 
 def _solved(matrix: Floats, right: Floats) -> tuple[Floats, bool]:

@@ -1,4 +1,4 @@
-"""Follows one curve of equilibria on a face, by arclength, and finds where its stability changes."""
+"""Follows one curve of equilibria by arclength, and finds where its stability changes."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -35,7 +35,13 @@ def between(first: Node, second: Node, share: float) -> Node:
     if share in (0, 1):
         return second if share else first
     chord = second.place - first.place
-    node = first.face.solve(first.place + share * chord, chord, 30)
+    guess = first.place + share * chord
+    # A cubic's guess is near enough to keep to this curve where another crosses it.
+    for end, weight in ((first, 1 - share), (second, -share)):
+        along = end.tangent @ chord
+        if along**2 > 0.9 * (chord @ chord) * (end.tangent @ end.tangent):
+            guess += share * (1 - share) * weight * (end.tangent * (chord @ chord) / along - chord)
+    node = first.face.solve(guess, chord, 30)
     if node is None:
         raise Lost
     return _facing(node, chord)
@@ -193,8 +199,10 @@ def with_dips(nodes: list[Node]) -> list[Node]:
                     bounds=(0, 1),
                     method="bounded",
                 )
-                if least.fun < 0:
-                    extra[left] = at(least.x)
+                node = at(least.x)
+                is_same_curve = np.abs(node.tangent - nodes[left].tangent).max() < 2 * _BEND
+                if is_same_curve and [*node.signs, turning(node)][index] == -sign:
+                    extra[left] = node
     return [new for i, node in enumerate(nodes) for new in (node, extra.get(i)) if new]
 
 

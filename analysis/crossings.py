@@ -34,11 +34,13 @@ class Numbers:
     def __call__(self, value: float, disease: str | None) -> float:
         """NaN where there is none."""
         if value not in self._known:
-            system, numbers = self.family.at(value), {}
+            system = self.family.at(value)
+            numbers: dict[str | None, float] = {}
             try:
                 with quietly():
                     whole, parts = generations(system, self._fixed or rest.disease_free(system))
-                    numbers = {None: whole.number, **{n: part.number for n, part in parts.items()}}
+                    numbers.update((name, part.number) for name, part in parts.items())
+                    numbers[None] = whole.number
             except (AnalysisError, np.linalg.LinAlgError):
                 pass
             self._known[value] = numbers
@@ -54,7 +56,8 @@ class Numbers:
         decades = own * 10.0**powers
         values = np.concatenate([np.linspace(low, high, 17), decades, -decades, [0]])
         values = np.unique(values[(values >= low) & (values <= high)])
-        return values[np.append(np.diff(values) > 1e-9 * np.abs(values[1:]), True)]
+        distinct: Floats = values[np.append(np.diff(values) > 1e-9 * np.abs(values[1:]), True)]
+        return distinct
 
     def varies(self, values: Floats, disease: str | None) -> bool:
         numbers = self.along(values, disease)
@@ -69,9 +72,12 @@ class Numbers:
         for low, middle, high in list(zip(places, places[1:], places[2:], strict=False)):
             sign = np.sign(excess(middle))
             if sign * excess(middle) < min(excess(low, sign), excess(high, sign)) - 1e-9:
-                options = {"xatol": 1e-7 * (high - low)}
                 nearest = minimize_scalar(
-                    excess, bounds=(low, high), args=(sign,), method="bounded", options=options
+                    excess,
+                    bounds=(low, high),
+                    args=(sign,),
+                    method="bounded",
+                    options={"xatol": 1e-7 * (high - low)},
                 )
                 places += [float(nearest.x)] * bool(nearest.fun < 0)
         clear = [value for value in sorted(places) if abs(excess(value)) > 1e-13]

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from netc.analysis.family import Family
-from netc.analysis.formulas import TooLarge, tidy
+from netc.analysis.algebra import TooLarge, tidy
 from netc.compiler.derivation.to_sympy import Translator
 
 _MOST_OPERATIONS = 80  # Of the equation, with all that is constant in it named.

@@ -56,8 +56,8 @@ def draw(
         axes.set(xlabel=name, ylabel=title, xscale="log" if is_logarithmic else "linear")
         if not kind:
             axes.set_xlim(*result.span)
-        elif is_logarithmic:
-            shown = across(np.linspace(*result.span, 101)[1:])
+        elif is_logarithmic and not result.span[0]:
+            shown = across(np.linspace(0, result.span[1], 101)[1:])
             axes.set_xlim(min(np.nanmin(shown), 0.5), max(np.nanmax(shown), 2))
         _limit(axes, places, heights, marked)
     if len(panels) <= 2:

@@ -1,0 +1,293 @@
+import json
+import pickle
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from matplotlib.figure import Figure
+
+import netc
+from netc._cli import bifurcation as commands
+from netc.report.figures import branches
+from support import model
+
+slow = pytest.mark.slow
+
+
+def points(found):
+    return [(point.kind, point.value) for point in found.points]
+
+
+def exactly(*pairs):
+    return [(kind, pytest.approx(value, rel=1e-8, abs=1e-20)) for kind, value in pairs]
+
+
+def vaccination(size=1.0, phi=0.5):
+    """Kribs-Zaleta and Velasco-Hernández (2000), with mass action in a population of any size."""
+    rows = (
+        "S -> I | beta * S * I; V -> I | 0.1 * beta * V * I; I -> S | 2 * I; S -> V | phi * S; "
+        "V -> S | 0.05 * V"
+    )
+    states = f"S = {0.99 * size}, V = 0, I = {0.01 * size}"
+    return model(states, rows, parameters=f"beta = {5 / size}, phi = {phi}", diseases="d: I")
+
+
+def vaccination_points(sigma=0.1, gamma=2, phi=0.5, theta=0.05):
+    """With x = beta I and N = 1, beta = x + gamma (sigma x + theta + phi) / (sigma x + q)."""
+    q = theta + sigma * phi
+    x = (np.sqrt(gamma * sigma * phi * (1 - sigma)) - q) / sigma
+    return x + gamma * (sigma * x + theta + phi) / (sigma * x + q), gamma * (theta + phi) / q
+
+
+@pytest.fixture(scope="module")
+def backward():
+    return netc.bifurcation(vaccination(), "beta", (0, 20))
+
+
+def test_imperfect_vaccination(backward):
+    fold, crossing = vaccination_points()
+    assert points(backward) == exactly(("fold", fold), ("transcritical", crossing))
+    found = [(b.present, b.stable, b.values[0], b.values[-1]) for b in backward.branches]
+    assert sorted(found) == [
+        ((), False, pytest.approx(crossing), 20),
+        ((), True, pytest.approx(0, abs=1e-8), pytest.approx(crossing)),
+        (("d",), False, pytest.approx(fold), pytest.approx(crossing)),
+        (("d",), True, pytest.approx(fold), 20),
+    ]
+    for branch in backward.branches:
+        assert sum(branch.states.values()) == pytest.approx(1)
+        assert min(map(np.min, branch.states.values())) >= 0
+
+
+@slow
+def test_a_large_population_over_many_decades():
+    fold, crossing = np.array(vaccination_points()) / 1e8
+    found = netc.bifurcation(vaccination(1e8), "beta", (1e-10, 1e-3))
+    assert points(found) == exactly(("fold", fold), ("transcritical", crossing))
+
+
+@pytest.mark.parametrize("p", [0.4, pytest.param(0.32, marks=slow), pytest.param(0.3, marks=slow)])
+def test_tuberculosis_with_reinfection(p):
+    """Feng, Castillo-Chavez and Capurro (2000). With x = beta I / N, beta is a ratio in x."""
+    rows = (
+        "-> S | 417; S -> E | beta * S * I / N; T -> E | beta * T * I / N; E -> I | k * E; "
+        f"E -> I | {p} * beta * E * I / N; I -> T | r * I; "
+        "S -> | mu * S; E -> | mu * E; I -> | mu * I; T -> | mu * T"
+    )
+    mu, k, r = 0.016, 0.005, 2
+    subject = model(
+        "S = 25000, E = 0, I = 10, T = 0",
+        rows,
+        parameters=f"beta = 7, {mu=}, {k=}, {r=}",
+        define="N = S + E + I + T",
+        diseases="TB: E, I",
+    )
+    # beta = x + (mu + r)(1 + (mu + x) / (p x + k))
+    x = (np.sqrt((mu + r) * max(p * mu - k, 0)) - k) / p
+    fold = [("fold", x + (mu + r) * (1 + (mu + x) / (p * x + k)))] if x > 0 else []
+    crossing = (mu + r) * (mu + k) / k
+    found = netc.bifurcation(subject, "beta", (1, 15))
+    assert points(found) == exactly(*fold, ("transcritical", crossing))
+    assert netc.threshold(subject, "beta").direction == ("backward" if fold else "forward")
+
+
+def test_the_brusselator():
+    rows = "-> X | a; 2 X + Y -> 3 X | X^2 * Y; X -> Y | b * X; X -> | X"
+    found = netc.bifurcation(model("X = 1, Y = 1", rows, parameters="a = 1.5, b = 1"), "b")
+    assert points(found) == exactly(("hopf", 3.25))
+    assert found.points[0].period == pytest.approx(2 * np.pi / 1.5)
+    assert [branch.stability for branch in found.branches] == ["stable", "unstable"]
+
+
+def test_the_symmetric_toggle_switch_has_a_pitchfork():
+    found = netc.bifurcation(netc.load("toggle"), "alpha", params={"n": 3})
+    assert points(found) == exactly(("pitchfork", 15 * 0.5 ** (1 / 3)))
+    assert sorted(branch.stable for branch in found.branches) == [False, True, True, True]
+
+
+@slow
+def test_the_uneven_toggle_switch_has_two_folds():
+    """At a fold, 4 u² v² = (1 + u²)(1 + v²), with v = 5 / (1 + u²)."""
+    rows = "-> U | a / (1 + V^2); -> V | 5 / (1 + U^2); U -> | U; V -> | V"
+    found = netc.bifurcation(model("U = 1, V = 1", rows, parameters="a = 1"), "a", (0, 30))
+    u = np.sqrt([w.real - 1 for w in np.roots([1, 0, -75, 100]) if w.real > 1])
+    folds = np.sort(u * (1 + 25 / (1 + u**2) ** 2))
+    assert points(found) == exactly(*(("fold", value) for value in folds))
+
+
+@slow
+def test_three_alike_part_at_one_point():
+    rows = "; ".join(
+        f"-> {x} | p / (1 + {y}^3 + {z}^3); {x} -> | {x}" for x, y, z in ("ABC", "BCA", "CAB")
+    )
+    found = netc.bifurcation(model("A = 1, B = 1, C = 1", rows, parameters="p = 2"), "p", (0, 10))
+    assert [point.kind for point in found.points[:3]] == ["fold"] * 3
+    assert points(found)[3:] == exactly(("branching", 3))
+
+
+def test_a_centre_is_neutral():
+    rows = "-> X | p * X; X -> Y | X * Y; Y -> | Y"
+    found = netc.bifurcation(model("X = 1, Y = 2", rows, parameters="p = 1"), "p", (0, 5))
+    assert sorted(branch.stability for branch in found.branches) == ["neutral", "unstable"]
+
+
+def single(gain, loss, span, start=1):
+    rows = f"-> X | {gain}; X -> | {loss}"
+    return netc.bifurcation(model(f"X = {start}", rows, parameters="p = 1"), "p", span)
+
+
+def test_a_narrow_pair_of_folds():
+    """p = 8 + y³ - 0.0003 y, with y = X - 2."""
+    found = single("p + 6 * X^2 + 0.0003 * X", "X^3 + 12 * X + 0.0006", (1, 100))
+    assert points(found) == exactly(("fold", 8 - 2e-6), ("fold", 8 + 2e-6))
+    assert [point.state["X"] for point in found.points] == pytest.approx([2.01, 1.99])
+    assert sorted(branch.stable for branch in found.branches) == [False, True, True]
+
+
+def test_an_isola():
+    found = single("1 + 6 * X", "X^2 + 9 + (p - 7)^2", (0, 30))
+    assert points(found) == exactly(("fold", 6), ("fold", 8))
+
+
+def test_crossings_are_told_from_pitchforks():
+    assert points(single("p * X", "2 * X + X^3", (0, 5))) == exactly(("pitchfork", 2))
+    inside = single("(p + 2) * X", "X^2 + 2 * p", (1, 5))
+    assert points(inside) == exactly(("transcritical", 2))
+    assert len(inside.branches) == 4
+
+
+@slow
+def test_a_span_with_negative_values():
+    found = single("(p + 1) * X", "X^2", (-3, 3))
+    assert points(found) == exactly(("transcritical", -1))
+
+
+def test_a_branch_ends_where_it_would_turn_negative():
+    (branch,) = single("p", "X + 2", (0, 5)).branches
+    assert branch.values[0] == pytest.approx(2, rel=1e-9)
+    assert branch.states["X"] == pytest.approx(branch.values - 2, abs=1e-8)
+
+
+@slow
+def test_kinks_are_corners_and_jumps_are_reported():
+    found = single("p + 2 * min(max(X - 2, 0), 1)", "X", (0.5, 4))
+    assert [(kind, round(value, 4)) for kind, value in points(found)] == [
+        ("corner", 1),
+        ("corner", 2),
+    ]
+    with pytest.warns(netc.AccuracyWarning, match="could not be followed beyond p = 1, 2"):
+        assert not single("p + (1 if X > 2 else 0)", "X", (0.5, 4)).points
+
+
+def test_a_neutral_saddle_is_no_hopf_point():
+    rows = "-> X | p * X; X -> | p; -> Y | 1; Y -> | 2 * Y"
+    found = netc.bifurcation(model("X = 1, Y = 1", rows, parameters="p = 1"), "p", (1, 3))
+    assert found.branches[-1].states["X"] == pytest.approx(1)  # The eigenvalues are p and -2.
+    assert not found.points
+
+
+@slow
+def test_a_total_that_rests_on_the_parameter_and_a_state_that_counts():
+    rows = "S -> I + C | 1e-9 * S * I; I -> S | 0.1 * I"
+    subject = model("S = N - 1, I = 1, C = 0", rows, parameters="N = 3e8", diseases="d: I")
+    found = netc.bifurcation(subject, "N", (1e6, 1e9))
+    assert points(found) == exactly(("transcritical", 1e8))
+    assert found.branches[-1].states["I"] == pytest.approx(found.branches[-1].values - 1e8, abs=1)
+    assert "C" not in found.points[0].state
+
+
+@slow
+def test_a_total_whose_weights_rest_on_the_parameter():
+    """p X + Y is kept."""
+    rows = "X -> | X; -> Y | p * X; -> X | Y; Y -> | p * Y"
+    found = netc.bifurcation(model("X = 1, Y = 3", rows, parameters="p = 1"), "p", (0.5, 3))
+    (branch,) = found.branches
+    assert branch.states["X"] == pytest.approx((branch.values + 3) / (branch.values + 1))
+
+
+@slow
+def test_one_disease_invades_another():
+    rows = "S -> A | 4 * S * A; S -> B | b * S * B; A -> B | b * A * B; A -> S | A; B -> S | 2 * B"
+    subject = model("S = 0.8, A = 0.1, B = 0.1", rows, parameters="b = 1", diseases="a: A; b: B")
+    found = netc.bifurcation(subject, "b", (0.5, 8))
+    # B takes anyone, so it holds 1 - 2/b, and A needs 8/b > 1 + b - 2.
+    lost = (1 + 33**0.5) / 2
+    assert sorted((p.present, p.kind, p.value) for p in found.points) == [
+        ((), "transcritical", pytest.approx(2)),
+        (("a",), "transcritical", pytest.approx(2)),
+        (("b",), "transcritical", pytest.approx(lost)),
+    ]
+    assert [b.present for b in found.branches if b.stable] == [("a",), ("b",), ("a", "b")]
+
+
+@slow
+def test_competitive_exclusion_has_a_line_of_equilibria():
+    found = netc.bifurcation(netc.load("hajri2023"), "beta_2", (0, 0.2))
+    even = ("transcritical", 0.08 * 0.6 / 0.67)
+    assert points(found) == exactly(("transcritical", 0.03), even, even)
+    assert any("whole line" in note for note in found.notes)
+
+
+def test_a_closed_epidemic_has_no_crossing():
+    assert points(netc.bifurcation(netc.load("sir"), "beta")) == exactly(("degenerate", 1e-5))
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "parameter", "span"),
+    [
+        ("bowong2010", "beta_B", (0, 6)),
+        ("james2024", "beta2", (0, 3)),
+        ("lobo2026", "beta_H", None),
+        ("shah2021", "beta_P", None),
+        ("vilar", "deltaR", (0.01, 2)),
+    ],
+)
+def test_branches_agree_with_the_search_for_equilibria(name, parameter, span):
+    subject = netc.load(name)
+    found = netc.bifurcation(subject, parameter, span)
+    for share in (0.13, 0.57, 0.93):
+        value = found.span[0] + share * (found.span[1] - found.span[0])
+        expected = netc.equilibria(subject, params={parameter: value})
+        met = [
+            (b.present, b.stability)
+            for b in found.branches
+            if b.values.min() < value < b.values.max()
+        ]
+        assert sorted(met) == sorted((e.present, e.stability) for e in expected)
+
+
+def test_the_result_prints_pickles_and_draws(backward):
+    again = pickle.loads(pickle.dumps(backward))
+    assert repr(again) == repr(backward)
+    for kind, crossing in (("r0", 1), (None, 11)):
+        branches.draw(figure := Figure(), again, kind=kind)
+        lines = figure.axes[0].lines
+        assert [line.get_linestyle() == "-" for line in lines[:4]] == [
+            branch.stable for branch in again.branches
+        ]
+        assert lines[5].get_xdata() == pytest.approx(crossing)
+
+
+@pytest.mark.parametrize(
+    ("name", "span", "words"),
+    [
+        ("bta", None, "beta"),
+        ("S", None, "is a state"),
+        ("beta", (2, 1), "low below high"),
+        ("beta", (0, np.inf), "finite"),
+        ("beta", 3, "two numbers"),
+    ],
+)
+def test_bad_input(name, span, words):
+    with pytest.raises(netc.UsageError, match=words):
+        netc.bifurcation(netc.load("sir"), name, span)
+
+
+def test_the_commands():
+    def run(command, *words):
+        return json.loads(CliRunner().invoke(command, ["sir", "beta", "--json", *words]).stdout)
+
+    found = run(commands.bifurcation, "--span", "0", "1e-4", "--set", "gamma=0.2")
+    assert found["points"][0]["value"] == pytest.approx(2e-5)
+    assert run(commands.threshold, "--set", "gamma=0.3")["value"] == pytest.approx(3e-5)
