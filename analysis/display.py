@@ -3,16 +3,34 @@
 import html
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
-from netc.compiler.model.printing import table
+from netc.compiler.model.expression import Call
+from netc.compiler.model.printing import table, written
 
 Value = TypeVar("Value")
 
 
 class Formula(NamedTuple):
     label: str
-    value: Any  # A SymPy expression.
+    value: Any  # In SymPy, or as netc's own expression, which keeps its order. `eq` is a chain.
+    number: float | None = None
+
+    @property
+    def sides(self) -> Sequence[Any]:
+        is_chain = isinstance(self.value, Call) and self.value.operator == "eq"
+        return self.value.arguments if is_chain else [self.value]
+
+    def __str__(self) -> str:
+        sides = [
+            written(side, gap="") if isinstance(side, Call | float) else str(side)
+            for side in self.sides
+        ]
+        number = (
+            [] if self.number is None or figure(self.number) in sides else [figure(self.number)]
+        )
+        return " = ".join([self.label, *sides, *number])
 
 
 # A paragraph, a formula, or a table whose first row is its heading.
@@ -22,10 +40,22 @@ Block = str | Formula | Sequence[Sequence[str]]
 def as_text(blocks: Sequence[Block]) -> str:
     def text(block: Block) -> str:
         if isinstance(block, Formula):
-            return f"{block.label} = {block.value}"
+            return textwrap.fill(
+                str(block),
+                100,
+                subsequent_indent="    ",
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
         return textwrap.fill(block, 100) if isinstance(block, str) else table(block)
 
-    return "\n\n".join(map(text, blocks))
+    def gap(before: Block, block: Block) -> str:
+        is_listed = isinstance(before, Formula) or (
+            isinstance(before, str) and before.endswith(":")
+        )
+        return "\n" if is_listed and isinstance(block, Formula) else "\n\n"
+
+    return "".join(gap(a, b) + text(b) for a, b in pairwise(["", *blocks]))[2:]
 
 
 def figure(value: float | None) -> str:
@@ -54,7 +84,7 @@ class Printable:
     def _repr_html_(self) -> str:
         def markup(block: Block) -> str:
             if isinstance(block, Formula):
-                return f"<p><code>{html.escape(f'{block.label} = {block.value}')}</code></p>"
+                return f"<p><code>{html.escape(str(block))}</code></p>"
             if isinstance(block, str):
                 return f"<p>{html.escape(block)}</p>"
             tags = ["th", *["td"] * len(block)]

@@ -8,8 +8,9 @@ That is well scaled, cannot slide onto a smaller face, and finds unstable equili
 from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import combinations, product
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,10 +21,30 @@ from netc.analysis.display import Block, Printable, figure
 from netc.analysis.system import Mask, System, finite
 from netc.runtime.program import Floats
 
+if TYPE_CHECKING:
+    from netc.analysis.formulas import Formulas
+    from netc.analysis.rest_formulas import RestFormulas
+
 CAVEAT = "The search for equilibria is numerical, among states of 0 or more, and may miss some."
 
 _MOST_FACES = 64
 _LARGEST_ENUMERATED = 10  # States, for trying every subset.
+
+
+class _Source:
+    """What the closed forms come from, when someone asks for them."""
+
+    def __init__(self, system: System, numbers: "Formulas | None" = None) -> None:
+        self.system, self.numbers = system, numbers
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Source, (self.system,)
+
+    @cached_property
+    def forms(self) -> "RestFormulas":
+        from netc.analysis.rest_formulas import RestFormulas
+
+        return RestFormulas(self.system, self.numbers)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,9 +54,21 @@ class Equilibrium(Printable):
     stability: str  # "stable", "unstable", or "neutral" where the eigenvalues cannot tell.
     eigenvalues: NDArray[np.complex128]
     growing: dict[str, float] = field(default_factory=dict)  # States that only count, and how fast.
+    name: str = ""
+    _source: _Source | None = None
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update({"growing": {}} | state)  # Stored pickles may lack it.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        name = " + ".join(state["present"])
+        vars(self).update({"growing": {}, "name": name} | state)  # Stored pickles may lack them.
+
+    @property
+    def formulas(self) -> dict[str, Any]:
+        """Each state in SymPy, in the model's own names. It is empty without a closed form."""
+        return self._source.forms.formulas(self._values) if self._source else {}
+
+    @property
+    def _values(self) -> Floats:
+        return np.array(list(self.state.values()))
 
     @property
     def stable(self) -> bool:
@@ -46,22 +79,28 @@ class Equilibrium(Printable):
 
 
 class Equilibria(Printable, list[Equilibrium]):
-    def _blocks(self) -> list[Block]:
+    def _blocks(self, *, after_numbers: bool = False) -> list[Block]:
+        """After the reproduction numbers, their symbols need no second definition."""
         if not self:
             return ["No equilibrium was found."]
-        rows = [["", *(" + ".join(e.present) or str(number) for number, e in enumerate(self, 1))]]
-        if any(e.present for e in self):
-            rows[0][1:] = [" + ".join(e.present) or "disease-free" for e in self]
+        unnamed = "disease-free" if any(e.present for e in self) else ""
+        names = [e.name or unnamed or str(number) for number, e in enumerate(self, 1)]
+        rows = [["", *names]]
         rows += [
             [name, *("grows" if name in e.growing else figure(e.state[name]) for e in self)]
             for name in self[0].state
         ]
         rows.append(["stability", *(e.stability for e in self)])
         growth = (e.eigenvalues.real.max() if len(e.eigenvalues) else None for e in self)
-        return [[*rows, ["largest real part", *map(figure, growth)]]]
+        blocks: list[Block] = [[*rows, ["largest real part", *map(figure, growth)]]]
+        if source := self[0]._source:
+            states = {e.name: e._values for e in self if e._source is source}
+            blocks += source.forms.blocks(states, after_numbers=after_numbers)
+        return blocks
 
 
-def equilibria(system: System) -> Equilibria:
+def equilibria(system: System, numbers: "Formulas | None" = None) -> Equilibria:
+    """`numbers` are the formulas of R0, if they are already derived."""
     found = Equilibria([*_all(system), *_beside_counters(system)])
     diseases = list(system.network.diseases)
     found.sort(
@@ -71,8 +110,31 @@ def equilibria(system: System) -> Equilibria:
             list(e.state.values()),
         )
     )
+    source, names = _Source(system, numbers), _names(system, found)
+    found[:] = [replace(e, name=names[e], _source=source) for e in found]
     found.notes = (*system.notes, CAVEAT)
     return found
+
+
+def _names(system: System, found: list[Equilibrium]) -> dict[Equilibrium, str]:
+    """By the diseases present, and then by the number infected, or else of all."""
+    diseases = system.network.diseases
+    if not diseases:
+        return {e: f"equilibrium {number}" for number, e in enumerate(found, 1)}
+    names = {}
+    for present in dict.fromkeys(e.present for e in found):
+        if not present or len(diseases) == 1:
+            name = "endemic" if present else "disease-free"
+        else:
+            name = " and ".join(present) + " alone" * (len(present) == 1)
+        counted = system.infected(present) if present else ~system.counters
+        alike = sorted(
+            (e for e in found if e.present == present), key=lambda e: e._values[counted].sum()
+        )
+        ranks = {2: ("lower", "upper"), 3: ("lower", "middle", "upper")}.get(len(alike))
+        for place, e in enumerate(alike):
+            names[e] = f"{name} ({ranks[place] if ranks else place + 1})" if alike[1:] else name
+    return names
 
 
 def _beside_counters(system: System) -> Iterator[Equilibrium]:

@@ -1,346 +1,341 @@
-"""Closed forms of reproduction numbers.
+"""Closed forms of reproduction numbers, route by route.
 
-Numbers decide first whether there is a form to find, and every step is bounded in size, so the
-work cannot blow up. A formula is returned only if it gives the number.
+Numbers decide first whether there is a form to find. A formula is kept only if it gives its number.
 """
 
-import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
-from netc.analysis.generations import Generation, components, upstream
+from netc.analysis import disease_free
+from netc.analysis.algebra import (
+    TooLarge,
+    factored,
+    factors,
+    gathered,
+    nested,
+    ordered,
+    size,
+    solve,
+    tidy,
+)
+from netc.analysis.display import Block, Formula, figure, listed
+from netc.analysis.generations import Generation
+from netc.analysis.notation import Abbreviation, Notation
 from netc.analysis.rest import DiseaseFree
-from netc.analysis.system import System, finite
-from netc.compiler.derivation.symbolic import Symbolic
+from netc.analysis.routes import Loop, routes
+from netc.analysis.system import System
 from netc.compiler.derivation.to_sympy import Translator, derivative, number
-from netc.compiler.model.expression import walk
+from netc.compiler.model.expression import Call
+from netc.runtime.program import Floats
 
-_LARGEST_MODEL = 8000  # Parts of all rates, with their definitions written out.
-_LARGEST_FORMULA = 3000
-_LARGEST_BLOCK = 4  # Unknowns that must be solved for together.
-_MOST_TERMS = 150  # Of a polynomial that is worth factoring.
-
-
-class TooLarge(Exception):
-    """There is no closed form that anyone could read."""
+_LARGEST_MATRIX = 4  # That is given entry by entry when its radius has no formula.
+_MOST_STATES = 12  # That are listed in symbols although no formula needs them.
+_SHORT = 30  # Parts of a formula that needs no abbreviation.
 
 
-def _size(expression: Any, limit: int) -> int:
-    for count, _ in enumerate(sp.preorder_traversal(expression)):
-        if count > limit:
-            raise TooLarge
-    return count
-
-
-def _terms(expression: Any) -> float:
-    """An upper bound on the terms of the expanded expression."""
-    if expression.is_Add:
-        return sum(map(_terms, expression.args))
-    if expression.is_Mul:
-        return math.prod(map(_terms, expression.args))
-    if expression.is_Pow and expression.exp.is_Integer:
-        return (
-            math.inf
-            if abs(expression.exp) > 8
-            else float(_terms(expression.base) ** abs(int(expression.exp)))
-        )
-    return 1
-
-
-def tidy(expression: Any) -> Any:
-    """Factored where that is quick and makes it shorter."""
-    before = _size(expression, _LARGEST_FORMULA)
-    parts = []
-    for factor in sp.Mul.make_args(sp.factor_terms(expression)):
-        base, power = factor.as_base_exp()
-        if base.is_Add and len(base.args) <= 6 and len(base.free_symbols) <= 20:
-            joined = sp.together(base)
-            if (
-                sum(_terms(part.as_base_exp()[0]) for part in sp.Mul.make_args(joined))
-                <= _MOST_TERMS
-            ):
-                base = min(sp.factor(joined), joined, key=sp.count_ops)
-        parts.append(base**power)
-    result = sp.Mul(*parts)
-    return result if _size(result, 10 * _LARGEST_FORMULA) <= 1.5 * before else expression
-
-
-def _without_minus(formula: Any) -> Any:
-    """beta (1 - p), where SymPy's factoring gives -beta (p - 1)."""
-    if formula.is_Mul and formula.could_extract_minus_sign():
-        for factor in formula.args:
-            if factor.is_Add and any(term.could_extract_minus_sign() for term in factor.args):
-                return sp.Mul(-1, -factor, *(part for part in formula.args if part != factor))
-    return formula
-
-
-def _ordered(pattern: Any) -> list[Any]:
-    """The coupled blocks of a linear system, each after those that it needs."""
-    size = len(pattern)
-    return sorted(
-        components(pattern), key=lambda block: upstream(pattern, np.isin(range(size), block)).sum()
-    )
-
-
-def _solve(matrix: Any, right: Sequence[Any], blocks: Sequence[Any]) -> list[Any]:
-    solution = [sp.S.Zero] * len(right)
-    for block in (block.tolist() for block in blocks):
-        known = [j for j, value in enumerate(solution) if value != 0]
-        rest = sp.Matrix(
-            [right[i] - sp.Add(*(matrix[i, j] * solution[j] for j in known)) for i in block]
-        )
-        if any(entry != 0 for entry in rest):
-            if len(block) > _LARGEST_BLOCK:
-                raise TooLarge
-            # Cramer's rule on placeholders, which keeps SymPy from expanding the entries.
-            part = matrix.extract(block, block)
-            names = {entry: sp.Dummy() for entry in (*part, *rest) if entry != 0}
-            part, rest = (
-                m.applyfunc(lambda entry, names=names: names.get(entry, 0)) for m in (part, rest)
-            )
-            back = {dummy: entry for entry, dummy in names.items()}
-            below = tidy(part.det(method="laplace").xreplace(back))
-            for i, above in zip(block, part.adjugate(method="laplace") * rest, strict=True):
-                solution[i] = tidy(sp.sympify(above).xreplace(back)) / below
-    return solution
+class Route(NamedTuple):
+    value: float
+    formula: Any  # In SymPy, over the result's `abbreviations`, or None.
+    diseases: tuple[str, ...]
+    through: dict[str, float]  # What each infectious state adds, where the number is such a sum.
 
 
 class Formulas:
-    def __init__(self, system: System, state: Any, free: DiseaseFree | None) -> None:
-        """States stay symbols, unless `free` says how to solve for them."""
-        network = system.network
-        sizes: dict[object, int] = {}
-        used = network.needed_by(row.rate for row in network.transitions)
-        for name in (
-            name
-            for name in used
-            if name not in (*network.state_index, *network.parameter_index, "t")
-        ):
-            sizes[name] = sum(
-                sizes.get(part, 1) if isinstance(part, str) else 1
-                for part in walk(network.quantities[name].value)
-            )
-        parts = (part for row in network.transitions for part in walk(row.rate))
-        if (
-            sum(sizes.get(part, 1) if isinstance(part, str) else 1 for part in parts)
-            > 8 * _LARGEST_MODEL
-        ):
-            raise TooLarge
-        self.system, self.forms = system, Symbolic(network.with_series_at_zero)
-        self.symbols = self.forms.states
-        resolved = system.numeric.resolve(system.point(state))
-        self.values = dict(
-            zip((*self.forms.parameters, *self.symbols, self.forms.time), resolved, strict=True)
-        )
-        # Other values of the parameters show which entries and ranks are not just coincidence.
-        generator = np.random.default_rng(0)
-        self.generic = system.point(state)
-        self.generic[: system.states.start] *= generator.uniform(0.9, 0.99, system.states.start)
-        self.generic[: system.states.start][self.generic[: system.states.start] == 0] = 0.37
-        self.at = {self.forms.time: sp.S.Zero}
-        self.at |= {
-            symbol: sp.S.Zero for symbol, x in zip(self.symbols, state, strict=True) if not x
-        }
-        if free is not None:
-            self._solve_disease_free(free)
-        self.generic[system.states] = [
-            0 if self.at.get(symbol) == 0 else (x or system.scale) * generator.uniform(0.9, 1)
-            for symbol, x in zip(self.symbols, state, strict=True)
+    """The formulas of some diseases at one state, which is solved for if `free` says how."""
+
+    def __init__(
+        self,
+        system: System,
+        state: Floats,
+        free: DiseaseFree | None,
+        parts: Mapping[str, Generation],
+    ) -> None:
+        self.parts, self.free = parts, free
+        self.solved: dict[int, Any] = {}
+        self.at: dict[Any, Any] = {}
+        self.symbols: dict[str, Any] = {}  # Of the routes that have a formula.
+        self.entries: dict[str, list[Any]] = {}
+        self._in_states: dict[str, Any] = {}  # Each route's, before the state is put in.
+        self.notation: Notation | None = None
+        with suppress(TooLarge):
+            self.notation = Notation(system)
+            self._name_states(self.notation, state)
+        empty = state == 0
+        empty[[i for i, x in enumerate(self.at.values()) if x != 0]] = False
+        self.loops = routes(parts, empty)
+        for name, loop in self.loops.items() if self.notation else ():
+            with suppress(TooLarge):
+                self._derive(name, loop)
+        if self.notation:
+            self.notation.used(self.roots)
+
+    def _name_states(self, notation: Notation, state: Floats) -> None:
+        self.solved = disease_free.in_symbols(notation, self.free) if self.free else {}
+        names, starts = notation.system.names, set(notation.starts)
+        # A state that a parameter of 0 empties is still there in the formula.
+        occupied = [
+            i
+            for i, x in enumerate(state)
+            if x or self.solved.get(i, sp.S.Zero).free_symbols - starts
         ]
 
-    def evaluate(self, expression: Any) -> float:
-        try:
-            return float(
-                expression.xreplace({symbol: sp.Float(x) for symbol, x in self.values.items()})
-            )
-        except (TypeError, ValueError):
-            return math.nan
+        def marked(name: str, mark: str) -> str:
+            stem, bracket, labels = name.partition("[")
+            return f"{stem}{'_' * stem[-1].isdigit() * mark.isdigit()}{mark}{bracket}{labels}"
 
-    def _solve_disease_free(self, free: DiseaseFree) -> None:
-        system, network = self.system, self.system.network.with_series_at_zero
-        infected = system.infected(system.diseases)
-        healthy = np.flatnonzero(~infected).tolist()
-        fixed = [*network.state_index, *(definition.name for definition in network.definitions)]
-        initial = Translator({"t": sp.S.Zero}).inline(network, fixed)
-        start = [
-            sp.Add(*(initial(system.names[j]) for j in np.flatnonzero(row)))
-            for row in free.recovery
-        ]
-        if not free.is_at_rest:
-            self.at |= (
-                {}
-                if free.has_grown
-                else dict(zip(self.symbols, map(self._unnamed, start), strict=True))
+        taken = {"R0", *notation.names.values()}
+        plain = [marked(names[i], "0") for i in occupied]
+        is_clear = taken.isdisjoint(plain) and all(map(notation.is_free, plain))
+        mark = "_eq" if not self.free else "0" if is_clear else "_dfe"
+        where = "the disease-free state" if self.free else "the equilibrium that is invaded"
+        self.at = dict.fromkeys(notation.states, sp.S.Zero)
+        for i in occupied:
+            self.at[notation.states[i]] = notation.define(
+                marked(names[i], mark),
+                self.solved.get(i),
+                f"{names[i]} at {where}",
+                state[i].item(),
             )
+
+    @property
+    def _occupied(self) -> list[Any]:
+        return [symbol for symbol in self.at.values() if symbol != 0]
+
+    @property
+    def roots(self) -> list[Any]:
+        """The symbols that everything printed rests on."""
+        entries = (entry for entries in self.entries.values() for entry in entries)
+        states = self._occupied if len(self._occupied) <= _MOST_STATES else []
+        return [*self.symbols.values(), *entries, *states]
+
+    def _derive(self, name: str, loop: Loop) -> None:
+        notation, count = self.notation, len(loop.entered)
+        assert notation
+        has_radius = loop.rank == 1 or loop.is_cycle or (loop.rank == 2 and count <= 6)
+        if not has_radius and count > _LARGEST_MATRIX:
             return
-        zero = {
-            symbol: sp.S.Zero
-            for symbol, is_infected in zip(self.symbols, infected, strict=True)
-            if is_infected
-        }
-        rates = self.forms.rates.xreplace(zero | {self.forms.time: sp.S.Zero})
-        equations = {
-            i: sp.Add(
-                *(
-                    number(free.changes[i, j].item()) * rates[j]
-                    for j in np.flatnonzero(free.changes[i])
+        births, moves = self._matrices(notation, loop)
+        order, places = ordered(loop.transfers), range(len(loop.states))
+        stays = [solve(moves, [sp.Integer(i == j) for i in places], order) for j in loop.entered]
+
+        def entry(i: int, j: int) -> Any:
+            found = gathered(births[loop.entered[i], k] * stays[j][k] for k in places)
+            size(found)
+            return found
+
+        if loop.rank == 1:
+            self._in_states[name] = gathered(entry(i, i) for i in range(count))
+            formula = self._plain(notation, self._in_states[name])
+        else:
+            raw = {(i, j): entry(i, j) for i, j in np.argwhere(loop.pattern).tolist()}
+            found = {at: self._plain(notation, formula) for at, formula in raw.items()}
+            scale = np.abs(loop.matrix).max()
+            if not all(notation.agrees(found[at], loop.matrix[at], scale) for at in found):
+                return
+            letter = notation.letter("KGM", ["", "1"])
+            if len(self.loops) > 1:
+                letter = f"{letter[0]}_{_label(name)}"
+            matrix = sp.zeros(count)
+            for (i, j), formula in found.items():
+                meaning = f"the new cases in {loop.names[i]} from one in {loop.names[j]}"
+                matrix[i, j] = notation.define(f"{letter}[{i + 1}, {j + 1}]", formula, meaning)
+            self.entries[name] = [matrix[at] for at in found]
+            if not has_radius:
+                return
+            formula = _radius(matrix, loop.is_cycle, notation.bracket(2.0))
+            self._in_states[name] = formula.xreplace({matrix[at]: raw[at] for at in raw})
+        size(formula)
+        if notation.agrees(formula, loop.value):
+            self.symbols[name] = notation.define(
+                f"R_{_label(name)}", formula, f"the number of {name}"
+            )
+
+    def _matrices(self, notation: Notation, loop: Loop) -> tuple[Any, Any]:
+        """F and V over the route's states."""
+        generation, states = loop.generation, [notation.states[i] for i in loop.states]
+        empty = {symbol: x for symbol, x in self.at.items() if x == 0}
+
+        @cache
+        def slope(rate: Any, j: int) -> Any:
+            alone = rate.xreplace(empty | {states[j]: states[j]})
+            return derivative(alone, states[j], notation.states).xreplace(self.at)
+
+        def row(weights: Floats, rates: Mapping[int, Any]) -> list[Any]:
+            return [
+                gathered(
+                    number(weights[r].item()) * slope(rates.get(r, notation.rates[r]), j)
+                    for r in np.flatnonzero((weights != 0) & loop.slopes[:, j]).tolist()
                 )
-            )
-            for i in healthy
-        }
-        for weights in free.totals:  # Each takes the place of an equation that the others imply.
-            own = next(
-                i for i in healthy if weights[i] == 1 and np.count_nonzero(free.totals[:, i]) == 1
-            )
-            shares = {i: sp.nsimplify(weights[i], rational=True) for i in np.flatnonzero(weights)}
-            total = self._unnamed(sp.Add(*(share * start[i] for i, share in shares.items())))
-            equations[own] = (
-                sp.Add(*(share * self.symbols[i] for i, share in shares.items())) - total
-            )
-        unknowns = [self.symbols[i] for i in healthy]
-        try:
-            solution = self._solved([equations[i] for i in healthy], unknowns)
-        except TooLarge:
-            return
-        found = [self.evaluate(value) for value in solution]
-        if np.allclose(found, free.state[healthy], rtol=1e-6, atol=1e-9 * system.scale):
-            self.at |= dict(zip(unknowns, solution, strict=True))
-
-    def _unnamed(self, value: Any) -> Any:
-        """A placeholder for an initial value that is a bare number, to keep out of formulas."""
-        if value.as_coeff_Add()[0] == 0 or value == 1:
-            return value
-        placeholder = sp.Dummy()
-        self.values[placeholder] = self.evaluate(value)
-        return placeholder
-
-    def _solved(self, equations: list[Any], unknowns: list[Any]) -> list[Any]:
-        index = {symbol: place for place, symbol in enumerate(unknowns)}
-        matrix, pattern, right = sp.zeros(len(index)), np.eye(len(index), dtype=bool), []
-        for i, equation in enumerate(equations):
-            slopes = {x: derivative(equation, x) for x in equation.free_symbols & index.keys()}
-            if any(slope.free_symbols & index.keys() for slope in slopes.values()):
-                equation = self._linear_factor(equation, unknowns)
-                slopes = {x: equation.diff(x) for x in equation.free_symbols & index.keys()}
-            for symbol, slope in slopes.items():
-                matrix[i, index[symbol]], pattern[i, index[symbol]] = slope, slope != 0
-            right.append(-equation.xreplace(dict.fromkeys(unknowns, sp.S.Zero)))
-        return _solve(matrix, right, _ordered(pattern))
-
-    def _linear_factor(self, equation: Any, unknowns: list[Any]) -> Any:
-        """Of logistic growth, say, the factor that is zero at the disease-free state."""
-        numerator = sp.fraction(sp.together(equation))[0]
-        if _terms(numerator) <= _MOST_TERMS and numerator.is_polynomial(*unknowns):
-            for factor, _ in sp.factor_list(numerator)[1]:
-                size = sum(abs(self.evaluate(term)) for term in sp.Add.make_args(factor))
-                if (
-                    sp.total_degree(factor, *unknowns) == 1
-                    and abs(self.evaluate(factor)) <= 1e-8 * size
-                ):
-                    return factor
-        raise TooLarge
-
-    def of(self, generation: Generation) -> Any | None:
-        try:
-            formula = _without_minus(self._number(generation))
-            if formula.atoms(sp.Dummy):
-                solved = self.at
-                self.at = {x: value for x, value in solved.items() if not value.atoms(sp.Dummy)}
-                formula, self.at = _without_minus(self._number(generation)), solved
-        except (TooLarge, np.linalg.LinAlgError):
-            return None
-        return (
-            formula
-            if math.isclose(self.evaluate(formula), generation.number, rel_tol=1e-6, abs_tol=1e-12)
-            else None
-        )
-
-    def _number(self, generation: Generation) -> Any:
-        infected = np.flatnonzero(generation.infected)
-        slopes = finite(self.system.numeric.slopes(self.generic)[:, infected])
-        departures = generation.arrivals - generation.changes[infected]
-        new, transfers = generation.arrivals @ slopes, departures @ slopes
-        kept = upstream(transfers != 0, new.any(axis=0))
-        new, transfers = new[np.ix_(kept, kept)], transfers[np.ix_(kept, kept)]
-        entered = np.flatnonzero(new.any(axis=1))
-        if not len(entered):
-            return sp.S.Zero
-        numbers = (new @ np.linalg.inv(transfers))[np.ix_(entered, entered)]
-        pattern = np.abs(numbers) > 1e-13 * np.abs(numbers).max()
-        blocks = [block for block in components(pattern) if pattern[np.ix_(block, block)].any()]
-        ranks = [
-            np.linalg.matrix_rank(
-                numbers[np.ix_(b, b)], tol=1e-10 * np.abs(numbers[np.ix_(b, b)]).max()
-            )
-            for b in blocks
-        ]
-        cycles = [pattern[np.ix_(block, block)].sum() == len(block) for block in blocks]
-        if any(rank > 2 and not is_cycle for rank, is_cycle in zip(ranks, cycles, strict=True)):
-            raise TooLarge
-
-        cache: dict[tuple[int, int], Any] = {}
-
-        def symbolic(weights: Any) -> Any:
-            matrix = sp.zeros(len(new))
-            for i, row in np.argwhere(weights[kept]).tolist():
-                for j in np.flatnonzero(slopes[row, kept]).tolist():
-                    if (row, j) not in cache:
-                        symbol = self.symbols[infected[kept][j]]
-                        slope = derivative(self.forms.rates[row], symbol, self.forms.states)
-                        cache[row, j] = slope.xreplace(self.at)
-                    matrix[i, j] += number(weights[kept][i, row].item()) * cache[row, j]
-            return matrix
-
-        births, moves, order = (
-            symbolic(generation.arrivals),
-            symbolic(departures).applyfunc(tidy),
-            _ordered(transfers != 0),
-        )
-        roots = []
-        for block, rank, is_cycle in zip(blocks, ranks, cycles, strict=True):
-            places = entered[block].tolist()
-            stays = [
-                _solve(moves, [sp.Integer(i == j) for i in range(len(new))], order) for j in places
+                for j in range(len(states))
             ]
 
-            def entry(i: int, j: int, places: Any = places, stays: Any = stays) -> Any:
-                return tidy(
-                    sp.Add(
-                        *(tidy(births[places[i], k]) * t for k, t in enumerate(stays[j]) if t != 0)
-                    )
-                )
+        births, moves = [], []
+        for place, state in enumerate(loop.states.tolist()):
+            arrivals = generation.arrivals[generation.infected[:state].sum()]
+            rate, others = notation.leaving(state)
+            births.append(row(arrivals * (place in loop.entered), {}))
+            moves.append(row(arrivals - generation.changes[state], others))
+            moves[-1][place] += rate
+        return sp.Matrix(births), sp.Matrix(moves)
 
-            roots.append(_radius(entry, pattern[np.ix_(block, block)], rank, is_cycle))
-        formula = (
-            sp.Max(*roots, evaluate=False) if len(set(roots)) > 1 else sum(roots[:1], sp.S.Zero)
-        )
-        _size(formula, _LARGEST_FORMULA)
-        return formula
+    def _plain(self, notation: Notation, formula: Any) -> Any:
+        """With the state put in, where that is about as short."""
+        solved = {self.at[notation.states[i]]: value for i, value in self.solved.items()}
+        solved.pop(sp.S.Zero, None)
+        parts = [sp.S.One, sp.S.One]
+        for base, power in factors(formula).items():
+            parts[base.has(*self._occupied)] *= base**power
+        constant, state = parts
+        if size(state) < _SHORT:
+            state = min(state, nested(factored(state), {}), key=size)
+            put_in = notation.shortest(state.xreplace(solved))
+            if size(constant * put_in) <= size(constant * state) + 4:
+                state = put_in
+        if size(constant) < 2 * _SHORT:
+            # Over one denominator only if much cancels: the sum shows each stage's part.
+            constant = min(
+                constant,
+                notation.shortest(constant),
+                key=lambda f: size(f) * (1 if f is constant else 1.4),
+            )
+        return notation.upright(constant * state)
+
+    def of(self, disease: str) -> Any | None:
+        """In the model's own names."""
+        notation, value = self.notation, self.parts[disease].number
+        own = [name for name, loop in self.loops.items() if disease in loop.diseases]
+        if not notation or not set(own) <= self.symbols.keys() or (not own and value):
+            return None
+        try:
+            roots = list(dict.fromkeys(self._own(notation, self._in_states[name]) for name in own))
+            formula = sp.Max(*roots, evaluate=False) if len(roots) > 1 else sum(roots, sp.S.Zero)
+            size(formula)
+        except TooLarge:
+            return None
+        point = {x: notation.values.get(symbol, symbol) for x, symbol in self.at.items()}
+        is_right = np.isclose(notation.evaluate(formula, point), value, 1e-6, 1e-12)
+        return formula if is_right else None
+
+    def _own(self, notation: Notation, formula: Any) -> Any:
+        """A state that rests on initial values stays as its name. A population of 1 is shares."""
+        starts = set(notation.starts)
+        ones = {start: sp.S.One for start in starts if notation.agrees(start, 1)}
+        names = {x: state for state, x in self.at.items() if x != 0}
+        meant = {x: notation.defined[x].formula for x in names}
+        solved = {x: value.xreplace(ones) for x, value in meant.items() if value is not None}
+
+        def put_in(values: Mapping[Any, Any]) -> Any:
+            parts = (
+                (notation.shortest(base.xreplace(values)) if base.has(*values) else base) ** power
+                for base, power in factors(formula).items()
+            )
+            return tidy(notation.written_out(sp.Mul(*parts), [*starts, *names]))
+
+        if (found := put_in(solved)).has(*starts):
+            found = put_in({x: value for x, value in solved.items() if not value.has(*starts)})
+        return notation.public(notation.upright(found).xreplace(names))
+
+    def routes(self) -> dict[str, Route]:
+        def formula(name: str) -> Any:
+            if not self.notation or name not in self.symbols:
+                return None
+            return self.notation.public(self.notation.defined[self.symbols[name]].formula)
+
+        return {
+            name: Route(loop.value, formula(name), tuple(loop.diseases), loop.through)
+            for name, loop in self.loops.items()
+        }
+
+    def abbreviations(self) -> dict[str, Abbreviation]:
+        return self.notation.abbreviations([*self.roots, *self._occupied]) if self.notation else {}
+
+    def blocks(self, disease: str, said: set[str]) -> list[Block]:
+        """A disease's number and its routes, other than those in `said`, which gains them."""
+        own = [name for name, loop in self.loops.items() if disease in loop.diseases]
+        label, value = self._label(disease), self.parts[disease].number
+        blocks: list[Block] = []
+        if not own:
+            return [f"{label} has no closed form that is short enough to give."] if value else []
+        if own != [disease]:
+            labels = tuple(map(self._label, own))
+            blocks.append(Formula(label, Call("max", labels) if own[1:] else labels[0], value))
+        for name in (name for name in own if name not in said):
+            blocks += self._route(name, self.loops[name])
+        said.update(own)
+        return blocks
+
+    def _label(self, name: str) -> str:
+        if self.notation and name in self.symbols:
+            return self.notation.names[self.symbols[name]]
+        return f"R_{_label(name)}"
+
+    def _route(self, name: str, loop: Loop) -> list[Block]:
+        notation, label = self.notation, self._label(name)
+        blocks: list[Block] = []
+        if notation and name in self.symbols:
+            line = notation.line(self.symbols[name])
+            entries = {
+                entry: notation.defined[entry].formula for entry in self.entries.get(name, ())
+            }
+            whole = notation.defined[self.symbols[name]].formula.xreplace(entries)
+            if entries and size(whole) <= _SHORT:
+                line = line._replace(value=Call("eq", (line.value, notation.expression(whole))))
+            blocks.append(line)
+        elif name not in self.entries:
+            return [
+                f"{label} = {figure(loop.value)} has no closed form that is short enough to give."
+            ]
+        if notation and name in self.entries:
+            letter = notation.names[self.entries[name][0]].partition("[")[0]
+            subject = "This" if blocks else f"{label} = {figure(loop.value)}"
+            kinds = ", ".join(f"{n} for {state}" for n, state in enumerate(loop.names, 1))
+            blocks.append(
+                f"{subject} is the spectral radius of the next-generation matrix {letter}, with "
+                f"the new cases by row and their source by column ({kinds}):"
+            )
+            blocks += map(notation.line, self.entries[name])
+        if len(loop.through) > 1:
+            shares = [f"{figure(value)} through {state}" for state, value in loop.through.items()]
+            blocks.append(f"Of this, {listed(shares)}.")
+        return blocks
+
+    def legend(self) -> list[Block]:
+        if not (notation := self.notation):
+            return []
+        used = notation.used(self.roots)
+        states = [symbol for symbol in used if symbol in self._occupied]
+        lines = [
+            notation.line(symbol)
+            if notation.defined[symbol].formula is not None
+            else Formula(notation.names[symbol], float(figure(notation.defined[symbol].value)))
+            for symbol in states
+        ]
+        opening = "The disease-free state" if self.free else "The state that is invaded"
+        return [*([f"{opening}:", *lines] if lines else []), *notation.legend(self.roots)]
 
 
-def _radius(entry: Any, pattern: Any, rank: int, is_cycle: bool) -> Any:
-    size = len(pattern)
-    if is_cycle:  # As from host to vector and back.
-        return sp.Mul(*(entry(i, j) for i, j in np.argwhere(pattern).tolist())) ** sp.Rational(
-            1, size
-        )
-    diagonal = [entry(i, i) for i in range(size)]
-    trace = tidy(sp.Add(*diagonal))
-    if rank == 1:
-        return trace
-    if size > 6:
-        raise TooLarge
-    pairs = [(i, j) for i in range(size) for j in range(i)]
-    crossed = sp.Add(*(entry(i, j) * entry(j, i) for i, j in pairs))
+def _label(name: str) -> str:
+    return "_".join(re.findall(r"\w+", name.replace("co-infection", "co")))
+
+
+def _radius(matrix: Any, is_cycle: bool, two: Any) -> Any:
+    """Of a cycle, or of a matrix of rank two. SymPy would spread a plain 2 over the sum."""
+    count, trace = matrix.rows, matrix.trace()
+    if is_cycle:
+        return sp.Mul(*(entry for entry in matrix if entry != 0)) ** sp.Rational(1, count)
+    pairs = [(i, j) for i in range(count) for j in range(i)]
+    crossed = sp.Add(*(matrix[i, j] * matrix[j, i] for i, j in pairs))
     if trace == 0:
         return sp.sqrt(crossed)
-    squares = trace**2 - 4 * sp.Add(*(diagonal[i] * diagonal[j] for i, j in pairs))
-    return (
-        trace + sp.sqrt(((diagonal[0] - diagonal[1]) ** 2 if size == 2 else squares) + 4 * crossed)
-    ) / 2
+    squares = trace**2 - 4 * sp.Add(*(matrix[i, i] * matrix[j, j] for i, j in pairs))
+    gap = (matrix[0, 0] - matrix[1, 1]) ** 2 if count == 2 else squares
+    return (trace + sp.sqrt(gap + 4 * crossed)) / two
 
 
 def indices(formula: Any, system: System) -> Mapping[str, Any]:

@@ -2,17 +2,21 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from netc._errors import AnalysisError
 from netc.analysis import rest
 from netc.analysis.conventions import alternative
-from netc.analysis.display import Block, Formula, Printable, figure, listed
+from netc.analysis.display import Block, Printable, figure, listed
 from netc.analysis.equilibria import on_face, subsets
 from netc.analysis.generations import Generation
 from netc.analysis.system import System, finite
+
+if TYPE_CHECKING:
+    from netc.analysis.formulas import Formulas, Route
+    from netc.analysis.notation import Abbreviation
 
 
 class ReproductionNumber(Printable):
@@ -23,6 +27,10 @@ class ReproductionNumber(Printable):
         by_disease: The number of each disease.
         formulas: A SymPy expression for each disease that has a closed form. A state in it stands
             for its entry in `state`.
+        routes: By name, the routes whose largest number is a disease's: each has its `value`, its
+            `formula` as printed or None, its `diseases`, and what comes `through` each state.
+        abbreviations: The symbols that those formulas add to the model's, such as exit rates: each
+            has its `formula`, `value` and `meaning`.
         state: The state that the first cases enter.
         infected: The states that the rows and columns of `F` and `V` belong to.
         new_infections: For each disease, the rows that counted as new infections.
@@ -55,32 +63,44 @@ class ReproductionNumber(Printable):
     def __float__(self) -> float:
         return self.value
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_forms"}
+
+    @cached_property
+    def _forms(self) -> "Formulas":
+        from netc.analysis.formulas import Formulas
+
+        return Formulas(self._system, self._state, self._free, self._parts)
+
     @cached_property
     def formulas(self) -> dict[str, Any]:
-        from netc.analysis.formulas import Formulas, TooLarge
-
-        try:
-            finder = Formulas(self._system, self._state, self._free)
-        except TooLarge:
-            return {}
-        found = {name: finder.of(part) for name, part in self._parts.items()}
+        found = {name: self._forms.of(name) for name in self._parts}
         return {name: formula for name, formula in found.items() if formula is not None}
+
+    @property
+    def routes(self) -> "dict[str, Route]":
+        return self._forms.routes()
+
+    @property
+    def abbreviations(self) -> "dict[str, Abbreviation]":
+        return self._forms.abbreviations()
 
     def _blocks(self) -> list[Block]:
         occupied = [f"{name} = {figure(value)}" for name, value in self.state.items() if value]
         rows = [[name, figure(value)] for name, value in self.by_disease.items()]
         overall = [["overall", figure(self.value)]] if len(rows) > 1 else []
         blocks: list[Block] = [[["disease", "R0" if self._free else "number"], *rows, *overall]]
+        loops, said = self._forms.loops, set[str]()
+        if loops.keys() - self.by_disease.keys():
+            routes = ([n, listed(loop.diseases), figure(loop.value)] for n, loop in loops.items())
+            blocks.append([["route", "of", "number"], *routes])
         blocks.append(f"At {self._where}: {listed(occupied) or 'all states are 0'}.")
         for name in self.by_disease:
             blocks.append(
                 f"New infections of {name}: {listed(self.new_infections[name]) or 'none'}."
             )
-            if name in self.formulas:
-                blocks.append(Formula(f"R_{name}", self.formulas[name]))
-            else:
-                blocks.append(f"R_{name} has no closed form that is short enough to give.")
-        return blocks
+            blocks += self._forms.blocks(name, said)
+        return [*blocks, *self._forms.legend()]
 
 
 def generations(system: System, free: rest.DiseaseFree) -> tuple[Generation, dict[str, Generation]]:

@@ -36,7 +36,7 @@ class Findings:
             "Reproduction numbers": blocks(self.r0),
             "Invasion": [[["disease", "number", "invading"], *invasions]] if invasions else [],
             "Thresholds under noise": blocks(self.noise),
-            "Equilibria": blocks(self.rests),
+            "Equilibria": self.rests._blocks(after_numbers=self.r0 is not None),
             "Sensitivity": blocks(*self.sensitivities.values()),
             "Extinction": blocks(*self.extinctions.values()),
         }
@@ -49,13 +49,16 @@ class Findings:
                 for key in ("value", "by_disease", "state", "infected", "new_infections")
             },
             "formulas": {name: str(formula) for name, formula in self.r0.formulas.items()},
+            "routes": {name: _with_text(route) for name, route in self.r0.routes.items()},
+            "abbreviations": {name: _with_text(a) for name, a in self.r0.abbreviations.items()},
             "alternatives": {name: a._asdict() for name, a in self.r0.alternatives.items()},
             "F": self.r0.F.tolist(),
             "V": self.r0.V.tolist(),
         }
         rests = [
             {"state": e.state, "present": e.present, "stable": e.stable, "stability": e.stability}
-            | {"growing": e.growing}
+            | {"growing": e.growing, "name": e.name}
+            | {"formulas": {name: str(formula) for name, formula in e.formulas.items()}}
             | {"eigenvalues": [[z.real, z.imag] for z in e.eigenvalues.tolist()]}
             for e in self.rests
         ]
@@ -70,6 +73,10 @@ class Findings:
                 "notes": self.notes,
             }
         )
+
+
+def _with_text(entry: Any) -> dict[str, Any]:
+    return {**entry._asdict(), "formula": None if entry.formula is None else str(entry.formula)}
 
 
 def finite(value: Any) -> Any:
@@ -106,6 +113,6 @@ def analyse(make_system: Callable[[], System]) -> Findings:
                 found.extinctions[name] = chances
         if diseases and system.network.noise:
             found.noise = attempt("threshold under noise", lyapunov.noise_threshold)
-        found.rests = equilibria.equilibria(system)
+        found.rests = equilibria.equilibria(system, found.r0._forms if found.r0 else None)
     found.notes = list(found.rests.notes)
     return found

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 from netc.analysis import display
-from netc.compiler.derivation.from_sympy import to_expression
+from netc.compiler.model.expression import Call, Expr, names, product, substitute
 from netc.report.document import Block, Equations, Table
 from netc.report.findings import Findings
+
+_MOST_COLUMNS = 5
 
 
 def numbers(found: Findings) -> list[Block]:
@@ -13,15 +15,31 @@ def numbers(found: Findings) -> list[Block]:
 
 
 def equilibria(found: Findings) -> list[Block]:
-    return _typeset(found.rests._blocks())
+    return _typeset(found.rests._blocks(after_numbers=found.r0 is not None))
 
 
 def _typeset(blocks: Sequence[display.Block]) -> list[Block]:
-    return [
-        Equations([(block.label, to_expression(block.value, {}))])
-        if isinstance(block, display.Formula)
-        else block
-        if isinstance(block, str)
-        else Table(block)
-        for block in blocks
-    ]
+    found: list[Block] = []
+    for block in blocks:
+        if isinstance(block, display.Formula):
+            before = found.pop() if found and isinstance(found[-1], Equations) else None
+            pairs = before.pairs if isinstance(before, Equations) else ()
+            found.append(Equations([*pairs, (block.label, _right_side(block))]))
+        elif isinstance(block, str):
+            found.append(block)
+        else:  # In parts, if it is too wide for the page.
+            starts = range(1, len(block[0]), _MOST_COLUMNS)
+            found += [Table([[r[0], *r[s : s + _MOST_COLUMNS]] for r in block]) for s in starts]
+    return found
+
+
+def _right_side(formula: display.Formula) -> Expr:
+    sides = list(formula.sides)
+    if (
+        formula.number is not None
+        and (number := float(display.figure(formula.number))) not in sides
+    ):
+        sides.append(number)
+    right = Call("eq", tuple(sides)) if sides[1:] else sides[0]
+    starts = (name for name in names(right) if name.endswith("(0)"))
+    return substitute(right, {name: product([name[:-3], Call("add", (0.0,))]) for name in starts})
