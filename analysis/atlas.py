@@ -156,7 +156,7 @@ class Atlas:
         found = sorted(continuation.changes(nodes), key=lambda change: change.position)
         cuts: dict[float, Mark] = {}
         for change in found:
-            alike = [c for c in found if abs(c.position - change.position) < 1e-6]
+            alike = [other for other in found if other.coincides(change)]
             mark = self._mark(change, alike)
             if change is alike[0]:
                 cuts[change.position] = mark

@@ -221,6 +221,10 @@ class Change(NamedTuple):
     turns: bool  # The parameter does.
     jumps: bool
 
+    def coincides(self, other: "Change") -> bool:
+        is_near = np.abs(self.node.place - other.node.place).max() < 1e-5
+        return self is other or bool(is_near and self.test != other.test)
+
 
 def changes(nodes: list[Node]) -> Iterator[Change]:
     signs = np.array([node.signs for node in nodes])

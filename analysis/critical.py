@@ -74,14 +74,16 @@ class Threshold(Printable):
 
     @cached_property
     def formula(self) -> Any | None:
-        from netc.analysis.inversion import critical_formula
+        from netc.analysis.inversion import critical_formula, forms
 
         family = Family(self._system, self.parameter)
         with quietly():
-            number = thresholds.r0(family.at(self.value)).formulas.get(self._crossing or "")
-            if number is None:
-                return None
-            return critical_formula(family, number, self.value, self.state, self._nearby)
+            found = thresholds.r0(family.at(self.value))
+            formulas = (
+                critical_formula(family, number, self.value, self.state, self._nearby)
+                for number in forms(found, self._crossing)
+            )
+            return next((formula for formula in formulas if formula is not None), None)
 
     def curve(self) -> tuple[Floats, Floats]:
         """Values around the crossings and the model's own, and R0 at each."""

@@ -7,11 +7,31 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from netc.analysis.family import Family
 from netc.analysis.algebra import TooLarge, tidy
+from netc.analysis.family import Family
+from netc.analysis.thresholds import ReproductionNumber
 from netc.compiler.derivation.to_sympy import Translator
 
+_LARGEST = 1000
 _MOST_OPERATIONS = 80  # Of the equation, with all that is constant in it named.
+
+
+def forms(found: ReproductionNumber, disease: str | None) -> Iterator[Any]:
+    """Of R0 where it is 1. In the later ones, states appear only through the totals they keep."""
+    if disease in found.formulas:
+        yield found.formulas[disease]
+    meanings = {sp.Symbol(name): each.formula for name, each in found.abbreviations.items()}
+    # The disease-free state has the same totals as the initial one.
+    meanings |= {
+        sp.Symbol(f"{s}(0)"): sp.Symbol(s) if x else sp.S.Zero for s, x in found.state.items()
+    }
+    meanings = {name: meaning for name, meaning in meanings.items() if meaning is not None}
+    for route in found.routes.values():
+        if (formula := route.formula) is not None and math.isclose(route.value, 1, rel_tol=1e-6):
+            while formula.free_symbols & meanings.keys() and sp.count_ops(formula) < _LARGEST:
+                formula = formula.xreplace(meanings)
+            if sp.count_ops(formula) < _LARGEST:
+                yield formula
 
 
 def critical_formula(

@@ -66,7 +66,8 @@ def test_a_large_population_over_many_decades():
     assert points(found) == exactly(("fold", fold), ("transcritical", crossing))
 
 
-@pytest.mark.parametrize("p", [0.4, pytest.param(0.32, marks=slow), pytest.param(0.3, marks=slow)])
+@slow
+@pytest.mark.parametrize("p", [0.4, 0.32, 0.3])
 def test_tuberculosis_with_reinfection(p):
     """Feng, Castillo-Chavez and Capurro (2000). With x = beta I / N, beta is a ratio in x."""
     rows = (
@@ -99,6 +100,7 @@ def test_the_brusselator():
     assert [branch.stability for branch in found.branches] == ["stable", "unstable"]
 
 
+@slow
 def test_the_symmetric_toggle_switch_has_a_pitchfork():
     found = netc.bifurcation(netc.load("toggle"), "alpha", params={"n": 3})
     assert points(found) == exactly(("pitchfork", 15 * 0.5 ** (1 / 3)))
@@ -122,9 +124,10 @@ def test_three_alike_part_at_one_point():
     )
     found = netc.bifurcation(model("A = 1, B = 1, C = 1", rows, parameters="p = 2"), "p", (0, 10))
     assert [point.kind for point in found.points[:3]] == ["fold"] * 3
-    assert points(found)[3:] == exactly(("branching", 3))
+    assert points(found)[3:] == [("branching", pytest.approx(3))]
 
 
+@slow
 def test_a_centre_is_neutral():
     rows = "-> X | p * X; X -> Y | X * Y; Y -> | Y"
     found = netc.bifurcation(model("X = 1, Y = 2", rows, parameters="p = 1"), "p", (0, 5))
@@ -144,11 +147,13 @@ def test_a_narrow_pair_of_folds():
     assert sorted(branch.stable for branch in found.branches) == [False, True, True]
 
 
+@slow
 def test_an_isola():
     found = single("1 + 6 * X", "X^2 + 9 + (p - 7)^2", (0, 30))
     assert points(found) == exactly(("fold", 6), ("fold", 8))
 
 
+@slow
 def test_crossings_are_told_from_pitchforks():
     assert points(single("p * X", "2 * X + X^3", (0, 5))) == exactly(("pitchfork", 2))
     inside = single("(p + 2) * X", "X^2 + 2 * p", (1, 5))
@@ -162,6 +167,7 @@ def test_a_span_with_negative_values():
     assert points(found) == exactly(("transcritical", -1))
 
 
+@slow
 def test_a_branch_ends_where_it_would_turn_negative():
     (branch,) = single("p", "X + 2", (0, 5)).branches
     assert branch.values[0] == pytest.approx(2, rel=1e-9)
@@ -179,6 +185,7 @@ def test_kinks_are_corners_and_jumps_are_reported():
         assert not single("p + (1 if X > 2 else 0)", "X", (0.5, 4)).points
 
 
+@slow
 def test_a_neutral_saddle_is_no_hopf_point():
     rows = "-> X | p * X; X -> | p; -> Y | 1; Y -> | 2 * Y"
     found = netc.bifurcation(model("X = 1, Y = 1", rows, parameters="p = 1"), "p", (1, 3))
@@ -228,6 +235,7 @@ def test_competitive_exclusion_has_a_line_of_equilibria():
     assert any("whole line" in note for note in found.notes)
 
 
+@slow
 def test_a_closed_epidemic_has_no_crossing():
     assert points(netc.bifurcation(netc.load("sir"), "beta")) == exactly(("degenerate", 1e-5))
 

@@ -140,3 +140,12 @@ def test_a_of_hosts_and_vectors():
     w = np.array([1, 7.5]) / 8.5
     v = np.array([15, 1]) / (15 * w[0] + w[1])
     assert found.a == pytest.approx(-2 * w.prod() * (v @ [0.3 / 45, 0.15]) / 1000)
+
+
+def test_the_critical_vaccination_rate_of_a_closed_population():
+    rows = "S -> I | beta * S * I; I -> S | g * I; S -> V | phi * S; V -> S | w * V"
+    values = "beta = 0.005, g = 2, phi = 0.5, w = 0.05"
+    subject = model("S = 990, V = 0, I = 10", rows, parameters=values, diseases="d: I")
+    found = netc.threshold(subject, "phi")
+    assert found.value == pytest.approx(0.075)
+    assert same(found.formula, "w*(beta*(S + V)/g - 1)")
