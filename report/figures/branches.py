@@ -90,7 +90,8 @@ def _panels(result: Any, variables: Sequence[str] | None) -> dict[str, list[str]
     """Each one's title, and the states that it adds up."""
     states = list(result.branches[0].states)
     families = list(dict.fromkeys(map(family, states)))
-    default = list(result.diseases) or (states if len(states) <= _MOST_PANELS else families)
+    present = [d for d in result.diseases if any(d in b.present for b in result.branches)]
+    default = present or [*result.diseases] or (states if len(states) <= _MOST_PANELS else families)
     panels = {}
     for name in [variables] if isinstance(variables, str) else variables or default[:_MOST_PANELS]:
         if name in result.diseases and not (variables and name in states):
