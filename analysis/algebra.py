@@ -14,7 +14,7 @@ from netc.analysis.generations import components, upstream
 _LARGEST_FORMULA = 3000
 _LARGEST_BLOCK = 4  # Unknowns that must be solved for together.
 _MOST_TERMS = 150  # Of a polynomial that is worth factoring.
-_MOST_SYMBOLS = 16
+_MOST_SYMBOLS = 18
 
 
 class TooLarge(Exception):
@@ -106,7 +106,7 @@ def polynomial(expression: Any) -> Any:
 
 
 @lru_cache(256)
-def _factored_polynomial(expression: Any) -> Any:
+def factored_polynomial(expression: Any) -> Any:
     """SymPy's `factor` is slow in many symbols. A polynomial that is linear in one needs a gcd."""
     if not expression.is_Add or expression.has(sp.Float):
         return expression
@@ -128,12 +128,12 @@ def factored(expression: Any) -> Any:
     """As a product of polynomials, apart from the factors that are too long for that."""
 
     def split(base: Any) -> Any:
-        if not base.is_Add or size(base) > 400 or len(base.free_symbols) > _MOST_SYMBOLS:
+        if not base.is_Add or size(base) > 1500 or len(base.free_symbols) > _MOST_SYMBOLS:
             return base
         above, below = sp.fraction(sp.together(base))
         if not base.is_rational_function() or max(map(terms, factors(above))) > _MOST_TERMS:
             return base
-        parts = (_factored_polynomial(b) ** n for b, n in factors(above).items())
+        parts = (factored_polynomial(b) ** n for b, n in factors(above).items())
         return sp.Mul(*parts) / (factored(below) if terms(below) < _MOST_TERMS else below)
 
     return sp.Mul(*(split(base) ** power for base, power in factors(expression).items()))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from netc.analysis.algebra import TooLarge, factored, factors, ordered, polynomial, solve
+from netc.analysis.algebra import TooLarge, factored_polynomial, factors, ordered, polynomial, solve
 from netc.analysis.notation import Notation
 from netc.analysis.rest import DiseaseFree
 from netc.compiler.derivation.to_sympy import derivative
@@ -67,7 +67,7 @@ def in_symbols(notation: Notation, free: DiseaseFree) -> dict[int, Any]:
 
 def vanishing(notation: Notation, equation: Any, point: Mapping[Any, Any]) -> Any:
     """The factor of an equation that is zero at the point, as of logistic growth."""
-    for factor in factors(factored(polynomial(equation))):
+    for factor in factors(factored_polynomial(polynomial(equation))):
         parts = [notation.evaluate(term, point) for term in sp.Add.make_args(factor)]
         if factor.has(*point) and abs(sum(parts)) <= 1e-8 * sum(map(abs, parts)):
             return factor

@@ -13,6 +13,7 @@ from netc.analysis.notation import Notation
 from netc.runtime.program import Floats
 
 _MOST_STATES = 12
+_LARGEST_SYSTEM = 350  # Parts of all equations.
 _MOST_TERMS = 80  # Of an equation along the way.
 _LONGEST = 150  # Parts of a line that anyone would print.
 
@@ -37,8 +38,17 @@ class Elimination:
         self.point = {states[i]: sp.Float(state[i], 30) for i in sorted(support)}
         self.infected = {states[i] for i in support if system.infected(system.network.diseases)[i]}
         drifts = {i: notation.drift(i, changes, zero) for i in sorted(support)}
+        self.inflows: list[tuple[Any, Any]] = []
+        letter = notation.letter(["b", "B", "Pi"], "123")
+        for i, drift in drifts.items():  # A sum of inflows would multiply the terms of everything.
+            inflow, rest = drift.as_independent(*self.point, as_Add=True)
+            if inflow.is_Add:
+                symbol = notation.define(f"{letter}{len(self.inflows) + 1}", inflow, "an inflow")
+                self.inflows.append((symbol, inflow))
+                drifts[i] = symbol + rest
         totals = system.totals(np.ones(system.size, bool), changes)
         equations = with_totals(notation, drifts, totals, notation.initial)
+        size(sp.Tuple(*drifts.values()), _LARGEST_SYSTEM)
         known = self._populations(drifts, [e for i, e in equations.items() if e != drifts[i]])
         self.equations = [
             e.xreplace(known) if e == drifts[i] else e for i, e in equations.items() if e != 0
@@ -74,7 +84,7 @@ class Elimination:
         ):
             with suppress(TooLarge):
                 found.append(self._solved(*self._with_forces()))
-        return min(found, key=_length, default=[])
+        return [*self.inflows, *min(found, key=_length)] if found else []
 
     def _with_forces(self) -> tuple[list[Any], dict[Any, Any]]:
         """With each force of infection as an unknown, which leaves the states' equations linear."""
@@ -123,6 +133,8 @@ class Elimination:
     def _reduced(self, equation: Any, point: Mapping[Any, Any]) -> Any:
         """The numerator, without the factors that plainly are not zero."""
         above = polynomial(equation)
+        if len(above.args) > _MOST_TERMS / 2 and len(above.free_symbols & point.keys()) == 1:
+            above = sp.expand(vanishing(self.notation, above, point))
         if len(sp.Add.make_args(above)) > _MOST_TERMS or not above.is_polynomial(*point):
             raise TooLarge
         kept = (
@@ -186,7 +198,8 @@ class Elimination:
                 if e is not equation
             ]
         lines = self._quadratic(equations, unknowns) if unknowns else []
-        options, explicit = [*steps, *(pivot[1:] for pivot in self._pivots(given, point))], {}
+        options = [*steps, *(pivot[1:] for pivot in self._pivots(given, point))]
+        explicit: dict[Any, Any] = {}
         for x, value in reversed(steps):
             if not (value := value.xreplace(explicit)).has(*point) and size(value) < 400:
                 explicit[x] = factored(value)
@@ -270,7 +283,7 @@ def _cost(formula: Any, point: Mapping[Any, Any]) -> int:
     """A difference of states hides that the result is positive."""
     sums = (part for part in formula.atoms(sp.Add) if part.has(*point))
     differences = sum(term.could_extract_minus_sign() for part in sums for term in part.args)
-    return size(formula) + 8 * formula.has(*point) + 8 * differences
+    return size(formula) + 8 * int(formula.has(*point) + differences)
 
 
 def _length(lines: list[tuple[Any, Any]]) -> int:

@@ -317,7 +317,8 @@ class Formulas:
             for symbol in states
         ]
         opening = "The disease-free state" if self.free else "The state that is invaded"
-        return [*([f"{opening}:", *lines] if lines else []), *notation.legend(self.roots)]
+        blocks: list[Block] = [f"{opening}:", *lines] if lines else []
+        return blocks + notation.legend(self.roots)
 
 
 def _label(name: str) -> str:

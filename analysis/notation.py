@@ -99,7 +99,7 @@ class Notation:
                     varying.add(name)
         if sum(length(row.rate) for row in network.transitions) > _LARGEST_MODEL:
             raise TooLarge
-        translate = _Keeper(self, varying).inline(network, (n for n in sizes if n in varying))  # type: ignore[misc]
+        translate = _Keeper(self, varying).inline(network, (n for n in sizes if n in varying))
         self.rates = [translate(row.rate) for row in network.transitions]
         self.exits: dict[Any, Any] = {}
         self._leaving: dict[int, tuple[Any, dict[int, Any]]] = {}

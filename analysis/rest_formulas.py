@@ -68,7 +68,7 @@ class RestFormulas:
         }
 
     def blocks(self, states: dict[str, Floats], *, after_numbers: bool) -> list[Block]:
-        notation, blocks, shown = self.notation, list[Block](), []
+        notation, blocks, shown = self.notation, list[Block](), list[Any]()
         for name, state in states.items():
             lines = self.lines(state)
             if not notation or not lines:
