@@ -48,7 +48,8 @@ MODELS = {
     ),
     "shedding": lambda: _made(
         "S = 900, I = 1, W = 0",
-        "-> S | Lambda; S -> I | (b*I + c*W/(K + W))*S; I -> | gamma*I; -> W | xi*I; W -> | delta*W",
+        "-> S | Lambda; S -> I | (b*I + c*W/(K + W))*S;"
+        "I -> | gamma*I; -> W | xi*I; W -> | delta*W",
         "Lambda = 20, b = 4e-4, c = 0.2, K = 900, gamma = 0.25, xi = 0.3, delta = 0.2, mu = 0.02",
         "cholera: I, W", "S I",
     ),
