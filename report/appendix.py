@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
+import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
@@ -20,6 +21,7 @@ from netc.analysis.system import System
 from netc.compiler.checking.audit import differences
 from netc.compiler.checking.values import ranges
 from netc.compiler.model import sizing
+from netc.compiler.model.expression import Call
 from netc.compiler.model.network import family
 from netc.formats.files import replacing
 from netc.grammar.diagnostics import Report as Diagnostics
@@ -27,8 +29,9 @@ from netc.grammar.parser import event_texts
 from netc.grammar.text import normalise
 from netc.report import derivation, document, plot, reproduction
 from netc.report.document import Block, Cell, Equations, Heading, Math, Picture, Table, Text
-from netc.report.figures import diagram
+from netc.report.figures import branches, diagram
 from netc.report.findings import Findings, analyse
+from netc.report.leading import leading
 from netc.report.mathematics import DIFFERENTIAL
 from netc.report.prose import Prose
 from netc.simulation import starts
@@ -39,6 +42,14 @@ from netc.simulation.model import LoadedModel
 
 _MOST_STEPS = 5_000_000
 _MOST_VALUES = 400
+_MOST_COLUMNS = 5
+_CURVE_POINTS = 1001
+_OPENINGS = {
+    "Invasion": "Each number is that of a disease which is rare where the others have settled. It "
+    "can invade if the number exceeds 1.",
+    "Extinction": "These are the probabilities that one case starts no outbreak, from the "
+    "branching process near the disease-free state.",
+}
 
 
 class Report:
@@ -48,16 +59,19 @@ class Report:
         self.pictures: list[Picture] = []
         self.prose = Prose(self.network)
 
+    def _system(self) -> System:
+        return System(self.model._simulator.numeric)
+
     def write(self) -> None:
         try:
-            found = analyse(lambda: System(self.model._simulator.numeric))
+            found = analyse(self._system)
         except Error as error:
             found = Findings(notes=[f"No analysis is given, because {error}."])
         table, *derived = derivation.sections(self.network)
         blocks = [*self._diagram(), *table, *self._values(), *derived[0], *self._audit()]
         blocks += [
             *(block for section in derived[1:] for block in section),
-            *self._findings(found),
+            *self._typeset([*self._findings(found), *self._leading(found)]),
             *self._simulations(),
         ]
         text = (document.as_latex if self.is_latex else document.as_page)(
@@ -181,7 +195,7 @@ class Report:
     def _findings(self, found: Findings) -> list[Block]:
         blocks: list[Block] = []
         for title, content in found.sections().items():
-            blocks.append(Heading(title))
+            blocks += [Heading(title), *([_OPENINGS[title]] if title in _OPENINGS else [])]
             if title == "Reproduction numbers":
                 blocks += reproduction.numbers(found)
             elif title == "Equilibria":
@@ -193,12 +207,50 @@ class Report:
                 ]
             else:
                 blocks += map(self._block, content)
-        return list(map(self.prose.block, blocks))
+        return blocks
+
+    def _leading(self, found: Findings) -> list[Block]:
+        if (chosen := leading(self._system, found)) is None:
+            return []
+        said = set(found.notes)
+
+        def section(result: display.Printable | str) -> list[Block]:
+            if isinstance(result, str):
+                return [result]
+            notes = [note for note in result.notes if note not in said]
+            said.update(notes)
+            return [*map(self._block, result._blocks()), *notes]
+
+        blocks = [Heading("Threshold"), chosen.choice, *section(chosen.threshold)]
+        if not isinstance(chosen.threshold, str) and chosen.threshold.direction:
+            source = " are those of Castillo-Chavez and Song (2004), doi:10.3934/mbe.2004.1.361."
+            blocks.append(Text(["The coefficients ", Math("a"), " and ", Math("b"), source]))
+        blocks += [Heading("Bifurcation diagram"), *section(chosen.branches)]
+        if not isinstance(chosen.branches, str) and chosen.branches.branches:
+            branches.draw(drawn := Figure(layout="constrained"), chosen.branches)
+            caption = f"The equilibria against {chosen.parameter}, solid where they are stable."
+            blocks.append(self._picture(drawn, caption))
+        return blocks
 
     def _block(self, block: display.Block) -> Block:
         if isinstance(block, display.Formula):
-            return Equations([(block.label, derivation.converter(self.network)(block.value))])
+            name = block.label.removesuffix("*")
+            left = name if name == block.label else Call("pow", (name, "∗"))
+            return Equations([(left, derivation.converter(self.network)(block.value))])
         return block if isinstance(block, str) else Table(block)
+
+    def _typeset(self, blocks: list[Block]) -> list[Block]:
+        """With names as mathematics, and a table in parts if it is too wide for the page."""
+        parts: list[Block] = []
+        for block in blocks:
+            if isinstance(block, Table) and len(block.rows[0]) > _MOST_COLUMNS + 1:
+                parts += [
+                    Table([[row[0], *row[start : start + _MOST_COLUMNS]] for row in block.rows])
+                    for start in range(1, len(block.rows[0]), _MOST_COLUMNS)
+                ]
+            else:
+                parts.append(block)
+        return list(map(self.prose.block, parts))
 
     def _ensemble(self, until: float) -> tuple[xr.Dataset, list[str]]:
         """By the method asked for, or else by the first that suits the model."""
@@ -263,18 +315,18 @@ class Report:
         )
         blocks: list[Block] = [
             Heading("Simulations"),
-            *remarks,
+            *map(self.prose.text, remarks),
             self._plot(result, caption, list(map(str, result))[:16]),
         ]
         infected = [family(s) for disease in self.network.diseases.values() for s in disease.states]
-        leading = list(dict.fromkeys(infected or map(str, result)))[:6]
+        chief = list(dict.fromkeys(infected or map(str, result)))[:6]
         if len(self.network.scenarios) > 1:
             curves = {
-                name: simulate(model, until, name, method="ode")
+                name: simulate(model, np.linspace(0, until, _CURVE_POINTS), name, method="ode")
                 for name in list(self.network.scenarios)[:4]
             }
-            blocks.append(self._plot(curves, "The solution of the ODE in each scenario.", leading))
-        sample = describe(result[leading].isel(run=slice(3), missing_dims="ignore")).head(36)
+            blocks.append(self._plot(curves, "The solution of the ODE in each scenario.", chief))
+        sample = describe(result[chief].isel(run=slice(3), missing_dims="ignore")).head(36)
         rows = [
             [name, str(run), *(f"{v:.4g}".replace("nan", "–") for v in row)]
             for (name, run), row in zip(sample.index, sample.to_numpy(), strict=True)

@@ -177,9 +177,9 @@ def _factor_blocks(network: Network, forms: Symbolic) -> list[Block]:
             for (i, j), e in entries.items()
             if i <= j or not symmetric
         ]
+        where = ", on and above the diagonal" if symmetric else ""
         return [
-            "These are its entries that are not zero"
-            + (", on and above the diagonal." if symmetric else "."),
+            Text(["These are the entries of ", Math(name), f" that are not zero{where}."]),
             Equations(pairs),
         ]
 
@@ -216,7 +216,7 @@ def _factor_blocks(network: Network, forms: Symbolic) -> list[Block]:
         Equations([(symbol.name, convert(_unguarded(value))) for symbol, value in terms]),
     ]
     if network.noise:
-        blocks.append("Its last columns are the environmental noise.")
+        blocks.append(Text(["The last columns of ", Math("G"), " are the environmental noise."]))
     root = root[:, [j for j in range(root.cols) if any(entry != 0 for entry in root[:, j])]]
     blocks += shown("G", root, [str(j + 1) for j in range(root.cols)])
     letter = _wiener_letters(network)[1]

@@ -122,6 +122,7 @@ def _equation(left: Expr, right: Expr, style: Latex) -> list[str]:
     return ["".join(pieces(left, style)) + style.sign("=") + first, *rest]
 
 
+_MOST_ROWS_UNBROKEN = 16  # A table this short stays on one page.
 _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 \usepackage[margin=22mm]{geometry}
 \usepackage[T1]{fontenc}
@@ -129,6 +130,7 @@ _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 \usepackage{amsmath,array,graphicx,longtable,multicol}
 \setlength{\parindent}{0pt}
 \setlength{\parskip}{6pt}
+\setlength{\columnsep}{2em}
 \setlength{\lineskiplimit}{3pt}
 \setlength{\lineskip}{3pt}
 \setlength{\emergencystretch}{3em}
@@ -157,7 +159,7 @@ def _latex_cell(cell: Cell) -> str:
 def _latex_table(rows: Sequence[Sequence[Cell]]) -> str:
     def letters(cell: Cell) -> float:
         if isinstance(cell, str):
-            return len(cell)
+            return len(cell) + 0.5 * sum(map(str.isupper, cell))
         if isinstance(cell, Text):
             return sum(map(letters, cell.parts))
         return 2.9 * sum(1 if side is None else width(side) for side in cell) + 3 * isinstance(
@@ -174,6 +176,8 @@ def _latex_table(rows: Sequence[Sequence[Cell]]) -> str:
         for size in wanted
     ]
     head, *body = (" & ".join(map(_latex_cell, row)) + r" \tabularnewline" for row in rows)
+    if len(rows) <= _MOST_ROWS_UNBROKEN:
+        body[:-1] = (f"{row}*" for row in body[:-1])
     columns = "".join(f"P{{{share - 0.0005:.3f}}}" for share in shares)
     opening = (
         f"{{\\small\\renewcommand{{\\arraystretch}}{{1.25}}\\begin{{longtable}}[l]{{{columns}}}"
@@ -296,7 +300,8 @@ def _body(title: str, blocks: Sequence[Block], *, contents: bool) -> str:
                 for tag, row in zip(chain(["th"], repeat("td")), block.rows, strict=False)
             )
             head, *body = (f"<tr>{row}</tr>\n" for row in rows)
-            parts.append(f"<table>\n<thead>{head}</thead>{''.join(body)}</table>")
+            whole = ' style="break-inside: avoid"' * (len(block.rows) <= _MOST_ROWS_UNBROKEN)
+            parts.append(f"<table{whole}>\n<thead>{head}</thead>{''.join(body)}</table>")
         elif isinstance(block, Equations):
             lines = (_math(_equation(a, b, style), ' displaystyle="true"') for a, b in block.pairs)
             text = "".join(f'<p class="equation">{line}</p>\n' for line in lines)

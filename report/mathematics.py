@@ -25,6 +25,7 @@ GREEK |= {"varepsilon": "ε", "varphi": "φ", "vartheta": "ϑ", "varrho": "ϱ", 
 _MACROS = {letter: f"\\{name}" for name, letter in GREEK.items()}
 _MACROS |= {"≤": r"\le", "≥": r"\ge", "≠": r"\ne", "→": r"\to", "∅": r"\emptyset", "×": r"\times"}
 _MACROS |= {"−": "-", "·": r"\cdot", "√": r"\surd", "ᵀ": "^T", "∞": r"\infty", "≈": r"\approx"}
+_MACROS["∗"] = r"\ast"
 _SPECIALS = {c: f"\\{c}" for c in "#$%&_{}"} | {
     "[": "{[}",
     "]": "{]}",
@@ -86,6 +87,10 @@ class Latex:
     def script(self, base: str, script: str, *, above: bool) -> str:
         return f"{{{base}}}{'^' if above else '_'}{{{script}}}"
 
+    def raised(self, name: str, power: str) -> str:
+        """A name to a power, which stands over its subscript."""
+        return f"{name}^{{{power}}}"
+
     def fraction(self, above: str, below: str) -> str:
         return f"\\frac{{{above}}}{{{below}}}"
 
@@ -121,6 +126,12 @@ class MathML(Latex):
     def script(self, base: str, script: str, *, above: bool) -> str:
         tag = "msup" if above else "msub"
         return f"<{tag}><mrow>{base}</mrow><mrow>{script}</mrow></{tag}>"
+
+    def raised(self, name: str, power: str) -> str:
+        if not name.startswith("<msub>"):
+            return self.script(name, power, above=True)
+        inside = name.removeprefix("<msub>").removesuffix("</msub>")
+        return f"<msubsup>{inside}<mrow>{power}</mrow></msubsup>"
 
     def fraction(self, above: str, below: str) -> str:
         return f"<mfrac><mrow>{above}</mrow><mrow>{below}</mrow></mfrac>"
@@ -232,6 +243,8 @@ class _Setter:
                 if operator == "sqrt"
                 else self.whole(parts[1])
             )
+            if isinstance(parts[0], str):
+                return [style.raised(last, power)]
             return [*base, style.script(last, power, above=True)]
         return self.worded(operator, parts)
 

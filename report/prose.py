@@ -20,7 +20,8 @@ class Prose:
 
     def block(self, block: Block) -> Block:
         if isinstance(block, Table):
-            return Table([list(map(self._cell, row)) for row in block.rows])
+            heads, *rows = block.rows
+            return Table([list(map(self._cell, row)) for row in (map(self._head, heads), *rows)])
         return self.text(block) if isinstance(block, str) else block
 
     def text(self, text: str) -> Text:
@@ -29,10 +30,22 @@ class Prose:
             parts[place] = self._word(pieces[place], pieces[place + 1])
         return Text(parts)
 
+    def _head(self, cell: Cell) -> Cell:
+        """With a capital, unless it starts with a name."""
+        if isinstance(cell, str) and re.match(r"[a-z-]{2,}( |$)", cell):
+            first = cell.split()[0]
+            if not self.names & {first, f"R_{first}"}:
+                return cell[0].upper() + cell[1:]
+        return cell
+
     def _cell(self, cell: Cell) -> Cell:
         if not isinstance(cell, str):
             return cell
-        return Math(cell) if cell in self.names else self.text(re.sub(r"^-(?=\d)", "−", cell))
+        return (
+            Math(cell)
+            if cell in self.names or re.fullmatch("[a-z]", cell)
+            else self.text(re.sub(r"^-(?=\d)", "−", cell))
+        )
 
     def _word(self, word: str, after: str) -> str | Math | Change:
         if word in self.arrows:

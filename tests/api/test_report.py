@@ -9,8 +9,11 @@ from fontTools.ttLib import TTFont
 from matplotlib.figure import Figure
 
 import netc
+from netc.analysis.system import System
 from netc.report import document, font
 from netc.report.figures import diagram, links
+from netc.report.findings import analyse
+from netc.report.leading import leading
 from netc.report.mathematics import GREEK
 from netc.report.prose import Prose
 
@@ -88,3 +91,51 @@ def test_prose_sets_names_and_leaves_words():
     found = [part[0] for part in text.parts if not isinstance(part, str)]
     assert found == ["R_0", 2e-05, "xi", "S", "I", "a", "R_cholera"]
     assert document.Change("S", "E") in text.parts
+
+
+SIS = """
+states
+  S = 990, I = 10
+parameters
+  c = 1 in [0.9, 1.1], b = 0.5, g = 0.2, h = 0.05
+transitions
+  S -> I | c^2 * b * S * I / (S + I)
+  I -> S | (g + h) * I
+diseases
+  flu: I
+equations
+  dS/dt = -c^2 * b * S * I / (S + I) + (g + h) * I
+  dI/dt = c^2 * b * S * I / (S + I) - g * I + h * I
+"""
+
+
+def chosen(text):
+    def system():
+        return System(netc.loads(text)._simulator.numeric)
+
+    return leading(system, analyse(system))
+
+
+def test_the_leading_parameter_is_the_most_sensitive_that_reaches_the_threshold():
+    found = chosen(SIS)
+    assert (found.parameter, found.threshold.value) == ("b", pytest.approx(0.25))
+    assert "in the range of c." in found.choice
+    assert chosen(SIS.replace("0.9, 1.1", "0.1, 1.1")).threshold.value == pytest.approx(0.5**0.5)
+
+
+def test_a_failed_analysis_is_a_sentence_in_a_whole_report(cli, here, monkeypatch):
+    def refuse(*arguments):
+        raise netc.AnalysisError("it is so")
+
+    monkeypatch.setattr("netc.report.leading.threshold", refuse)
+    monkeypatch.setattr("netc.report.leading.bifurcation", refuse)
+    (here / "m.net").write_text(SIS)
+    assert cli("report", "m.net", "-o", "m.html", "--method", "ode")[0] == 0
+    page = (here / "m.html").read_text(encoding="utf-8")
+    assert "No threshold is given, because it is so." in page
+    assert "No bifurcation diagram is given, because it is so." in page
+    contents = re.findall(r'<a href="#(\w+)">(.*?)</a>', page)
+    assert contents == re.findall(r'<h2 id="(\w+)">\d+&emsp;(.*?)</h2>', page)
+    audit = page.partition("Audit</h2>")[2].partition("</table>")[0]
+    cells = [re.sub("<.*?>", "", cell) for cell in re.findall("<td>(.*?)</td>", audit)]
+    assert cells == ["dI/dt", "hI", "−hI", "2"]
