@@ -69,7 +69,7 @@ def table_blocks(network: Network) -> list[Block]:
             str(number),
             change(row),
             Math(row.rate),
-            row.description or row.name,
+            ": ".join(filter(None, (row.name, row.description))),
         ]
         for number, row in enumerate(network.transitions, 1)
     ]

@@ -122,7 +122,7 @@ def _equation(left: Expr, right: Expr, style: Latex) -> list[str]:
     return ["".join(pieces(left, style)) + style.sign("=") + first, *rest]
 
 
-_MOST_ROWS_UNBROKEN = 16  # A table this short stays on one page.
+_MOST_ROWS_UNBROKEN = 7  # Such a table stays on one page, and fits the room below a heading.
 _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 \usepackage[margin=22mm]{geometry}
 \usepackage[T1]{fontenc}
