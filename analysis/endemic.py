@@ -10,6 +10,7 @@ from netc.analysis.display import Block, PrintableMapping, figure, listed
 from netc.analysis.sensitivity import ranked, resting_slopes
 from netc.analysis.system import System, finite
 from netc.compiler.checking.reading import read_expression
+from netc.compiler.model.expression import TIME, Call, walk
 from netc.runtime.program import Floats
 from netc.simulation import inputs
 
@@ -40,8 +41,15 @@ class StateSensitivity(PrintableMapping[float]):
 def sensitivity(system: System, of: str, disease: str | None) -> StateSensitivity:
     network, numeric = system.network, system.numeric
     members = network.elements(inputs.spelled(of))  # A stratified name stands for its sum.
-    is_named = members[0] in network.state_index
-    parts = members if is_named else [read_expression(network, of, "of")]
+    is_named = members[0] in network.quantities
+    parts = members if is_named else [read_expression(network, of, "of", observing=True)]
+    used = (network.quantities[name].value for name in network.needed_by(parts) if name != TIME)
+    if any(
+        isinstance(p, Call) and p.operator in ("count", "incidence")
+        for e in (*parts, *used)
+        for p in walk(e)
+    ):
+        raise AnalysisError(f"{of} counts firings, which go on at an equilibrium: give their rate")
     node = numeric.graph.sum(map(numeric.at, parts))
     at = _equilibrium(system, disease and system.disease(disease))
     state = np.array([0 if name in at.growing else x for name, x in at.state.items()])

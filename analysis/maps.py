@@ -18,6 +18,8 @@ from netc.simulation.progress import ProgressOption, reporter
 
 NAME = "r0"
 
+_EVENTS = "With period=, those that repeat for ever count."
+
 
 def r0_map(
     model: LoadedModel,
@@ -58,6 +60,11 @@ def r0_map(
                     found.flat[place] = _number(system, name, period, known)
                 except AnalysisError as error:
                     faults.append(str(error))
+            notes += [
+                f"{text} {_EVENTS}"
+                for text in system.notes
+                if "events" in text and "left out" in text
+            ]
             notes += [str(warning.message) for warning in caught or ()]
             report((place + 1) / found.size)
     if len(faults) == found.size:

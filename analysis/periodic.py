@@ -19,13 +19,15 @@ from netc.analysis.generations import Generation
 from netc.analysis.spread import Spread, infectious, radii
 from netc.analysis.system import System, finite
 from netc.compiler.graph.numeric import Numeric
-from netc.compiler.model.network import Event
+from netc.compiler.model.expression import Call
+from netc.compiler.model.network import Event, Network
 from netc.runtime.program import Floats
 from netc.simulation import inputs
 from netc.simulation.simulator import Simulator
 
 _INTERVALS, _MOST_INTERVALS = 256, 20_000
 _TOLERANCE = 1e-9  # The bend of F and V in one interval, against their integrals.
+_CHECKED_PERIODS = 5000
 _MOST_PERIODS = 2**20  # That one step towards the periodic solution looks ahead.
 
 
@@ -96,10 +98,18 @@ class Season:
         self._point = system.point(rest.recovery(system, self._infected) @ system.initial)
         self._point[self._moving] = self._repeating()
         self.state = self._point[system.states]
+        self._caution_of_signs()
 
     def _periodic_events(self) -> tuple[Event, ...]:
         """The period is made to start once all of them have begun, and not as one fires."""
         system, kept, begun = self.system, [], self.start
+        network = system.network
+        # A count of doses would grow for ever, and changes nothing.
+        read = network.needed_by(row.rate for row in network.transitions)
+        for event in network.events:
+            for name, value in event.assignments:
+                read += [used for used in network.needed_by([value]) if used != name]
+        counts = network.state_index.keys() - read
         for event in system.network.events:
             if event.period is None or event.start is None or event.end is not None:
                 system.note("The events that do not repeat for ever are left out.")
@@ -116,7 +126,8 @@ class Season:
                     f"the event on line {event.line} sets an infected state, which the R0 of "
                     "periodic rates cannot follow: write it as a row with a brief, high rate"
                 )
-            kept.append(event)
+            if own := tuple(pair for pair in event.assignments if pair[0] not in counts):
+                kept.append(event._replace(assignments=own))
             begun = max(begun, first - step)
         if kept:
             self.start += self.period * (np.ceil((begun - self.start) / self.period) + 1e-9)
@@ -131,21 +142,33 @@ class Season:
         return finite(self.system.numeric.rates(points))
 
     def _require_period(self) -> None:
-        system, end = self.system, self.start + 2 * self.period
-        if any(series.times[-1] < end for series in system.network.series):
+        """A wrong period may hold at first, as a week does within a term, so this looks far on."""
+        system, generator = self.system, np.random.default_rng(0)
+        last = min((series.times[-1] for series in system.network.series), default=np.inf)
+        periods = int(min((last - self.start) / self.period - 1, _CHECKED_PERIODS))
+        if periods < 1:
             system.note(f"The rates from t = {self.start:.6g} on are taken to repeat.")
             return
-        times = self.start + self.period * np.random.default_rng(0).random(200)
-        now, later = self._samples(times), self._samples(times + self.period)
-        gaps = np.abs(later - now).mean(axis=1) / (np.abs(now).mean(axis=1) + 1e-300)
-        row = system.network.describe_row(int(gaps.argmax()))
-        text = f"the rate of {row} differs by {gaps.max():.2g} of itself after {self.period:g}"
-        if gaps.max() > 0.01:
+        times = self.start + self.period * generator.random(1000)
+        shifts = self.period * np.rint(periods ** generator.random(1000))
+        now, later = self._samples(times), self._samples(times + shifts)
+        gaps = np.abs(later - now) / (np.abs(now).mean(axis=1, keepdims=True) + 1e-300)
+        worst = int(gaps.mean(axis=1).argmax())
+        if gaps[worst].mean() < 1e-7:
+            return
+        text = (
+            f"the rate of {system.network.describe_row(worst)} does not repeat with {self.period:g}"
+        )
+        # 6.283 for 2 pi drifts slowly, against the rate's own swing.
+        drift, swing = (
+            gaps[worst, shifts == self.period].mean(),
+            now[worst].std() / now[worst].mean(),
+        )
+        if not 0 < drift < 0.01 * abs(swing):
             raise AnalysisError(
                 f"{text}, so that is not its period. For any rates, use effective_r"
             )
-        if gaps.max() > 1e-7:
-            system.caution(f"The period is not exact: {text}.")
+        system.caution(f"The period is not exact: {text}, but drifts by {drift:.2g} in each.")
 
     def _without_imports(self) -> Floats:
         system = self.system
@@ -157,6 +180,20 @@ class Season:
             system.caution(f"Infection arrives from outside ({rows}). These rows are left out.")
         changes: Floats = system.changes * ~imports * ~system.counters[:, None]
         return changes
+
+    def _caution_of_signs(self) -> None:
+        system, points = self.system, self.points(np.linspace(0, 1, 366))
+        points[system.states][self._infected] = 1e-6 * system.scale
+        rates = finite(system.numeric.rates(points))
+        is_negative = rates.min(axis=1) < -1e-9 * np.abs(rates).max(axis=1)
+        rows = [
+            r for r in np.flatnonzero(is_negative).tolist() if not _is_signed(system.network, r)
+        ]
+        if rows:
+            system.caution(
+                f"The rate of {listed(system.row_names(rows))} is negative in a part of the "
+                "period, so the number need not be a threshold."
+            )
 
     def _follow(self, starts: Floats, times: Floats) -> Floats:
         """What moves, by entry, start and time."""
@@ -171,14 +208,13 @@ class Season:
         now, periods = system.numeric.resolve(self._point)[self._moving], 1
         ends, first = np.array([self.start, self.start + self.period]), np.abs(now)
         is_state = np.array(self._moving) >= system.states.start
-        is_moved = ~np.isin(self._moving, system.states.start + np.flatnonzero(system.counters))
         for _ in range(200 if self._moving else 0):
             sizes = np.maximum(np.abs(now), np.where(is_state, 1e-3 * np.abs(now).max(), 0) + 1e-9)
             try:
                 later = self._follow(now[:, None] + 1e-6 * np.c_[0 * now, np.diag(sizes)], ends)
             except SimulationError:
                 break
-            change = (later[:, 0, 1] - now) * is_moved
+            change = later[:, 0, 1] - now
             power = (later[:, 1:, 1] - later[:, :1, 1]) / (1e-6 * sizes)
             step, ahead = change, 1
             while ahead < periods:
@@ -211,6 +247,11 @@ class Season:
         if self._moving:
             points[self._moving] = self._follow(self._point[self._moving, None], points[-1])[:, 0]
         return points
+
+
+def _is_signed(network: Network, row: int) -> bool:
+    rate = network.transitions[row].rate
+    return isinstance(rate, Call) and rate.operator == "signed"
 
 
 def _numbers(season: Season, generation: Generation) -> tuple[float, float]:

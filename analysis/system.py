@@ -1,6 +1,7 @@
 """A network at fixed parameters, as functions of its state, with the notes that go with it."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 
@@ -167,7 +168,12 @@ class System:
 
     def row_names(self, rows: Sequence[int]) -> tuple[str, ...]:
         table = self.network.transitions
-        return tuple(table[row].name or table[row].arrow for row in rows)
+        arrows = Counter(row.arrow for row in table if not row.name)
+        return tuple(
+            table[row].name
+            or table[row].arrow + (f" (row {row + 1})" if arrows[table[row].arrow] > 1 else "")
+            for row in rows
+        )
 
 
 def _reduced(weights: Floats) -> Floats:

@@ -5,6 +5,7 @@ from hypothesis import settings
 from hypothesis.internal.conjecture import providers
 
 os.environ["MPLBACKEND"] = "Agg"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads spin, on cores that other tests need.
 settings.register_profile("netc", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("netc")
 # Hypothesis also draws on the constants of imported code, which varies with the tests' order.

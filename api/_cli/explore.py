@@ -17,7 +17,7 @@ from netc.formats.files import replacing
 @click.argument("model")
 @click.option("--format", "style", type=click.Choice(["text", "latex"]), default="text")
 def derive(model: str, style: str) -> None:
-    """Print the table, drift, covariance, square root and SDEs."""
+    """Print the table, drift, SDEs, covariance and square root."""
     from netc.report import document
     from netc.report.derivation import sections
 

@@ -114,6 +114,8 @@ def test_constant_rates_have_their_plain_r0_with_any_period(name):
     ("subject", "reason"),
     [
         ({"contact": "beta * (1 + cos(t))"}, "not its period"),
+        ({"contact": "beta * (1 + cos(t / 58))"}, "not its period"),
+        ({"contact": "(beta if mod(t, 365) < 200 else 5)"}, "not its period"),
         ({"events": "every 0.3: S = S / 2"}, "comes every 0.3"),
         ({"events": "every 1: I = I / 2"}, "sets an infected state"),
         ({"births": "0.5 * N"}, "does not settle"),
@@ -122,6 +124,26 @@ def test_constant_rates_have_their_plain_r0_with_any_period(name):
 def test_what_has_no_periodic_r0_is_refused(subject, reason):
     with pytest.raises(netc.AnalysisError, match=reason):
         netc.r0(seir(**subject), period=1)
+
+
+def test_what_a_periodic_r0_or_a_map_cannot_vouch_for_is_warned_of():
+    with pytest.warns(netc.AccuracyWarning, match="not exact"):
+        netc.r0(seir("beta * (1 + cos(6.2832 * t))"), period=1)
+    with pytest.warns(netc.AccuracyWarning, match="negative in a part"):
+        netc.r0(seir(births="20 * (1 + 1.5 * cos(2 * pi * t))"), period=1)
+    with pytest.warns(netc.AccuracyWarning, match="events are left out"):
+        netc.r0_map(seir(events="every 1: S = S / 2"), {"beta": [1, 2]})
+
+
+def test_a_count_of_doses_changes_nothing():
+    subject = model(
+        "S = 9, I = 1, D = 0",
+        "-> S | 10; S -> | S; S -> I | S * I; I -> | I",
+        events="every 1: S = S / 2, D = D + S / 2",
+        diseases="d: I",
+    )
+    lack = 5 / (1 - np.exp(-1) / 2)  # Of S below 10, just after a pulse.
+    assert netc.r0(subject, period=1).value == pytest.approx(10 - lack * (1 - np.exp(-1)))
 
 
 def test_the_warning_of_frozen_rates_names_the_remedies():
@@ -236,12 +258,14 @@ def test_the_indices_of_an_endemic_state_are_those_of_its_closed_form():
         "S = N - 1, I = 1",
         "S -> I | beta * S * I / N; I -> S | gamma * I",
         parameters="beta = 3, days = 1, gamma = 1 / days, N = 600",
+        observe="share = I / N",
         diseases="d: I",
     )
     found = netc.sensitivity(subject, of="I")  # I = N (1 - gamma / beta)
     assert found.value == pytest.approx(400)
     assert dict(found) == pytest.approx({"beta": 0.5, "days": 0.5, "gamma": -0.5, "N": 1})
     assert netc.sensitivity(subject, of="I / N")["N"] == 0
+    assert netc.sensitivity(subject, of="share")["beta"] == pytest.approx(0.5)
     with pytest.raises(netc.AnalysisError, match="no stable equilibrium of any disease"):
         netc.sensitivity(subject, of="I", params={"beta": 0.5})
 
