@@ -13,7 +13,7 @@ from pathlib import Path
 
 import netc.runtime
 from netc._errors import BuildError
-from netc.runtime.targets import COMMON_FLAGS, TARGET_FLAGS
+from netc.runtime.targets import COMMON_FLAGS, TARGET_FLAGS, X86_BASELINE, without_cpu_flags
 
 NATIVE = Path(netc.runtime.__file__).with_name("native")
 SUFFIX: str = sysconfig.get_config_var("EXT_SUFFIX")
@@ -37,9 +37,12 @@ class Toolchain:
             named, extra = (shlex.split(os.environ.get(name, "")) for name in ("CC", "CFLAGS"))
         except ValueError as error:
             raise BuildError(f"cannot read the variable CC or CFLAGS: {error}") from None
+        flags = (*without_cpu_flags(extra), *COMMON_FLAGS, *TARGET_FLAGS[target])
+        if target == "baseline" and sysconfig.get_platform() == "linux-x86_64":
+            flags += (X86_BASELINE,)
         for program, *arguments in [named] if named else [["cc"], ["gcc"], ["clang"]]:
             if path := shutil.which(program):
-                return cls((path, *arguments), (*extra, *COMMON_FLAGS, *TARGET_FLAGS[target]))
+                return cls((path, *without_cpu_flags(arguments)), flags)
         missing = (
             f"the C compiler '{named[0]}' was not found" if named else "no C compiler was found"
         )
