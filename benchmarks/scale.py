@@ -1,13 +1,16 @@
-"""How cost grows with reactions, runs, steps and threads, and what tau-leaping saves."""
+"""How cost grows with reactions, runs, steps, threads and variables, and what tau-leaping saves."""
 
 import os
 import tempfile
 import time
 import tracemalloc
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 import netc
+from netc.formats.export import save
 
 SEIR = """
 states
@@ -98,8 +101,21 @@ def leaping():
         print(f"| {method} | {cost * 1e3:.3g} | {peak:,.0f} | {final:,.0f} |")
 
 
+def writing():
+    print("\n| Variables | Writing netCDF (s) | For each (ms) |\n|--:|--:|--:|")
+    for count in (450, 4500):
+        states = "".join(f"  X{index} = 10\n" for index in range(count))
+        rows = "".join(f"  X{index} -> | X{index}\n" for index in range(count))
+        model = netc.loads(f"states\n{states}transitions\n{rows}")
+        result = model.simulate(np.arange(11), "gillespie", runs=2, seed=1, engine="sparse")
+        with tempfile.TemporaryDirectory() as folder:
+            seconds = best(partial(save, result, Path(folder, "result.nc")), 1)
+        print(f"| {count:,} | {seconds:.2f} | {seconds / count * 1e3:.2f} |", flush=True)
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as os.environ["NETC_CACHE"]:
         engines()
         growth()
         leaping()
+        writing()

@@ -3,8 +3,9 @@
 import csv
 import io
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import product
+from itertools import cycle, product
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -17,6 +18,9 @@ from netc.runtime.program import Floats
 
 # Where a spreadsheet that splits at semicolons or tabs would find a formula in a label.
 _FORMULA = re.compile(r"(?<![^;\t])(?=[\s\"]*[-=+@])")
+
+# The attributes in HDF5 that netCDF variables of one kind have in common.
+_SHARED = ("DIMENSION_LIST", "_Netcdf4Coordinates", "_Netcdf4Dimid", "_FillValue")
 
 
 def series(result: xr.Dataset) -> Iterator[tuple[str, Floats]]:
@@ -35,7 +39,23 @@ def series(result: xr.Dataset) -> Iterator[tuple[str, Floats]]:
             yield element(str(name), label), array.values[place]
 
 
+def dates_of(forecast: xr.Dataset) -> list[str]:
+    """With the time of day only if one of them needs it."""
+    return list(forecast["date"].to_series().astype(str))
+
+
 def write_csv(result: xr.Dataset, stream: TextIO) -> None:
+    """A posterior has chains and draws for runs and times, and a forecast may have dates."""
+    if "draw" in result.dims and "time" not in result.dims:
+        _write_rows(result.rename(chain="run", draw="time"), stream, ("chain", "draw"))
+    else:
+        has_dates = "date" in result.coords and result["date"].dims == ("time",)
+        _write_rows(result, stream, ("run", "time"), dates_of(result) if has_dates else ())
+
+
+def _write_rows(
+    result: xr.Dataset, stream: TextIO, axes: tuple[str, str], dates: Sequence[str] = ()
+) -> None:
     """`run,time,S,I,...`, with numbers that read back exactly."""
     columns = dict(series(result))
     runs = result["run"].values if "run" in result.dims else [0]
@@ -45,11 +65,12 @@ def write_csv(result: xr.Dataset, stream: TextIO) -> None:
                 coordinate.values.reshape(-1, 1), (len(runs), result.sizes["time"])
             )
     csv.writer(stream, lineterminator="\n").writerow(
-        ["run", "time", *(_FORMULA.sub("'", name) for name in columns)]
+        [*axes, *(_FORMULA.sub("'", name) for name in columns), *(["date"] if dates else [])]
     )
+    ends = cycle([f",{date}\n" for date in dates] or ["\n"])
     for index, run in enumerate(runs):
         table = np.array([result["time"].values, *(values[index] for values in columns.values())])
-        lines = (f"{run},{','.join(map(repr, row))}\n" for row in table.T.tolist())
+        lines = (f"{run},{','.join(map(repr, row))}{next(ends)}" for row in table.T.tolist())
         stream.write("".join(lines).replace(".0,", ",").replace(".0\n", "\n"))
 
 
@@ -75,6 +96,56 @@ class _Patient(io.FileIO):
             return 0
 
 
+def _kind(name: str, variable: xr.Variable, dims: set[str]) -> object:
+    """Equal for arrays of numbers that differ only in their values and their texts."""
+    about = dict(variable.attrs)
+    fill = about.pop("_FillValue", None)
+    is_plain = variable.dtype.kind in "fiu" and variable.size and not variable.encoding
+    has_only_text = all(type(value) is str for value in about.values())
+    if is_plain and has_only_text and name not in dims:
+        return variable.dims, variable.dtype, repr(fill)
+    return name
+
+
+class _Store(xr.backends.H5NetCDFStore):
+    """Writes what xarray would, in a time that is linear in the number of variables.
+
+    Each dimension lists the variables that use it, and HDF5 rewrites that list for each new one.
+    So xarray writes only the first variable of each kind. The others follow its pattern, and
+    join the lists at the end.
+    """
+
+    __slots__ = ()
+
+    def set_variables(self, variables: Any, *args: Any, **options: Any) -> None:
+        dims = set(self.ds.dimensions)
+        firsts: dict[object, str] = {}
+        first_of = {n: firsts.setdefault(_kind(n, v, dims), n) for n, v in variables.items()}
+        # Coordinates lead, or h5netcdf would take their lists apart and build them again.
+        names = sorted(firsts.values(), key=lambda name: variables[name].dims[:1] != (name,))
+        super().set_variables({name: variables[name] for name in names}, *args, **options)  # type: ignore[no-untyped-call]
+
+        file, shared, users = self.ds._h5file, {}, defaultdict(list)
+        for name, variable in variables.items():
+            if first_of[name] == name:
+                # Readers list the variables in the order in which they got their names.
+                link = hidden if (hidden := f"_nc4_non_coord_{name}") in file else name
+                file.move(link, " ")
+                file.move(" ", link)
+                about = file[link].attrs
+                shared[name] = {key: about[key] for key in _SHARED if key in about}
+                continue
+            fill = variable.attrs.get("_FillValue")
+            data = file.create_dataset(name, data=variable.values, fillvalue=fill, track_order=True)
+            for key, value in (variable.attrs | shared[first_of[name]]).items():
+                data.attrs[key] = value
+            for axis, dim in enumerate(variable.dims):
+                users[dim].append((data.ref, axis))
+        for dim, more in users.items():
+            listed = file[dim].attrs["REFERENCE_LIST"]
+            file[dim].attrs["REFERENCE_LIST"] = np.array([*listed.tolist(), *more], listed.dtype)
+
+
 def _write_netcdf(result: xr.Dataset, path: Path) -> None:
     import h5netcdf
 
@@ -83,7 +154,7 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
     with _Patient(path, "w+") as file:
         try:
             with h5netcdf.File(file, "w") as root:
-                result.rename(names).dump_to_store(xr.backends.H5NetCDFStore(root))
+                result.rename(names).dump_to_store(_Store(root))
         finally:
             if file.error:
                 raise file.error

@@ -1,16 +1,14 @@
 """Where a command's result goes: text or JSON, a table of data, and figures."""
 
-import io
 import json
 import sys
-from itertools import cycle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import netc
-from netc.formats.files import replacing, require_writable
+from netc.formats.files import require_writable
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,13 +60,9 @@ class Outputs:
         from netc.formats import export
 
         if self._is_piped:
-            _write_csv(table, sys.stdout)
-        elif self._table and self._table.suffix.lower() == ".nc":
-            export.save(table, self._table)
+            export.write_csv(table, sys.stdout)
         elif self._table:
-            with replacing(self._table) as new, new.open("w", encoding="utf-8", newline="") as file:
-                _write_csv(table, file)
-        if self._table:
+            export.save(table, self._table)
             click.echo(f"wrote {self._table}", err=True)
 
     def draw(self, subject: Any) -> None:
@@ -79,25 +73,10 @@ class Outputs:
             click.echo(f"wrote {path}", err=True)
 
 
-def _write_csv(table: "xr.Dataset", stream: Any) -> None:
-    """A posterior has chains and draws for runs and times, and a forecast may have dates."""
+def dates_of(forecast: "xr.Dataset") -> list[str]:
     from netc.formats import export
 
-    if "draw" in table.dims and "time" not in table.dims:
-        export.write_csv(table.rename(chain="run", draw="time"), text := io.StringIO())
-        stream.write(text.getvalue().replace("run,time", "chain,draw", 1))
-    elif "date" in table.coords and table["date"].dims == ("time",):
-        export.write_csv(table, text := io.StringIO())
-        heading, *rows = text.getvalue().rstrip("\n").split("\n")
-        dates = cycle(dates_of(table))
-        stream.writelines([f"{heading},date\n", *(f"{row},{next(dates)}\n" for row in rows)])
-    else:
-        export.write_csv(table, stream)
-
-
-def dates_of(forecast: "xr.Dataset") -> list[str]:
-    """With the time of day only if one of them needs it."""
-    return list(forecast["date"].to_series().astype(str))
+    return export.dates_of(forecast)
 
 
 def stop_if_interrupted(result: Any) -> None:
