@@ -9,10 +9,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from netc._errors import SimulationError
+from netc._errors import BuildError, SimulationError
 from netc.compiler.backend import builds
 from netc.compiler.backend.assembly import Assembly, assemble
-from netc.compiler.backend.engines import is_worth_compiling
+from netc.compiler.backend.engines import is_worth_compiling, say_what_a_compiler_gains
+from netc.compiler.backend.toolchain import Toolchain
 from netc.compiler.derivation.forms import Forms
 from netc.compiler.model.methods import METHODS
 from netc.compiler.model.network import Network
@@ -45,6 +46,11 @@ def build(network: Network, target: str) -> Compiled:
     forms = Forms(network).files() | Forms(network.untallied).files()  # SymPy
     steps = _assemblies(network)  # The graph, and each method's step on it.
     sources = {step.kernel_source for step in steps if is_worth_compiling(step)}  # Cython
+    try:
+        Toolchain.find(target)
+    except BuildError as error:
+        say_what_a_compiler_gains(str(error))
+        return Compiled(forms, {})
     with ThreadPoolExecutor() as pool:
         kernels = pool.map(lambda source: builds.kernel(source, target), sources)  # C
         return Compiled(forms, dict(zip(map(builds.source_key, sources), kernels, strict=True)))

@@ -29,6 +29,32 @@ class Engine(NamedTuple):
     program: Program
     kernel: int  # Its address, or 0 if the program has none.
     request: Request
+    improved: Callable[..., int] | None = None  # As in `compiler/backend/engines.py`.
+
+
+class Crew:
+    """Tells engines how long the work is, and gives their workers a better kernel in mid-run."""
+
+    def __init__(self, threads: int) -> None:
+        self._has_spare_core, self._began = threads < core_count(), time.monotonic()
+        self._told = self._began
+        self._members: list[tuple[Callable[..., int], Worker]] = []
+
+    def enlist(self, engine: Engine, worker: Worker) -> Worker:
+        if engine.improved:
+            self._members.append((engine.improved, worker))
+        return worker
+
+    def update(self, done: float) -> None:
+        now, members = time.monotonic(), self._members.copy()
+        spent, left = now - self._told, (now - self._began) * (1 - done) / max(done, 0.01)
+        addresses = {
+            improved: improved(spent, left, has_spare_core=self._has_spare_core)
+            for improved in {improved for improved, _ in members}
+        }
+        for improved, worker in members:
+            worker.use(addresses[improved])
+        self._told = now
 
 
 def simulate(
@@ -46,7 +72,7 @@ def simulate(
 
     `on_long_run` is shown the first run that grows long, while the others go on. It may raise.
     """
-    program, kernel, request = engine
+    program, kernel, request, _ = engine
     outputs, width = len(request.recorded), Field.KEPT + len(program.kept_slots)
     outcome = Outcome(
         np.empty((outputs, request.runs, len(request.times))),
@@ -59,7 +85,8 @@ def simulate(
     threads = min(threads, -(-request.runs // (2 if kernel else 1)))
     lanes = min(LANES, -(-request.runs // threads))
     shape = (LANES, lanes) if kernel else (radau.STAGES if program.ode else 1, 1)
-    workers = [Worker(job, kernel, *shape, logs_jumps) for _ in range(threads)]
+    crew = Crew(threads)
+    workers = [crew.enlist(engine, Worker(job, kernel, *shape, logs_jumps)) for _ in range(threads)]
     building, done = Lock(), 0.0
 
     def work(worker: Worker) -> bool:
@@ -67,7 +94,7 @@ def simulate(
             with building:
                 other = leaping()
             leaps = Job(other.program, other.request, outcome, 0, job)
-            worker.pair(Worker(leaps, other.kernel, LANES, lanes, False))
+            worker.pair(crew.enlist(other, Worker(leaps, other.kernel, LANES, lanes, False)))
         return worker.work()
 
     def everyone() -> list[Worker]:
@@ -77,6 +104,7 @@ def simulate(
         nonlocal on_long_run, done
         done = max(done, sum(worker.progress for worker in everyone()) / request.runs)
         progress(min(done, 1))
+        crew.update(min(done, 1))
         if on_long_run and (long_run := max(worker.long_run for worker in workers)) >= 0:
             on_long_run(long_run)
             on_long_run = None
@@ -85,6 +113,7 @@ def simulate(
         _work_here(partial(work, workers[0]), report)
     else:
         _work_in_threads(job, [partial(work, worker) for worker in workers], report)
+    crew.update(1)
     _gather(engine, everyone(), outcome, logs_jumps=logs_jumps)
     return outcome
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from netc.runtime import kernels
 from netc.runtime._core import LANES, Field, Filter, Job, Lockstep, Planner, Worker
-from netc.runtime.ensemble import Engine, Progress
+from netc.runtime.ensemble import Crew, Engine, Progress
 from netc.runtime.failures import failure
 from netc.runtime.program import Floats, Indices, Outcome, Records
 
@@ -152,19 +152,25 @@ def run(
     threads = max(1, min(threads, blocks // _LEAST_BLOCKS))
     edges = [min(size, LANES * (blocks * thread // threads)) for thread in range(threads + 1)]
     jobs: list[Job] = []
-    filters = []
+    filters, crew = [], Crew(threads)
+
+    def report(done: float) -> None:
+        progress(done)
+        crew.update(done)
+
     for first, last in pairwise(edges):
         jobs.append(Job(program, request, outcome, 0, jobs[0] if jobs else None))
         shape = (LANES, LANES) if engine.kernel else (1, 1)
-        worker, lockstep = Worker(jobs[-1], engine.kernel, *shape, False), None
+        worker, lockstep = crew.enlist(engine, Worker(jobs[-1], engine.kernel, *shape, False)), None
         if leaping:
             leaps = Job(leaping.program, leaping.request, outcome, 0, jobs[0])
-            worker.pair(Worker(leaps, leaping.kernel, LANES, LANES, False))
+            worker.pair(crew.enlist(leaping, Worker(leaps, leaping.kernel, LANES, LANES, False)))
         if in_lockstep is not None:
             lockstep = Lockstep(worker, kernels.evaluator(), in_lockstep, first, last)
-        poll = None if first else progress
+        poll = None if first else report
         filters.append(Filter(cloud, worker, lockstep, first, last, threads, poll))
     _run_together(jobs[0], filters)
+    crew.update(1)
     if witnesses := [part.witness for part in filters if part.witness.failure]:
         earliest = min(witnesses, key=lambda run: (run.failed_at, run.index))
         cloud.failure = str(failure(program, request, earliest))

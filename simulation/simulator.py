@@ -122,8 +122,9 @@ class Simulator:
         assembly = self.assembly(variant)
         request = self._request(plan, assembly.program)
         key = variant, plan.engine, os.environ.get("NETC_TARGET")
-        kernel = self.keep(key, lambda: engines.kernel(assembly, plan.engine, self.package))
-        return ensemble.Engine(assembly.program, kernel, request)
+        kernel = self.keep(key, lambda: engines.Kernel(assembly, plan.engine, self.package))
+        better = None if kernel.is_final else kernel.improved
+        return ensemble.Engine(assembly.program, kernel.address, request, better)
 
     def run(self, plan: Plan, progress: ensemble.Progress = lambda done: None) -> Outcome:
         method, is_measured = plan.variant.method, self.slots(plan) != self.outputs(plan)

@@ -46,3 +46,15 @@ def empty_cache(tmp_path, monkeypatch):
     folder = tmp_path / "a b" / "cache"
     monkeypatch.setenv("NETC_CACHE", str(folder))
     return lambda: list(folder.glob("*.so"))
+
+
+@pytest.fixture
+def compiler(tmp_path, monkeypatch):
+    """Makes CC a shell script."""
+
+    def write(body):
+        (tmp_path / "cc").write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / "cc").chmod(0o700)
+        monkeypatch.setenv("CC", str(tmp_path / "cc"))
+
+    return write

@@ -19,11 +19,20 @@ def source_key(source: str) -> str:
     return cache.digest(source.encode(), _headers(), SUFFIX.encode())
 
 
+def _name(source: str, toolchain: Toolchain) -> str:
+    return "kernel_" + cache.digest(source_key(source).encode(), toolchain.identity.encode())
+
+
+def cached(source: str, target: str) -> Path | None:
+    """Raises if there is no compiler."""
+    return cache.find(cache.location(), _name(source, Toolchain.find(target)), SUFFIX)
+
+
 def kernel(source: str, target: str) -> Path:
-    toolchain = Toolchain.find(target)
-    name = "kernel_" + cache.digest(source_key(source).encode(), toolchain.identity.encode())
-    if found := cache.find(cache.location(), name, SUFFIX):
+    if found := cached(source, target):
         return found
+    toolchain = Toolchain.find(target)
+    name = _name(source, toolchain)
     from filelock import FileLock
 
     folder = cache.writable(cache.location())

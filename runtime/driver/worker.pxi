@@ -88,6 +88,10 @@ cdef class Worker(Owner):
         free(self.shelves[0].numbers.items)
         free(self.shelves[1].numbers.items)
 
+    def use(self, size_t kernel):
+        """From its next call on. Kernels keep nothing outside the frame, so any thread may do this."""
+        self.kernel = <netc_kernel>kernel
+
     def pair(self, Worker partner):
         """It must not outlive this worker."""
         cdef Run run

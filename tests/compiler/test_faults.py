@@ -11,9 +11,10 @@ import netc
 from netc.compiler import cache
 from support import python, run
 
-SIMULATE = methodcaller("simulate", 20, "gillespie", runs=3, seed=1)
+SIMULATE = methodcaller("simulate", 20, "gillespie", runs=3, seed=1, engine="compiled")
 PRINT = """import netc
-print(netc.load('sir').simulate(20, 'gillespie', runs=3, seed=1)['I'].sum().item())"""
+result = netc.load('sir').simulate(20, 'gillespie', runs=3, seed=1, engine='compiled')
+print(result['I'].sum().item())"""
 # Writes then fail as they do on a full disk, for root too.
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000));"
 
@@ -26,18 +27,7 @@ def prints_the_result(done):
     return done.stdout == f"{run(netc.load('sir'), 20, 'gillespie', runs=3)['I'].sum().item()}\n"
 
 
-@pytest.fixture
-def compiler(tmp_path, monkeypatch):
-    """Makes CC a shell script."""
-
-    def write(body):
-        (tmp_path / "cc").write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / "cc").chmod(0o700)
-        monkeypatch.setenv("CC", str(tmp_path / "cc"))
-
-    return write
-
-
+@pytest.mark.slow
 def test_a_killed_build_leaves_nothing_in_the_way(empty_cache, compiler, tmp_path):
     kill_once = f'! mkdir "{tmp_path}/once" || {{ kill -9 $PPID; exit; }}'
     compiler(f'[ "$1" = --version ] || {kill_once}\nexec cc "$@"')
@@ -144,7 +134,7 @@ def test_a_full_disk_under_the_cache(empty_cache):
 def test_threads_share_one_model(empty_cache):
     def simulate(model, case):
         method, seed = ("gillespie", "ode", "tau_leap", "gillespie")[case % 4], case // 4
-        engine = "interpreted" if method == "tau_leap" else None
+        engine = "interpreted" if method == "tau_leap" else "compiled"
         return model.simulate(
             30, method, runs=5, seed=seed, params={"gamma": 0.1 + seed / 50}, engine=engine
         )
@@ -177,7 +167,7 @@ def test_a_missing_compiler_says_what_to_install(empty_cache, monkeypatch):
     assert sir.warnings == ()
     assert sir.simulate(1)["S"][0] == 9990
     with pytest.raises(netc.BuildError, match="apt install"):
-        sir.simulate(1, "gillespie")
+        sir.simulate(1, "gillespie", engine="compiled")
 
 
 @pytest.mark.slow
