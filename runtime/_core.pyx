@@ -18,7 +18,7 @@ from posix.time cimport CLOCK_MONOTONIC, clock_gettime, nanosleep, timespec
 import numpy as np
 
 cdef extern from "scalar.h" nogil:
-    enum: NETC_LANES, NETC_PRINCIPAL_ROOT, NETC_POISSON
+    enum: NETC_LANES, NETC_PRINCIPAL_ROOT, NETC_POISSON, NETC_POWERS
     const char* NETC_OPERATION_NAMES
 
     ctypedef struct netc_instruction:
@@ -65,7 +65,7 @@ netc_build_ziggurats(&netc_tables)
 
 OPERATIONS = tuple(NETC_OPERATION_NAMES.decode().split())
 LANES = NETC_LANES
-ROUTINES = {"principal_root": NETC_PRINCIPAL_ROOT, "poisson": NETC_POISSON}
+ROUTINES = {"principal_root": NETC_PRINCIPAL_ROOT, "poisson": NETC_POISSON, "powers": NETC_POWERS}
 _RUNS_HERE = {"avx512": netc_has_avx512(), "avx2": netc_has_avx2(), "baseline": True}
 TARGETS = tuple(target for target in _RUNS_HERE if _RUNS_HERE[target])
 

@@ -32,7 +32,7 @@ BLOCKS = {
     *("control", "state", "next", "rate", "mark", "observed", "extended"),
     *("was_true", "is_true", "timing", "delay", "priority", "value"),  # Of events.
     *("data", "since", "weighed"),  # Of a filter.
-    *("draws", "firings", "matrix", "rooted", "eigenvectors"),  # Of kernels.
+    *("draws", "firings", "matrix", "rooted", "eigenvectors", "power", "exponent"),  # Of kernels.
     *("variable", "low", "high", "bound"),  # Of the sparse engine.
     *("flow", "spread", "share", "feed", "growth", "peak", "flips", "tests"),  # Of the SDE.
     *("guard", "speed", "curve", "side", "level", "seen", "slides", "gains"),  # Of the ODE.

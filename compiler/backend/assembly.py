@@ -15,7 +15,7 @@ from netc.compiler.graph.nodes import STATE, STEP, below
 from netc.compiler.model import sizing
 from netc.compiler.model.methods import Algorithm
 from netc.compiler.model.network import Network
-from netc.compiler.steps import events, sparse, switches, weights
+from netc.compiler.steps import events, powers, sparse, switches, weights
 from netc.compiler.steps.variant import Variant
 from netc.compiler.steps.workspace import Step, Support, Workspace
 from netc.runtime._core import Slot
@@ -68,6 +68,7 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
     tapes = {}
     step: Step | None = writer.step(space) if hasattr(writer, "step") else None
     if step:
+        step = powers.taken_out(step, frame)
         # The kernel's slots come first, so that its source does not depend on the driver's tapes.
         tapes["first"] = frame.tape(step.first)
         tapes["second"] = frame.tape([*step.second, (Slot.ATTENTION, step.attention)])

@@ -25,6 +25,7 @@ TESTS = frozenset(("lt", "le", "eq", "ne", "isnan", "and", "or", "not"))
 DISCONTINUOUS = frozenset(("lt", "le", "eq", "ne", "steps", *STEPS))
 
 _REGULAR = TESTS | {"add", "sub", "mul", "neg", "min", "max", "select", "add_if", "linear", "steps"}
+_REGULAR |= {"abs", "sin", "cos"}
 _REGULAR |= {name for name, function in FUNCTIONS.items() if function.is_finite}
 _NONNEGATIVE = TESTS | NEVER_NEGATIVE
 _KEEPS_SIGN = SIGN_KEEPING | {"add", "mul", "div", "min"}

@@ -12,17 +12,22 @@ def step(space: Workspace) -> Step:
     graph, changes, thins = space.graph, space.network.tallied_changes, thinning.is_needed(space)
     (waiting, uniform), shape = space.draws(1, 1, 0)
     if thins:
-        total = graph.sum(thinning.ceilings(space))
+        is_squeezed = thinning.has_costly_forcing(space)
+        total = graph.sum(thinning.ceilings(space, is_tight=is_squeezed))
         time = space.ahead.time + waiting / total.call("abs")
         time = (total < math.inf).select(time, math.nan)  # The driver then takes a new window.
-        rates = thinning.rates_at(space, time.call("min", space.control[Slot.HIGH]))
-        choice = Choice(graph, changes, rates)
+        point, within = uniform * total, time.call("min", space.control[Slot.HIGH])
+        if is_squeezed:
+            rates, widths, point = thinning.squeezed(space, within, point)
+        else:
+            rates = widths = thinning.rates_at(space, within)
+        choice = Choice(graph, changes, widths)
     else:
         rates = space.ahead.rates
         choice = Choice(graph, changes, rates)
         total = choice.total
         time = space.ahead.time + waiting / total.call("abs")  # A total of -0.0 waits for ever too.
-    point = uniform * total
+        point = uniform * total
     states = choice.apply(space.next, point, may_miss=thins)
     alert = space.maybe_negative(rates) | ~(choice.total < math.inf)
     alert |= space.condition_changes(states, time)

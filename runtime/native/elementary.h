@@ -11,6 +11,15 @@
 #define NETC_LN2_HIGH 0.6931471803691238 /* 32 bits, so its whole multiples are exact. */
 #define NETC_LN2_LOW 1.9082149292705877e-10
 
+/* Thinning gives NaN where it needs no value, so that must be quick. */
+#define NETC_UNLESS_NAN(name) \
+  NETC_OUTLINE vd v_##name##_of_some(vd); \
+  NETC_INLINE vd v_##name(vd x) { \
+    if (v_bits(v_eq(x, x))) x = v_##name##_of_some(x); \
+    return x; \
+  } \
+  NETC_OUTLINE vd v_##name##_of_some(vd x)
+
 #define NETC_LEAVE_TO_C(found, is_covered, call) \
   NETC_EACH_OF(i, v_not(is_covered)) found[i] = call
 
@@ -35,10 +44,10 @@ NETC_INLINE vd v_exp_of_sum(vd x, vd low) {
   return (head + ((((1 - head) + r) + rest) + v_exp_tail(r + rest))) * v_power_of_two(rounded);
 }
 
-NETC_OUTLINE vd v_exp(vd x) {
+NETC_UNLESS_NAN(exp) {
   vm is_nothing = v_lt(x, v_all(-746));
   vd found = v_select(is_nothing, v_all(0), v_exp_of_sum(x, v_all(0)));
-  NETC_LEAVE_TO_C(found, v_or(v_lt(v_abs(x), v_all(708)), is_nothing), exp(x[i]));
+  NETC_LEAVE_TO_C(found, v_or(v_not(v_le(v_all(708), v_abs(x))), is_nothing), exp(x[i]));
   return found;
 }
 
@@ -73,7 +82,7 @@ NETC_INLINE vd v_log_plus(vd x, vd low) {
   return e * NETC_LN2_HIGH + (f - (half - (s * (half + v_log_tail(s)) + (e * NETC_LN2_LOW + low))));
 }
 
-NETC_OUTLINE vd v_log(vd x) {
+NETC_UNLESS_NAN(log) {
   vm is_zero = v_eq(x, v_all(0));
   vd found = v_select(is_zero, v_all(-INFINITY), v_log_plus(x, v_all(0)));
   NETC_LEAVE_TO_C(found, v_or(v_is_normal(x), is_zero), log(x[i]));
@@ -103,10 +112,12 @@ NETC_INLINE void netc_pow(vd *out, const vd *x, const vd *y, int count) {
   NETC_PASS(g) {
     vd y_head = v_head(y[g]), power = y_head * logs[g];
     vd found = v_exp_of_sum(power, (y[g] - y_head) * logs[g] + y[g] * rests[g]);
-    vm is_mild = v_and(v_le(v_abs(y[g]), v_all(8)), v_lt(v_abs(power), v_all(707)));
-    vm is_zero = v_and(v_eq(x[g], v_all(0)), v_lt(v_all(0), y[g]));
-    found = v_select(is_zero, v_all(0), found);
-    NETC_LEAVE_TO_C(found, v_or(v_and(v_is_normal(x[g]), is_mild), is_zero), pow(x[g][i], y[g][i]));
+    vm is_mild = v_and(v_le(v_abs(y[g]), v_all(8)), v_between(0x1p-126, x[g], 0x1p126));
+    if (__builtin_expect(v_bits(v_not(is_mild)), 0)) {
+      vm is_zero = v_and(v_eq(x[g], v_all(0)), v_lt(v_all(0), y[g]));
+      found = v_select(is_zero, v_all(0), found);
+      NETC_LEAVE_TO_C(found, v_or(is_mild, is_zero), pow(x[g][i], y[g][i]));
+    }
     out[g] = found;
   }
 }
@@ -129,15 +140,15 @@ NETC_INLINE vd v_turned_sine(vd x, uint64_t quarters) {
   return (vd)(((is_cosine & (vu)cosine) | (~is_cosine & (vu)sine)) ^ (turn >> 1 << 63));
 }
 
-NETC_OUTLINE vd v_sin(vd x) {
+NETC_UNLESS_NAN(sin) {
   vd found = v_turned_sine(x, 0);
-  NETC_LEAVE_TO_C(found, v_lt(v_abs(x), v_all(1e6)), sin(x[i]));
+  NETC_LEAVE_TO_C(found, v_not(v_le(v_all(1e6), v_abs(x))), sin(x[i]));
   return found;
 }
 
-NETC_OUTLINE vd v_cos(vd x) {
+NETC_UNLESS_NAN(cos) {
   vd found = v_turned_sine(x, 1);
-  NETC_LEAVE_TO_C(found, v_lt(v_abs(x), v_all(1e6)), cos(x[i]));
+  NETC_LEAVE_TO_C(found, v_not(v_le(v_all(1e6), v_abs(x))), cos(x[i]));
   return found;
 }
 

@@ -26,6 +26,7 @@ static uint32_t advance(netc_batch *batch) {
     for (int group = 0; group < groups; group++) netc_finish_draws(batch, batch->shape, group);
     interpret(batch->first, frame, groups);
     for (int group = 0; group < groups; group++) netc_run_routine(batch, batch->shape, group);
+    if (batch->shape.routine == NETC_POWERS) netc_run_powers(batch, batch->shape, groups);
     interpret(batch->second, frame, groups);
     for (int group = 0; group < groups; group++)
       attention |= v_bits(v_truth(flags[group])) << (group * NETC_WIDTH);

@@ -7,7 +7,7 @@
 #include "ziggurat.h"
 
 /* The routine that runs between the two stages of a step. */
-enum { NETC_NOTHING, NETC_PRINCIPAL_ROOT, NETC_POISSON };
+enum { NETC_NOTHING, NETC_PRINCIPAL_ROOT, NETC_POISSON, NETC_POWERS };
 
 typedef struct {
   int draws, exponentials, uniforms, normals; /* The first slot of the draws, and how many. */
@@ -63,6 +63,13 @@ NETC_INLINE void netc_run_routine(const netc_batch *batch, netc_shape shape, int
   if (shape.routine == NETC_POISSON) netc_leap(slots, uniforms, shape.routine_size);
 }
 
+/* The bases are replaced by their powers. The exponents follow them. */
+NETC_INLINE void netc_run_powers(const netc_batch *batch, netc_shape shape, int groups) {
+  vd *base = (vd *)batch->frame + (ptrdiff_t)shape.routine_slot * NETC_GROUPS;
+  for (int i = 0; i < shape.routine_size; i++, base += NETC_GROUPS)
+    netc_each_pow(base, base, base + shape.routine_size * NETC_GROUPS, base, groups);
+}
+
 /* The loop of a compiled kernel. Its arguments are constants, so both stages are inlined. */
 NETC_INLINE uint32_t netc_advance(netc_batch *batch, netc_shape shape, void (*first)(vd *),
                                   vm (*second)(vd *)) {
@@ -72,10 +79,16 @@ NETC_INLINE uint32_t netc_advance(netc_batch *batch, netc_shape shape, void (*fi
   do {
     for (int group = 0; group < groups; group++)
       if (netc_live_in(own.live, group)) netc_draw_words(&own, shape, group);
+    if (shape.routine == NETC_POWERS) {
+      for (int group = 0; group < groups; group++) {
+        if (netc_live_in(own.live, group)) netc_finish_draws(&own, shape, group);
+        first((vd *)own.frame + group);
+      }
+      netc_run_powers(&own, shape, groups);
+    }
     for (int group = 0; group < groups; group++) {
       if (!netc_live_in(own.live, group)) continue;
-      netc_finish_draws(&own, shape, group);
-      first((vd *)own.frame + group);
+      if (shape.routine != NETC_POWERS) netc_finish_draws(&own, shape, group), first((vd *)own.frame + group);
       netc_run_routine(&own, shape, group);
       attention |= v_bits(second((vd *)own.frame + group)) << (group * NETC_WIDTH);
     }

@@ -18,18 +18,23 @@ NETC_INLINE double factorial(double n) { return tgamma(n + 1); }
   C(X, erf) OWN(X, log1p)
 
 #define NETC_SKIP(X, name)
-#define NETC_DEFINE(X, name) NETC_LANEWISE(v_##name, name)
+#define NETC_DEFINE(X, name) \
+  NETC_UNLESS_NAN(name) { \
+    NETC_EACH_OF(i, v_eq(x, x)) x[i] = name(x[i]); \
+    return x; \
+  }
 #define NETC_CALL(X, name) X(name, v_##name(a))
 NETC_FUNCTIONS(, NETC_SKIP, NETC_DEFINE)
 
 /* Lanes often hold the same arguments, such as the time or an observation, and share one call. */
 #define NETC_SHARING(name, call) \
   NETC_INLINE void netc_shared_##name(vd *out, const vd *first, const vd *second, int count) { \
-    double a = first[0][0], b = second[0][0], value = call; \
+    double a = NAN, b = NAN, value = NAN; \
     NETC_PASS(g) { \
-      vd found = v_all(value); \
-      if (v_bits(v_or(v_ne(first[g], v_all(a)), v_ne(second[g], v_all(b))))) \
-        NETC_EACH_LANE(i) { \
+      vm is_number = v_and(v_eq(first[g], first[g]), v_eq(second[g], second[g])); \
+      vd found = v_select(is_number, v_all(value), v_all(NAN)); \
+      if (v_bits(v_and(is_number, v_or(v_ne(first[g], v_all(a)), v_ne(second[g], v_all(b)))))) \
+        NETC_EACH_OF(i, is_number) { \
           if (first[g][i] != a || second[g][i] != b) a = first[g][i], b = second[g][i], value = call; \
           found[i] = value; \
         } \

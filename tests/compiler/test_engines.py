@@ -40,15 +40,23 @@ def test_compiled_roots_and_functions(root):
     assert results[0].identical(results[1])
 
 
+def test_compiled_forcing_and_powers():
+    rows = "-> A | (2 + sin(t)) * exp(-t / 9) * 30; A -> B | A^0.9 * (1 + B^1.1)^-0.2; B -> | B"
+    results = [
+        run(model("A = 30, B = 0", rows), 9, "gillespie", runs=37, engine=engine)
+        for engine in ("compiled", "interpreted")
+    ]
+    assert results[0].identical(results[1])
+
+
 def test_only_an_edited_rate_needs_a_new_kernel(empty_cache):
     def births(rate, **options):
         subject = model(
             "X = 0", f"-> X | {rate}", parameters="k = 1, m = 2", scenarios="more: k = 50 * m"
         )
         subject.simulate(1)
-        return float(
-            subject.simulate(1, "gillespie", runs=200, seed=1, **options)["X"][:, -1].mean()
-        )
+        result = subject.simulate(1, "gillespie", runs=200, seed=1, engine="compiled", **options)
+        return float(result["X"][:, -1].mean())
 
     assert births("k * (X < 500)") == pytest.approx(1, abs=0.3)
     assert births("k * (X < 500)", params={"k": 30}, initial={"X": 5}) == pytest.approx(35, abs=2)

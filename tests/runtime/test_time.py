@@ -145,3 +145,19 @@ def test_switches_that_pile_up_without_end_are_an_error(method):
     subject = model("X = 0", events="when mod(1, t) > t / 2: X = X + 1")
     with pytest.raises(netc.SimulationError, match="changes too often"):
         run(subject, 1, method, dt=0.1)
+
+
+def test_a_forcing_that_is_seldom_evaluated_still_sets_the_law():
+    """Most candidates are taken by a floor. The count is Poisson, so a bias of 0.1% would show."""
+    subject = model("X = 0, Y = 0", "-> X | 3000 * (1 + 0.9 * sin(t)) * exp(-t / 9); -> Y | 500")
+    result = run(subject, [0, 2, 7], "gillespie", runs=1500)
+    for column, end in enumerate((2, 7), 1):
+        mean = quad(lambda t: 3000 * (1 + 0.9 * np.sin(t)) * np.exp(-t / 9), 0, end)[0]
+        assert_mean(result["X"].values[:, column], mean)
+        assert_mean(result["Y"].values[:, column], 500 * end)
+
+
+@pytest.mark.parametrize("rate", ["5 + 1e-9 * log(10 - t)", "5 + 1e-9 * asin(t / 10)"])
+def test_a_forcing_that_ends_is_found_behind_its_floor(rate):
+    with pytest.raises(netc.SimulationError, match="at t = 10"):
+        run(model("X = 0", f"-> X | {rate}"), 13, "gillespie")
