@@ -124,6 +124,7 @@ def factored_polynomial(expression: Any) -> Any:
     return sp.Mul(*found, sp.factor(rest) if len(rest.free_symbols) <= 8 else sp.factor_terms(rest))
 
 
+@lru_cache(256)
 def factored(expression: Any) -> Any:
     """As a product of polynomials, apart from the factors that are too long for that."""
 

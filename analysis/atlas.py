@@ -10,7 +10,7 @@ import numpy as np
 from netc._errors import AnalysisError
 from netc.analysis import continuation
 from netc.analysis.continuation import UPRIGHT, Change, Curve, turning
-from netc.analysis.equilibria import equilibria, judge
+from netc.analysis.equilibria import equilibria, judge, viable
 from netc.analysis.faces import Axis, Face, Node, closure
 from netc.analysis.family import Family
 from netc.analysis.system import Mask
@@ -27,7 +27,7 @@ class Mark:
     state: Floats
     period: float | None = None
 
-    def is_at(self, other: "Mark", axis: Axis) -> bool:
+    def is_at(self, other: "Mark | Node", axis: Axis) -> bool:
         near = 1e-6 * axis.slope(axis.place(self.value))
         floor = 1e-9 * self.state.max()
         return abs(self.value - other.value) <= near and np.allclose(
@@ -150,7 +150,8 @@ class Atlas:
         self._curves.append(curve)
         self.has_continuum |= curve.nodes[0].face.is_continuum
         self.is_cut_short = len(self._curves) >= _MOST_CURVES
-        nodes = continuation.with_dips(curve.nodes)
+        is_loop = curve.ends[0] == "loop"
+        nodes = continuation.with_dips(_reopened(curve.nodes) if is_loop else curve.nodes)
         is_line = len(nodes) > 8 and not any(map(turning, nodes))
         self.lines += [nodes[0].value] * is_line
         found = sorted(continuation.changes(nodes), key=lambda change: change.position)
@@ -167,17 +168,33 @@ class Atlas:
             turns = turning(first) * turning(second) < 0 and index not in map(int, cuts)
             if turns and (fork := self._fork(first, second)):
                 cuts[index + 0.5] = fork
-        start = len(self.stretches)
+        stretches = self._cut(nodes, cuts, is_loop=is_loop)
+        self.stretches += stretches
+        self._finish(nodes[::-1], -1, curve.ends[0], stretches[0])
+        self._finish(nodes, 1, curve.ends[1], stretches[-1])
+
+    def _cut(self, nodes: list[Node], cuts: dict[float, Mark], *, is_loop: bool) -> list[Stretch]:
         bounds = [(-1.0, []), *((at, [cuts[at]]) for at in sorted(cuts)), (len(nodes), [])]
+        parts: list[list[Mark | Node]] = []
         for (low, before), (high, after) in pairwise(bounds):
             inner = [node for index, node in enumerate(nodes) if low < index < high]
-            inner = inner or [continuation.middle(nodes, low, high)]
-            whole: list[Mark | Node] = [*before, *inner, *after]
-            self.stretches.append(
-                Stretch([n.value for n in whole], [n.state for n in whole], _stability(inner))
+            parts.append([*before, *(inner or [continuation.middle(nodes, low, high)]), *after])
+        if is_loop and cuts:  # Where it was entered is no special point.
+            parts[0] = parts.pop()[:-1] + parts[0]
+
+        def has_length(part: list[Mark | Node]) -> bool:
+            """One point may be found twice, or at the very end of the span."""
+            marks = [each for each in part if isinstance(each, Mark)]
+            return not marks or not all(marks[0].is_at(each, self.axis) for each in part)
+
+        return [
+            Stretch(
+                [each.value for each in part],
+                [each.state for each in part],
+                _stability([each for each in part if isinstance(each, Node)]),
             )
-        self._finish(nodes[::-1], -1, curve.ends[0], self.stretches[start])
-        self._finish(nodes, 1, curve.ends[1], self.stretches[-1])
+            for part in list(filter(has_length, parts)) or parts
+        ]
 
     def _fork(self, first: Node, second: Node) -> Mark | None:
         """Where a curve turns with no change of stability, it is the side of a pitchfork."""
@@ -224,7 +241,9 @@ class Atlas:
             kind = "corner"
         elif change.test >= inner:
             self._seeds.append(seed := self.invaded(node, change.test - inner))
-            kind = "degenerate" if seed is None and node.face.is_continuum else "transcritical"
+            is_over = seed is None and _burns_out(node.face, change.test - inner)
+            self.has_continuum |= is_over
+            kind = "degenerate" if is_over else "transcritical"
         elif abs((root := node.eigenvalues[change.test]).imag) > 1e3 * abs(root.real) + 1e-8 * abs(
             node.eigenvalues
         ).max(initial=0):
@@ -252,6 +271,20 @@ class Atlas:
         if count > 1 or len(sides) != 2:
             return "branching"
         return "pitchfork" if sides[0] * sides[1] > 0 else "transcritical"
+
+
+def _reopened(loop: list[Node]) -> list[Node]:
+    """From the node that is farthest from any change of stability."""
+    start = int(np.argmax([np.abs(node.growth).min(initial=np.inf) for node in loop[:-1]]))
+    return [*loop[start:-1], *loop[: start + 1]]
+
+
+def _burns_out(face: Face, block: int) -> bool:
+    """Whether an invader uses up what it lives on, so that no equilibrium has it."""
+    invaded = face.support.copy()
+    invaded[face.blocks[block]] = True
+    lasting = viable(face.system, closure(face, invaded), face.changes)
+    return face.is_continuum or (lasting is not None and not lasting[face.blocks[block]].any())
 
 
 def _filled(face: Face, state: Floats, value: float) -> Floats:

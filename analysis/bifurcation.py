@@ -19,6 +19,8 @@ from netc.runtime.program import Floats
 
 CAVEAT = "The search for branches is numerical, among states of 0 or more, and may miss some."
 
+_FAR = 100
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Point(Printable):
@@ -152,8 +154,12 @@ def _span(family: Family, span: Any) -> tuple[float, float]:
             grid = numbers.grid(*search_range(family))
             for found in filter(None, (numbers.crossings(grid, d) for d in numbers.diseases)):
                 crossings.append(min(found, key=lambda value: abs(value - family.value)))
+        # One disease's threshold, decades away, must not squeeze that of another.
+        near = [
+            v for v in crossings if abs(family.value) / _FAR < abs(v) < abs(family.value) * _FAR
+        ]
         if crossings:
-            return around(family, crossings)
+            return around(family, near or crossings)
         return around(family, [2.5 * family.value])
     try:
         low, high = map(float, () if isinstance(span, str) else span)
@@ -187,12 +193,13 @@ def _annotate(atlas: Atlas) -> None:
     if imports := rest.without_imports(family.at(atlas.axis.spread(2)[1]), infected)[1]:
         system.note(
             f"Infection arrives from outside ({listed(system.row_names(imports))}), so no branch "
-            "is free of disease, and none need cross where R0 = 1."
+            "is free of disease, and none need cross where R0 = 1. The threshold leaves these "
+            "rows out, and the diagram keeps them."
         )
     if family.has_kinks:
         system.note(
-            "Some rates have a kink or a jump. A change of stability at a kink is a 'corner', and "
-            "a branch ends at a jump."
+            "Some rates have a kink or a jump. A change of stability at a kink is called a "
+            "corner, and a branch ends at a jump."
         )
     if atlas.lines:
         system.note(f"At {where(atlas.lines)} there is a whole line of equilibria.")

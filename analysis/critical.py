@@ -95,8 +95,8 @@ class Threshold(Printable):
     def _blocks(self) -> list[Block]:
         name = self.parameter
         blocks: list[Block] = [
-            f"{self.label} is 1 at {name} = {figure(self.value)}, and below 1 just "
-            f"{'below' if self.rises else 'above'} that. At the model's {name} = "
+            f"{self.label} is 1 at {name} = {figure(self.value)}, where it "
+            f"{'rises' if self.rises else 'falls'} as {name} grows. At the model's {name} = "
             f"{figure(self.current)} it is {figure(self.r0)}."
         ]
         if self.formula is not None:
@@ -111,7 +111,12 @@ class Threshold(Printable):
         ]
         blocks.append([[name, "direction", "a", "b"], *rows])
         if self.direction:
-            blocks.append(f"The bifurcation is {self.direction}: {_MEANINGS[self.direction]}.")
+            system = self._system
+            imports = rest.without_imports(system, system.infected(system.diseases))[1]
+            subject = "Without the infection that arrives from outside, the" if imports else "The"
+            blocks.append(
+                f"{subject} bifurcation is {self.direction}: {_MEANINGS[self.direction]}."
+            )
         return blocks
 
 
@@ -189,4 +194,9 @@ def _why_not(numbers: Numbers, grid: Floats, disease: str | None) -> str:
         reason += f". It is 1 at {name} = {figure(nearest)}, outside the declared range"
     if disease is None and (own := [d for d in numbers.diseases if numbers.crossings(grid, d)]):
         reason += f". The R0 of {listed(own)} alone does cross 1: name the disease"
+    if family.system.network.events:
+        reason += (
+            ". The model's events are left out: r0(model, period=...) and r0_map(model, ..., "
+            "period=...) follow those that repeat"
+        )
     return reason

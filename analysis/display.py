@@ -23,14 +23,21 @@ class Formula(NamedTuple):
         return self.value.arguments if is_chain else [self.value]
 
     def __str__(self) -> str:
-        sides = [
-            written(side, gap="") if isinstance(side, Call | float) else str(side)
-            for side in self.sides
-        ]
+        sides = list(map(_written, self.sides))
         number = (
             [] if self.number is None or figure(self.number) in sides else [figure(self.number)]
         )
         return " = ".join([self.label, *sides, *number])
+
+
+def _written(side: Any) -> str:
+    if isinstance(side, Call | float):
+        return written(side, gap="")
+    if "Piecewise(" not in (text := str(side)):
+        return text
+    from netc.compiler.derivation.from_sympy import to_expression
+
+    return written(to_expression(side, {}), gap="")
 
 
 # A paragraph, a formula, or a table whose first row is its heading.

@@ -201,7 +201,7 @@ def on_face(
     """The equilibria at which exactly these diseases are present."""
     changes = system.changes if changes is None else changes
     absent = system.infected(name for name in system.diseases if name not in present)
-    support = _viable(system, ~absent, changes)
+    support = viable(system, ~absent, changes)
     if support is None or not all(support[system.diseases[name]].any() for name in present):
         return []
     anchor = rest.recovery(system, absent) @ system.initial
@@ -210,7 +210,7 @@ def on_face(
     return _search(system, support, system.totals(support | (anchor > 0), changes), anchor, changes)
 
 
-def _viable(system: System, support: Mask, changes: Floats) -> Mask | None:
+def viable(system: System, support: Mask, changes: Floats) -> Mask | None:
     """The support without the states that only drain, or None if no equilibrium can have it."""
     while True:
         rates = finite(system.rates(system.samples(support, 4) * [1, 1e-4, 1e-2, 1e2]))
@@ -228,10 +228,8 @@ def _faces(system: System, *, has_diseases: bool) -> list[Mask]:
         candidates = np.array(list(product([True, False], repeat=system.size)))
     else:
         candidates = np.ones((0 if has_diseases else 1, system.size), bool)
-    viable = (_viable(system, support, system.changes) for support in candidates)
-    return list({face.tobytes(): face for face in viable if face is not None}.values())[
-        :_MOST_FACES
-    ]
+    faces = (viable(system, support, system.changes) for support in candidates)
+    return list({face.tobytes(): face for face in faces if face is not None}.values())[:_MOST_FACES]
 
 
 def _starts(system: System, support: Mask) -> Iterator[Floats]:

@@ -164,7 +164,8 @@ class Formulas:
         @cache
         def slope(rate: Any, j: int) -> Any:
             alone = rate.xreplace(empty | {states[j]: states[j]})
-            return derivative(alone, states[j], notation.states).xreplace(self.at)
+            found = derivative(alone, states[j], notation.states).xreplace(self.at)
+            return notation.decided(found)
 
         def row(weights: Floats, rates: Mapping[int, Any]) -> list[Any]:
             return [
@@ -305,7 +306,8 @@ class Formulas:
             blocks.append(f"Of this, {listed(shares)}.")
         return blocks
 
-    def legend(self) -> list[Block]:
+    def legend(self, *, in_order: bool = False) -> list[Block]:
+        """`in_order`, each symbol is defined before it is used."""
         if not (notation := self.notation):
             return []
         used = notation.used(self.roots)
@@ -318,7 +320,8 @@ class Formulas:
         ]
         opening = "The disease-free state" if self.free else "The state that is invaded"
         blocks: list[Block] = [f"{opening}:", *lines] if lines else []
-        return blocks + notation.legend(self.roots)
+        symbols = notation.legend(self.roots)
+        return symbols + blocks if in_order else blocks + symbols
 
 
 def _label(name: str) -> str:

@@ -217,6 +217,14 @@ class Notation:
     def agrees(self, formula: Any, value: float, scale: float = 1e-3) -> bool:
         return math.isclose(self.evaluate(formula), value, rel_tol=1e-6, abs_tol=1e-9 * scale)
 
+    def decided(self, expression: Any) -> Any:
+        """Without the cases that arise only if a positive quantity, such as a capacity, is not."""
+        for kink in expression.atoms(sp.Piecewise, sp.Min, sp.Max):
+            signed = {s: sp.Dummy(positive=True) for s in kink.free_symbols if self.evaluate(s) > 0}
+            plain = kink.xreplace(signed).xreplace({dummy: s for s, dummy in signed.items()})
+            expression = expression.xreplace({kink: plain})
+        return expression
+
     def shortest(self, expression: Any, more: Mapping[Any, Any] | None = None) -> Any:
         """Exit rates and brackets are opened only where something then cancels."""
         forms = [expression]

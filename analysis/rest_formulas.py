@@ -91,16 +91,16 @@ class RestFormulas:
             return blocks
         numbers = self.numbers
         said = notation.used(numbers.roots) if numbers and after_numbers else []
-        if numbers:
-            own = notation.used(numbers.roots)
-            needed = [s for s in notation.used(shown) if s in own and s not in said]
-            needed = [s for s in needed if s not in notation.exits and s not in notation.starts]
-            blocks += (
-                ["Here, from the disease-free state:", *map(notation.line, needed)]
-                if needed
-                else []
-            )
-        return [*blocks, *notation.legend(shown, said)]
+        if after_numbers:  # As in a paper, where a symbol is defined before it is used.
+            return [*notation.legend(shown, said), *self._borrowed(notation, shown, said), *blocks]
+        return [*blocks, *self._borrowed(notation, shown, said), *notation.legend(shown, said)]
+
+    def _borrowed(self, notation: Notation, shown: list[Any], said: list[Any]) -> list[Block]:
+        own = notation.used(self.numbers.roots) if self.numbers else []
+        needed = [s for s in notation.used(shown) if s in own and s not in said]
+        needed = [s for s in needed if s not in notation.exits and s not in notation.starts]
+        opening = "Here, from the disease-free state:"
+        return [opening, *map(notation.line, needed)] if needed else []
 
 
 def _numbers(system: System) -> Formulas | None:

@@ -85,7 +85,7 @@ class ReproductionNumber(Printable):
     def abbreviations(self) -> "dict[str, Abbreviation]":
         return self._forms.abbreviations()
 
-    def _blocks(self) -> list[Block]:
+    def _blocks(self, *, symbols_first: bool = False) -> list[Block]:
         occupied = [f"{name} = {figure(value)}" for name, value in self.state.items() if value]
         rows = [[name, figure(value)] for name, value in self.by_disease.items()]
         overall = [["overall", figure(self.value)]] if len(rows) > 1 else []
@@ -95,12 +95,14 @@ class ReproductionNumber(Printable):
             routes = ([n, listed(loop.diseases), figure(loop.value)] for n, loop in loops.items())
             blocks.append([["route", "of", "number"], *routes])
         blocks.append(f"At {self._where}: {listed(occupied) or 'all states are 0'}.")
+        legend = self._forms.legend(in_order=symbols_first)
+        blocks += legend if symbols_first else []
         for name in self.by_disease:
             blocks.append(
                 f"New infections of {name}: {listed(self.new_infections[name]) or 'none'}."
             )
             blocks += self._forms.blocks(name, said)
-        return [*blocks, *self._forms.legend()]
+        return blocks if symbols_first else blocks + legend
 
 
 def generations(system: System, free: rest.DiseaseFree) -> tuple[Generation, dict[str, Generation]]:

@@ -1,6 +1,7 @@
 """Bifurcation diagrams, and R0 against a parameter."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ _LINES: dict[str, dict[str, Any]] = {
     "unstable": {"ls": (0, (4, 2.5)), "lw": 1.2},
     "neutral": {"ls": ":", "lw": 1.5},
 }
+_BENEATH: dict[str, Any] = {"lw": 5, "alpha": 0.35, "zorder": 1.5, "solid_capstyle": "butt"}
 _MARKERS = {"transcritical": "o", "fold": "s", "hopf": "D", "pitchfork": "^", "corner": "v"}
 _POINT: dict[str, Any] = {"ls": "", "ms": 5.5, "mfc": "white", "mec": "black", "zorder": 3}
 _GUIDE: dict[str, Any] = {"color": "0.8", "lw": 0.8, "zorder": 1}
@@ -46,8 +48,7 @@ def draw(
     colours[()] = "0.25" if result.diseases else "C0"
     for axes, (title, states) in zip(grid(figure, len(panels)), panels.items(), strict=True):
         heights = [sum(branch.states[s] for s in states) for branch in result.branches]
-        for branch, x, y in zip(result.branches, places, heights, strict=True):
-            axes.plot(x, y, color=colours[branch.present], **_LINES[branch.stability])
+        _lines(axes, result.branches, places, heights, colours)
         marked = [sum(point.state[s] for s in states) for point in result.points]
         for point, y in zip(result.points, marked, strict=True):
             axes.plot(across(point.value), y, marker=_MARKERS.get(point.kind, "X"), **_POINT)
@@ -75,6 +76,41 @@ def draw(
     if result.span[0] <= result.current <= result.span[1]:
         keys["model's value"] = Line2D([], [], **_GUIDE)
     legend(figure, keys)
+
+
+def _lines(
+    axes: Axes, branches: list[Any], places: list[Any], heights: list[Any], colours: dict[Any, str]
+) -> None:
+    has_floor = any(not b.present and not y.any() for b, y in zip(branches, heights, strict=True))
+    broken: dict[str, list[Any]] = {}
+    for branch, x, y in zip(branches, places, heights, strict=True):
+        style = {"color": colours[branch.present], **_LINES[branch.stability]}
+        if has_floor and branch.present and not y.any():  # Another disease's, on the same line.
+            if branch.stable:
+                axes.plot(x, y, **style | _BENEATH)
+        elif branch.stable:
+            axes.plot(x, y, **style)
+        else:
+            axes.plot(*_once(x, y, broken.setdefault(branch.stability, [])), **style)
+
+
+def _once(x: Any, y: Any, drawn: list[Any]) -> Any:
+    """Without what retraces the pieces in `drawn`, which it joins. Dashes on dashes look solid."""
+    ways = np.sign(np.diff(x))
+    turns = (np.flatnonzero(ways[1:] * ways[:-1] < 0) + 1).tolist()
+    parts = []
+    for start, stop in pairwise([0, *turns, len(x) - 1]):
+        piece = np.array([x[start : stop + 1], y[start : stop + 1]])
+        is_old = np.zeros(piece.shape[1], bool)
+        for across, up in drawn:
+            there = np.interp(piece[0], across, up, np.nan, np.nan)
+            is_old |= np.abs(there - piece[1]) <= 2e-3 * np.ptp(up) + 1e-9 * up.max()
+        drawn.append(piece[:, np.argsort(piece[0])])
+        # A point stays if a step to either side of it is new.
+        is_new = ~(is_old[1:] & is_old[:-1])
+        is_kept = np.append(is_new, False) | np.append(False, is_new)
+        parts.append(np.where(is_kept, piece, np.nan))
+    return np.hstack(parts)
 
 
 def _soars(places: list[Any]) -> bool:

@@ -299,3 +299,46 @@ def test_the_commands():
     found = run(commands.bifurcation, "--span", "0", "1e-4", "--set", "gamma=0.2")
     assert found["points"][0]["value"] == pytest.approx(2e-5)
     assert run(commands.threshold, "--set", "gamma=0.3")["value"] == pytest.approx(3e-5)
+
+
+def test_a_closed_epidemic_has_no_crossing_though_the_recovered_count_in_n():
+    rows = "S -> I | b * S * I / (S + I + R); I -> R | 0.1 * I"
+    closed = model("S = 990, I = 10, R = 0", rows, parameters="b = 0.3", diseases="d: I")
+    assert points(netc.bifurcation(closed, "b")) == exactly(("degenerate", 0.1))
+
+
+@slow
+@pytest.mark.parametrize("k", [0.06, 0.062])
+def test_a_closed_branch_is_cut_only_at_its_points(k):
+    """Gray and Scott's folds are at F = 4 (F + k)². With k = 0.06 the model's own F is one."""
+    rows = f"u + v -> 2 v | u * v^2; -> u | F; u -> | F * u; v -> | (F + {k}) * v"
+    found = netc.bifurcation(model("u = 1, v = 0.1", rows, parameters="F = 0.04"), "F", (0, 1))
+    low, high = sorted(np.roots([4, 8 * k - 1, 4 * k**2]))
+    hopf = found.points[1].value
+    ends = sorted(b.values[[0, -1]].round(9).tolist() for b in found.branches[1:])
+    assert np.array(ends) == pytest.approx(np.array([[low, hopf], [low, high], [hopf, high]]))
+
+
+@slow
+def test_a_corner_that_turns_leaves_no_branch_of_no_length():
+    rows = "-> S | 16; S -> | 0.1 * S; S -> I | b * S * I; I -> | 0.4 * I + 1.5 * min(I, 5)"
+    treated = model("S = 100, I = 1", rows, parameters="b = 0.01", diseases="d: I")
+    assert min(np.ptp(b.values) for b in netc.bifurcation(treated, "b", (0, 0.05)).branches) > 1e-3
+
+
+@slow
+def test_dashes_are_not_drawn_twice_nor_painted_over():
+    """R0 = 8 p (1 - p) goes from 1 to 2 and back, and b is present only where a is not."""
+    rows = "S -> A | 8 * p * (1 - p) * S * A; A -> S | A; S -> B | 0.5 * S * B; B -> S | B"
+    pair = model("S = 0.8, A = 0.1, B = 0.1", rows, parameters="p = 0.3", diseases="a: A; b: B")
+    branches.draw(figure := Figure(), netc.bifurcation(pair, "p", (0, 1)), ["a", "b"], kind="r0")
+    for axes in figure.axes:
+        dashed = [line.get_xdata() for line in axes.lines if line.get_linestyle() == "--"]
+        assert sum(np.nansum(np.abs(np.diff(x))) for x in dashed) == pytest.approx(1, abs=0.1)
+    layers = {line.get_color(): line.zorder for line in figure.axes[1].lines}
+    assert layers["C0"] < 2 <= layers["0.25"]
+
+
+@slow
+def test_a_far_threshold_does_not_squeeze_a_near_one():
+    assert netc.bifurcation(netc.load("shah2021"), "mu").span == (0, 0.8)

@@ -149,3 +149,18 @@ def test_the_critical_vaccination_rate_of_a_closed_population():
     found = netc.threshold(subject, "phi")
     assert found.value == pytest.approx(0.075)
     assert same(found.formula, "w*(beta*(S + V)/g - 1)")
+
+
+def test_a_capacity_is_positive_and_other_cases_stay():
+    treated = sis("b", "b = 4, k = 2, C = 0.1", "; I -> S | k * min(I, C)")
+    assert str(netc.r0(treated).formulas["d"]) == "b/(k + 1)"
+    capped = sis("b", "b = 4, k = 2, C = 0.5", "; I -> S | (k if k > C else C) * I")
+    assert "Piecewise" not in (text := repr(netc.threshold(capped, "b")))
+    assert "k > C" in text or "C < k" in text
+
+
+def test_a_refusal_says_that_events_are_left_out():
+    rows, pulse = "S -> I | 4 * S * I; I -> S | I", "every 1: S = (1 - p) * S"
+    pulsed = model("S = 0.9, I = 0.1", rows, parameters="p = 0.5", events=pulse, diseases="d: I")
+    with pytest.raises(netc.AnalysisError, match=r"events are left out: r0\(model, period"):
+        netc.threshold(pulsed, "p")
