@@ -28,26 +28,40 @@ from netc.grammar.diagnostics import Report as Diagnostics
 from netc.grammar.parser import event_texts
 from netc.grammar.text import normalise
 from netc.report import derivation, document, plot, reproduction
-from netc.report.document import Block, Cell, Equations, Heading, Math, Picture, Table, Text
+from netc.report.document import (
+    Block,
+    Cell,
+    Command,
+    Equations,
+    Heading,
+    Math,
+    Picture,
+    Table,
+    Text,
+)
 from netc.report.figures import branches, diagram
 from netc.report.findings import Findings, analyse
 from netc.report.leading import leading
 from netc.report.mathematics import DIFFERENTIAL
 from netc.report.prose import Prose
+from netc.runtime.program import Floats
 from netc.simulation import starts
 from netc.simulation.calls import simulate
 from netc.simulation.describe import describe
 from netc.simulation.inputs import Overrides
 from netc.simulation.model import LoadedModel
+from netc.simulation.paths import coarseness
 
 _MOST_STEPS = 5_000_000
 _MOST_VALUES = 400
 _MOST_COLUMNS = 5
-_CURVE_POINTS = 1001
+_POINTS, _CURVE_POINTS = 101, 1001
 _OPENINGS = {
     "Invasion": "Each number is that of a disease which is rare where the others have settled. It "
     "can invade if the number exceeds 1.",
-    "Extinction": "These are the probabilities that one case starts no outbreak, from the "
+    "Thresholds under noise": "The exponent is the almost sure growth rate of rare cases under "
+    "the environmental noise. They die out if it is negative.",
+    "Extinction": "The probability that one case starts no outbreak comes from the "
     "branching process near the disease-free state.",
 }
 
@@ -101,9 +115,11 @@ class Report:
         return self.pictures[-1]
 
     def _plot(self, subject: Any, caption: str, variables: Sequence[str] | None = None) -> Picture:
-        return self._picture(
-            plot.draw(Figure(layout="constrained"), subject, variables, paths=3), caption
-        )
+        drawn = plot.draw(Figure(layout="constrained"), subject, variables, paths=3)
+        if remark := drawn.get_suptitle():  # In print, a remark belongs in the caption.
+            caption += " " + " ".join(remark.split()).removesuffix(" Ask for more.")
+            drawn.suptitle("")
+        return self._picture(drawn, caption)
 
     def _diagram(self) -> list[Block]:
         drawn = Figure()
@@ -205,6 +221,11 @@ class Report:
                     self._plot(indices, f"The largest sensitivity indices of R_{name}.")
                     for name, indices in found.sensitivities.items()
                 ]
+            elif title == "Extinction":
+                for name, chances in found.extinctions.items():
+                    certain = f"For {name} it is 1, whichever state the case is in."
+                    is_certain = set(chances.values()) == {1}
+                    blocks += [certain] if is_certain else map(self._block, chances._blocks())
             else:
                 blocks += map(self._block, content)
         return blocks
@@ -243,16 +264,27 @@ class Report:
         """With names as mathematics, and a table in parts if it is too wide for the page."""
         parts: list[Block] = []
         for block in blocks:
-            if isinstance(block, Table) and len(block.rows[0]) > _MOST_COLUMNS + 1:
-                parts += [
-                    Table([[row[0], *row[start : start + _MOST_COLUMNS]] for row in block.rows])
-                    for start in range(1, len(block.rows[0]), _MOST_COLUMNS)
-                ]
-            else:
-                parts.append(block)
+            parts += self._tables(block) if isinstance(block, Table) else [block]
+            if isinstance(block, Equations):
+                self.prose.names |= {family(a) for a, _ in block.pairs if isinstance(a, str)}
         return list(map(self.prose.block, parts))
 
-    def _ensemble(self, until: float) -> tuple[xr.Dataset, list[str]]:
+    def _tables(self, whole: Table) -> list[Block]:
+        """Each part leaves out the states that are 0 throughout it."""
+
+        def is_empty(row: Sequence[Cell]) -> bool:
+            return row[0] in self.network.state_index and all(cell == "0" for cell in row[1:])
+
+        parts = [
+            [[row[0], *row[start : start + _MOST_COLUMNS]] for row in whole.rows]
+            for start in range(1, len(whole.rows[0]), _MOST_COLUMNS)
+        ]
+        tables: list[Block] = [Table([row for row in rows if not is_empty(row)]) for rows in parts]
+        if whole.rows[0][0] or not any(is_empty(row) for rows in parts for row in rows):
+            return [Table(rows) for rows in parts]
+        return [*tables, "States that are not listed are 0."]
+
+    def _ensemble(self, times: Floats) -> tuple[xr.Dataset, list[str]]:
         """By the method asked for, or else by the first that suits the model."""
         usual = self.network.defaults.get("method", "ode")
         suited = [*([] if usual == "ode" else [str(usual)]), "tau_leap", "euler_maruyama", "ode"]
@@ -263,19 +295,21 @@ class Report:
         reason = starts.are_not_counts(self.network, first)
         if reason and not is_settled and defaults.get("noise") != "environmental":
             remark = f"{reason}, and only the ODE is shown. For the noise, {sizing.REMEDY}."
-            return self._simulate(until, "ode", None), [remark]
+            return self._simulate(times, "ode", None), [remark]
         if "dt" in self.network.defaults and usual == "ode" and not self.options["method"]:
             # A default step asks for the SDE, unless counts are too small for it.
             with (
                 suppress(SimulationError, AccuracyWarning),
                 warnings.catch_warnings(action="error", category=AccuracyWarning),
             ):
-                return self._simulate(until, "euler_maruyama", None), []
+                # Counts that are too small mostly show early, which spares the whole run.
+                self._simulate(times[: len(times) // 20 + 2], "euler_maruyama", None)
+                return self._simulate(times, "euler_maruyama", None), []
         for method in [self.options["method"]] if self.options["method"] else suited:
             dt = "auto" if method == "tau_leap" and usual != method else None
             with warnings.catch_warnings(record=True, action="always") as caught:
                 try:
-                    result = self._simulate(until, method, dt)
+                    result = self._simulate(times, method, dt)
                 except SimulationError as error:
                     if self.options["method"] or method == "ode":
                         raise
@@ -284,11 +318,11 @@ class Report:
             return result, remarks + [f"Caution: {warning.message}" for warning in caught or ()]
         raise AssertionError
 
-    def _simulate(self, until: float, method: str, dt: str | None) -> xr.Dataset:
+    def _simulate(self, times: Floats, method: str, dt: str | None) -> xr.Dataset:
         runs, seed = None if method == "ode" else self.options["runs"], self.options["seed"]
         return simulate(
             self.model,
-            until,
+            times,
             method=method,
             runs=runs,
             seed=seed,
@@ -298,6 +332,12 @@ class Report:
             engine="interpreted",
         )
 
+    def _are_too_few(self, until: float, points: int) -> bool:
+        """Whether so many outputs miss much of the ODE's path."""
+        with suppress(SimulationError), warnings.catch_warnings(action="ignore"):
+            return bool(coarseness(self._simulate(np.linspace(0, until, points), "ode", None)))
+        return False
+
     def _simulations(self) -> list[Block]:
         model, network = self.model, self.network
         ends = [
@@ -306,7 +346,9 @@ class Report:
         until = self.options["until"] or float(network.defaults.get("until", min([100, *ends])))
         if reason := network.series_lack(0, until):
             return [Heading("Simulations"), f"None is shown, because {reason}."]
-        result, remarks = self._ensemble(until)
+        usual = int(network.defaults.get("points", _POINTS))
+        points = max(usual, _CURVE_POINTS) if self._are_too_few(until, usual) else usual
+        result, remarks = self._ensemble(np.linspace(0, until, points))
         about, runs = result.attrs, result.sizes.get("run")
         caption = (
             f"{runs} runs by the method {about['method']}, around the solution of the ODE."
@@ -333,7 +375,7 @@ class Report:
         ]
         heads = ["Output", "Run", "Min", "Max", "Mean", "Range", "Time average", "Extinct at"]
         blocks += [
-            "These are the first runs' statistics over time.",
+            "These are the first runs' statistics over time:",
             self.prose.block(Table([heads, *([Math(r[0]), *r[1:]] for r in rows)])),
         ]
         settings = "".join(
@@ -341,12 +383,15 @@ class Report:
         )
         if about["method"] == "tau_leap" and "dt" not in about:
             settings += " --dt auto"
+        settings += f" --points {points}" if points != usual else ""
         source = Path(model._source.file).name
         return [
             *blocks,
             Heading("To repeat this"),
             f"Made by netc {VERSION} from {source}, whose hash is {about['model_hash']}. The "
             "simulation is:",
-            f"netc run {source} --method {about['method']} --until "
-            f"{until:g}{f' --runs {runs}' if runs else ''}{settings}",
+            Command(
+                f"netc run {source} --method {about['method']} --until "
+                f"{until:g}{f' --runs {runs}' if runs else ''}{settings}"
+            ),
         ]

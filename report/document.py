@@ -35,6 +35,10 @@ class Heading(NamedTuple):
     text: str
 
 
+class Command(NamedTuple):
+    text: str
+
+
 class Table(NamedTuple):
     rows: Sequence[Sequence[Cell]]  # The first is the heading.
 
@@ -70,7 +74,7 @@ class Picture(NamedTuple):
     inches: float  # Its natural width.
 
 
-Block = str | Text | Heading | Table | Equations | Matrix | Picture
+Block = str | Text | Heading | Command | Table | Equations | Matrix | Picture
 
 
 def _plain(cell: Cell) -> str:
@@ -105,6 +109,8 @@ def as_text(title: str, blocks: Sequence[Block]) -> str:
                     table([[_plain(Math(e)) for e in row] for row in block.rows], ""), "    "
                 )
             )
+        elif isinstance(block, Command):
+            parts.append(block.text)
         elif isinstance(block, str | Text):
             parts.append(textwrap.fill(_plain(block), 100))
     return "\n\n".join(parts) + "\n"
@@ -117,9 +123,15 @@ def _pieces(cell: Math | Change, style: Latex) -> list[str]:
     return [*left, style.sign("→") + right[0], *right[1:]]
 
 
-def _equation(left: Expr, right: Expr, style: Latex) -> list[str]:
+def _terms(left: Expr, right: Expr, style: Latex) -> list[list[str]]:
+    """An equation's pieces, by product. A line breaks inside one only if it must."""
     first, *rest = pieces(right, style)
-    return ["".join(pieces(left, style)) + style.sign("=") + first, *rest]
+    terms = [["".join(pieces(left, style)) + style.sign("=") + first]]
+    for piece in rest:
+        if not piece.startswith(style.sign("")):
+            terms.append([])
+        terms[-1].append(piece)
+    return terms
 
 
 _MOST_ROWS_UNBROKEN = 7  # Such a table stays on one page, and fits the room below a heading.
@@ -135,10 +147,12 @@ _PREAMBLE = r"""\documentclass[10pt,a4paper]{article}
 \setlength{\lineskip}{3pt}
 \setlength{\emergencystretch}{3em}
 \newcolumntype{P}[1]{>{\raggedright\arraybackslash}p{\dimexpr#1\linewidth-2\tabcolsep\relax}}
-% Keeps a heading from standing alone at the foot of a page.
-\newcommand{\room}{\par\penalty0\relax\ifdim\dimexpr\pagegoal-\pagetotal\relax<11\baselineskip\newpage\fi}
+% Keeps a heading or an opening from standing alone at the foot of a page.
+\newcommand{\room}[1][11]{\par\penalty0\relax
+  \ifdim\dimexpr\pagegoal-\pagetotal\relax<#1\baselineskip\newpage\fi}
 % An equation that breaks by itself where it meets the margin.
-\newcommand{\eqn}[1]{\par{\raggedright\leftskip1em\hangindent3em$\displaystyle #1$\par}}
+\newcommand{\eqn}[1]{\par{\raggedright\leftskip1em\hangindent3em\interlinepenalty5000
+  $\displaystyle #1$\par}}
 % A line of the contents. Its page appears once LaTeX has run twice.
 \newcommand{\entry}[2]{\makebox[2em][l]{#1}#2%
   \ifcsname r@section#1\endcsname\dotfill\pageref{section#1}\fi\par}
@@ -204,10 +218,15 @@ def as_latex(title: str, blocks: Sequence[Block], *, contents: bool = False) -> 
         if isinstance(block, Heading):
             label = f"\\label{{section{next(sections)}}}"
             parts.append(f"\\room\\section{{{latex_text(block.text)}}}{label}")
+        elif isinstance(block, Command):
+            parts.append(f"{{\\raggedright\\small\\ttfamily {latex_text(block.text)}\\par}}")
         elif isinstance(block, Table):
             parts.append(_latex_table(block.rows))
         elif isinstance(block, Equations):
-            lines = ("\\allowbreak\n  ".join(_equation(a, b, style)) for a, b in block.pairs)
+            lines = (
+                "\\allowbreak\n  ".join(map("\\penalty300 ".join, _terms(a, b, style)))
+                for a, b in block.pairs
+            )
             text = "\n".join(f"\\eqn{{{line}}}" for line in lines)
             opening = f"\\begin{{multicols}}{{{block.columns}}}\\raggedcolumns"
             parts.append(text if block.columns == 1 else f"{opening}\n{text}\n\\end{{multicols}}")
@@ -222,12 +241,14 @@ def as_latex(title: str, blocks: Sequence[Block], *, contents: bool = False) -> 
             size = f"width={min(block.inches / 7.5, 1):.2f}\\linewidth"
             size += ",height=0.85\\textheight,keepaspectratio"
             parts.append(
-                f"\\begin{{minipage}}{{\\linewidth}}\\centering\\includegraphics[{size}]{{{block.file}}}"
+                "\\medskip\\begin{minipage}{\\linewidth}\\centering"
+                f"\\includegraphics[{size}]{{{block.file}}}"
                 f"\\par\\small Figure {next(figures)}. {_latex_cell(block.caption)}"
                 "\\end{minipage}\\medskip"
             )
         else:
-            parts.append(_latex_cell(block))
+            text = _latex_cell(block)
+            parts.append(f"\\room[7]{text}" if text.endswith(":") else text)
     return _PREAMBLE + "\n\n".join(parts) + "\n\\end{document}\n"
 
 
@@ -246,10 +267,11 @@ tr:nth-child(even) { background: #f6f6f6 }
 .equation { margin: 0; padding: 0.3em 0; break-inside: avoid;
             padding-left: 4em; text-indent: -3em; line-height: 2 }
 math[display] { margin: 1em 0 }
-.equation math { text-indent: 0 }
+.equation span { display: inline-block; text-indent: 0 }
+p:not(.equation):has(+ table, + div) { break-after: avoid }
 figure { margin: 1.5em 0; text-align: center; break-inside: avoid }
 @media print { body { font-size: 10.5pt; margin: 0 } table { display: table }
-  tr { break-inside: avoid } }
+  tr { break-inside: avoid } img { max-height: 21cm } }
 img { max-width: 100% }
 """
 
@@ -294,6 +316,8 @@ def _body(title: str, blocks: Sequence[Block], *, contents: bool) -> str:
             n = next(sections)
             opening = f'<h2 id="section{n}">{n}&emsp;' if contents else "<h2>"
             parts.append(f"{opening}{html.escape(block.text)}</h2>")
+        elif isinstance(block, Command):
+            parts.append(f"<p><code>{html.escape(block.text)}</code></p>")
         elif isinstance(block, Table):
             rows = (
                 "".join(f"<{tag}>{_html_cell(c)}</{tag}>" for c in row)
@@ -303,7 +327,11 @@ def _body(title: str, blocks: Sequence[Block], *, contents: bool) -> str:
             whole = ' style="break-inside: avoid"' * (len(block.rows) <= _MOST_ROWS_UNBROKEN)
             parts.append(f"<table{whole}>\n<thead>{head}</thead>{''.join(body)}</table>")
         elif isinstance(block, Equations):
-            lines = (_math(_equation(a, b, style), ' displaystyle="true"') for a, b in block.pairs)
+            display = ' displaystyle="true"'
+            lines = (
+                "".join(f"<span>{_math(term, display)}</span>" for term in _terms(a, b, style))
+                for a, b in block.pairs
+            )
             text = "".join(f'<p class="equation">{line}</p>\n' for line in lines)
             parts.append(f'<div style="columns: 16em {block.columns}">\n{text}</div>')
         elif isinstance(block, Matrix):

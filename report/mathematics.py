@@ -14,6 +14,7 @@ from netc.compiler.model.printing import ATOM, PRODUCT, SIGN, SUM, digits, level
 
 DIFFERENTIAL = "∂"  # Before a name, it means that name's differential.
 
+_LABEL = r"(?! )(?:\[[^\]]*\]|[^,])+"  # It may be a state with labels of its own.
 _WIDEST = 28  # Symbols in a piece that cannot be broken.
 _LOWER = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau "
@@ -149,7 +150,7 @@ def _parts(name: str) -> tuple[str, list[str], list[str]]:
     match = re.fullmatch(f"({'|'.join(GREEK)})([A-Z].*)|([^\\d_]+)(.*)", head)
     base, rest = (match[1] or match[3], match[2] or match[4]) if match else (head, "")
     scripts = [GREEK.get(part, part) for part in rest.split("_") if part]
-    return GREEK.get(base, base), scripts, [label for label in labels.split(", ") if label]
+    return GREEK.get(base, base), scripts, re.findall(_LABEL, labels)
 
 
 def width(expression: Expr) -> float:
@@ -171,7 +172,8 @@ def symbol(name: str, style: Latex) -> str:
     base, parts, labels = _parts(name)
     scripts = [style.word(part) if part[0].isdigit() else style.letters(part) for part in parts]
     scripts += [
-        symbol(label, style) if label.isidentifier() else style.word(label) for label in labels
+        symbol(label, style) if label.partition("[")[0].isidentifier() else style.word(label)
+        for label in labels
     ]
     main = style.letters(base)
     return style.script(main, style.word(",").join(scripts), above=False) if scripts else main

@@ -7,7 +7,7 @@ from netc.report.derivation import change
 from netc.report.document import Block, Cell, Change, Math, Table, Text
 from netc.report.mathematics import GREEK
 
-_WORD = r"(?<![\w.'-])(?:[^\W\d]\w*(?:\[[^\]]*\])?|-?\d+(?:\.\d+)?e[+-]\d+)"
+_WORD = r"(?<![\w.'-])(?:[^\W\d]\w*(?:\[[^\]]*\])?|-?\d+(?:\.\d+)?e[+-]\d+|-(?=\d))"
 
 
 class Prose:
@@ -41,15 +41,13 @@ class Prose:
     def _cell(self, cell: Cell) -> Cell:
         if not isinstance(cell, str):
             return cell
-        return (
-            Math(cell)
-            if cell in self.names or re.fullmatch("[a-z]", cell)
-            else self.text(re.sub(r"^-(?=\d)", "−", cell))
-        )
+        return Math(cell) if cell in self.names or re.fullmatch("[a-z]", cell) else self.text(cell)
 
     def _word(self, word: str, after: str) -> str | Math | Change:
         if word in self.arrows:
             return self.arrows[word]
+        if word == "-":
+            return "−"
         if word[0] == "-" or word[0].isdigit():
             return Math(float(word))
         if word not in self.names:

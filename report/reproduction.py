@@ -7,11 +7,9 @@ from netc.compiler.model.expression import Call, Expr, names, product, substitut
 from netc.report.document import Block, Equations, Table
 from netc.report.findings import Findings
 
-_MOST_COLUMNS = 5
-
 
 def numbers(found: Findings) -> list[Block]:
-    return _typeset(found.r0._blocks()) if found.r0 else []
+    return _typeset(found.r0._blocks(symbols_first=True)) if found.r0 else []
 
 
 def equilibria(found: Findings) -> list[Block]:
@@ -27,9 +25,8 @@ def _typeset(blocks: Sequence[display.Block]) -> list[Block]:
             found.append(Equations([*pairs, (block.label, _right_side(block))]))
         elif isinstance(block, str):
             found.append(block)
-        else:  # In parts, if it is too wide for the page.
-            starts = range(1, len(block[0]), _MOST_COLUMNS)
-            found += [Table([[r[0], *r[s : s + _MOST_COLUMNS]] for r in block]) for s in starts]
+        else:
+            found.append(Table(block))
     return found
 
 

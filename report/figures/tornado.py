@@ -1,5 +1,6 @@
 """A tornado chart: the largest indices as bars, largest on top."""
 
+import re
 from collections.abc import Mapping
 
 from matplotlib.figure import Figure
@@ -7,6 +8,11 @@ from matplotlib.figure import Figure
 from netc.report.figures.labels import label, plain
 
 _MOST_BARS = 15
+
+
+def _number(value: float) -> str:
+    text = f"{value:.3g}"
+    return label(float(text)) if "e" in text else text.replace("-", "−")
 
 
 def draw(figure: Figure, indices: Mapping[str, float], what: str) -> None:
@@ -22,12 +28,11 @@ def draw(figure: Figure, indices: Mapping[str, float], what: str) -> None:
         color=["C3" if value > 0 else "C0" for value in values],
         height=0.7,
     )
-    axes.bar_label(
-        bars, [f"{value:.3g}".replace("-", "−") for value in values], padding=3, fontsize=8
-    )
+    axes.bar_label(bars, list(map(_number, values)), padding=3, fontsize=8)
     axes.set_yticks(range(len(names)), list(map(label, names)))
+    title = re.sub(r"\bR0\b", "$R_0$", plain(what), count=1)
     reach = 1.25 * max(map(abs, values), default=1)
-    axes.set(xlim=(-reach, reach), ylim=(len(names) - 0.4, -0.6), xlabel=plain(what))
+    axes.set(xlim=(-reach, reach), ylim=(len(names) - 0.4, -0.6), xlabel=title)
     axes.axvline(0, color="black", lw=0.8)
     axes.spines[["top", "right", "left"]].set_visible(False)
     axes.tick_params(axis="y", length=0)

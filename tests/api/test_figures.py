@@ -134,7 +134,7 @@ def test_the_latex_report_compiles_within_its_margins(cli, here, reported):
 def test_the_html_report_renders_offline(cli, here, reported):
     assert cli("report", reported, "-o", "report.html", "--runs", 3)[0] == 0
     page = (here / "report.html").read_text(encoding="utf-8")
-    assert not re.search(r"<script|<link|(src|href)=\"(?!data:)", page)
+    assert not re.search(r"<script|<link|(src|href)=\"(?!data:|#)", page)
     probe = """<script>onload = () => document.title = [
         [...document.images].every(image => image.naturalWidth > 0),
         [...document.querySelectorAll("mfrac")].some(f => f.getBoundingClientRect().height > 20),

@@ -14,7 +14,7 @@ from netc.report import document, font
 from netc.report.figures import diagram, links
 from netc.report.findings import analyse
 from netc.report.leading import leading
-from netc.report.mathematics import GREEK
+from netc.report.mathematics import GREEK, Latex, symbol
 from netc.report.prose import Prose
 
 WATER = """
@@ -91,6 +91,12 @@ def test_prose_sets_names_and_leaves_words():
     found = [part[0] for part in text.parts if not isinstance(part, str)]
     assert found == ["R_0", 2e-05, "xi", "S", "I", "a", "R_cholera"]
     assert document.Change("S", "E") in text.parts
+    assert "".join(prose.text("It is -1.5 in 2-3 co-infections.").parts).count("−") == 1
+
+
+def test_a_stratified_state_is_set_as_a_subscript():
+    inner = symbol("B_I[f, y]", Latex())
+    assert symbol("G[B_I[f, y], 2]", Latex()) == rf"{{{{G}}}}_{{{inner}\text{{,}}\text{{2}}}}"
 
 
 SIS = """
@@ -134,6 +140,8 @@ def test_a_failed_analysis_is_a_sentence_in_a_whole_report(cli, here, monkeypatc
     page = (here / "m.html").read_text(encoding="utf-8")
     assert "No threshold is given, because it is so." in page
     assert "No bifurcation diagram is given, because it is so." in page
+    words = re.sub("<.*?>", "", page)
+    assert words.index("k1=") < words.index("Rflu=")
     contents = re.findall(r'<a href="#(\w+)">(.*?)</a>', page)
     assert contents == re.findall(r'<h2 id="(\w+)">\d+&emsp;(.*?)</h2>', page)
     audit = page.partition("Audit</h2>")[2].partition("</table>")[0]
