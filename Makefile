@@ -28,6 +28,7 @@ conformance: .venv/installed .venv/with-conformance
 	$(BIN)/python tests/conformance.py "$(SUITES)"
 
 benchmark: .venv/installed .venv/with-benchmark
+	$(BIN)/python benchmarks/edits.py
 	$(BIN)/python benchmarks/race.py $(ARGS)
 
 .venv/installed: $(NATIVE)

@@ -1,7 +1,8 @@
 """The loops that a careful modeller would write for Numba, written out for a given model.
 
 States are local variables, parameters are constants, shared terms are computed once, the search
-for a row stops early, and the draws are ziggurats from a NumPy `Generator`.
+for a row stops early, and the draws are ziggurats from a NumPy `Generator`. Rates that
+depend on time are held from one jump to the next, which is not exact.
 """
 
 import numpy as np
@@ -12,12 +13,12 @@ _GILLESPIE = """
 def ensemble(rng, times, out):
     for run in range(out.shape[0]):
         {start}
-        t, k = 0.0, 0
+        time, k = 0.0, 0
         while True:
             {rates}
             {sums}
-            t += rng.standard_exponential() / {total} if {total} > 0 else np.inf
-            while k < len(times) and times[k] < t:
+            time += rng.standard_exponential() / {total} if {total} > 0 else np.inf
+            while k < len(times) and times[k] < time:
                 {record}
                 k += 1
             if k == len(times):
@@ -46,7 +47,7 @@ def _common(work):
     shared, rates = sp.cse(numeric_rates(work, names), sp.numbered_symbols("w"))
     lines = [f"{name} = {value}" for name, value in shared]
     return {
-        "start": "; ".join(f"x{i} = {value}" for i, value in enumerate(model.initial.values())),
+        "start": "; ".join(f"x{i} = {value}" for i, value in enumerate(work.initial.values())),
         "rates": "; ".join(lines + [f"a{j} = {rate}" for j, rate in enumerate(rates)]),
         "record": "; ".join(f"out[run, k, {i}] = x{i}" for i in range(len(names))),
     }
@@ -55,7 +56,7 @@ def _common(work):
 def _runner(work, source, *, generator=True):
     import numba
 
-    namespace = {"np": np}
+    namespace = {"np": np, "cos": np.cos, "pi": np.pi}
     if not generator:
         source = source.replace("rng.standard_", "np.random.standard_")
     exec(source, namespace)

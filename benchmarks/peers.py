@@ -16,14 +16,14 @@ def rebop(work):
         system.add_reaction(*reaction)
     # Its Python wrapper builds a Dataset for each run, which costs more than a short run does.
     core = system.gillespie
-    core.set_init({name: round(value) for name, value in model.initial.items()})
+    core.set_init({work.ids[name]: round(value) for name, value in work.initial.items()})
 
     def run(runs):
         steps = work.points - 1
         # Left to choose, it takes dense vectors where sparse ones are 2 to 20 times faster.
         options = {"params": {}, "sparse": len(model.states) > 4, "var_names": None}
         paths = [core.run(work.until, steps, seed=seed, **options)[1] for seed in range(runs)]
-        return np.array([[path[name][-1] for name in model.states] for path in paths], float)
+        return np.array([[path[id_][-1] for id_ in work.ids.values()] for path in paths], float)
 
     return run
 
@@ -32,7 +32,7 @@ def _roadrunner(work, text):
     import roadrunner
 
     system = roadrunner.RoadRunner(text)
-    system.timeCourseSelections = list(work.model.states)
+    system.timeCourseSelections = list(work.ids.values())
 
     def one(**values):
         system.reset()
@@ -72,7 +72,7 @@ def gillespy2(work):
     system = gillespy2.Model()
     # Its generated C++ takes some of the models' own names for others.
     names = {name: f"x{index}_" for index, name in enumerate(work.model.states)}
-    for name, value in work.model.initial.items():
+    for name, value in work.initial.items():
         system.add_species(gillespy2.Species(names[name], round(value), mode="discrete"))
     for index, (rate, row) in enumerate(
         zip(numeric_rates(work, names), work.model.transitions, strict=True)

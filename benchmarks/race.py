@@ -2,8 +2,8 @@
 
     python benchmarks/race.py [--workloads FOLDER] [--networks FOLDER] [--chart FILE]
 
-The first folder holds sir.net, vilar.net and coinfection.net; without it, the bundled sir, vilar
-and james2024 run. The second holds BioNetGen's multisite2.net, egfr_net.net and fceri_gamma2.net.
+The first folder may hold other files sir.net, vilar.net and coinfection.net than those in models/.
+The second holds BioNetGen's multisite2.net, egfr_net.net and fceri_gamma2.net.
 """
 
 import argparse
@@ -34,12 +34,16 @@ MOST_ROWS = dict.fromkeys(("rebop", "libRoadRunner", "GillesPy2"), 1000)
 
 
 def finals(model, result):
-    return np.array([result.variables[name].values[..., -1] for name in model.states]).T
+    families = dict.fromkeys(name.partition("[")[0] for name in model.states)
+    ends = [result.variables[name].isel(time=-1).values for name in families]
+    return np.hstack([end.reshape(result.sizes.get("run", 1), -1) for end in ends])
 
 
-def ours(work, method="gillespie"):
+def ours(work, method="gillespie", **options):
+    """Its set-up waits for the kernel that longer work would switch to."""
     model = netc.load(work.source)
-    options = {"seed": 1, "dt": work.dt, "threads": 1}
+    options |= {"seed": 1, "dt": work.dt, "threads": 1}
+    options |= {} if work.is_bionetgen else {"engine": "compiled"}
     return lambda runs: finals(model, model.simulate(work.times, method, runs=runs, **options))
 
 
@@ -70,7 +74,7 @@ def our_stiff(work):
         model = netc.load(work.source)
         return finals(model, model.simulate(work.times, "ode"))
 
-    return lambda runs: np.array([one() for _ in range(runs)])
+    return lambda runs: np.vstack([one() for _ in range(runs)])
 
 
 def equally_accurate(prepare, reference, work):
@@ -89,7 +93,8 @@ def contenders(work):
     if work.kind == "Euler-Maruyama":
         sde = partial(ours, method="euler_maruyama")
         usual = partial(loops.euler_maruyama, generator=False)
-        return {"netc": sde, "Numba": loops.euler_maruyama, "Numba with np.random": usual}
+        own = {"netc": sde, "netc, a normal for each row": partial(sde, root="transitions")}
+        return own | {"Numba": loops.euler_maruyama, "Numba with np.random": usual}
     if work.kind in SETS:
         reference = peers.roadrunner_sweep(work)(work.sets(CHECKED_SETS), 1e-13)
         own = our_sweep if work.kind == "ODE sweep" else our_solves
@@ -107,6 +112,8 @@ def contenders(work):
         "GillesPy2": peers.gillespy2,
         "bngsim": peers.bngsim,
     } | ({} if work.is_bionetgen else {"Numba": loops.gillespie})
+    if work.name == "seasonal":  # The others take no rate that depends on time.
+        field = {name: field[name] for name in ("netc", "libRoadRunner", "Numba")}
     rows = len(work.model.transitions)
     return {name: one for name, one in field.items() if rows <= MOST_ROWS.get(name, rows)}
 

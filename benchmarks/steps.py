@@ -29,8 +29,11 @@ def draws_alone(shape):
 
 def measure(work):
     simulator, method = work.model._simulator, "euler_maruyama" if work.dt else "gillespie"
-    runs = 4 if work.is_bionetgen else 2048 if work.dt or work.name == "sir" else 64
-    plan = simulator.plan(work.times, method=method, runs=runs, seed=1, dt=work.dt, threads=1)
+    runs = 4 if work.is_bionetgen else 2048 if work.dt or work.name in ("sir", "seasonal") else 64
+    engine = "auto" if work.is_bionetgen else "compiled"
+    plan = simulator.plan(
+        work.times, method=method, runs=runs, seed=1, dt=work.dt, threads=1, engine=engine
+    )
     steps = simulator.run(plan).log.steps
     cost = best(lambda: simulator.run(plan), 5) / steps * 1e9
     program = simulator.assembly(plan.variant).program

@@ -18,38 +18,41 @@ def _mass_action(work):
 def numeric_rates(work, names=None, kept=()):
     """The propensities with numbers for the parameters not `kept`, and the states renamed."""
     model = work.model
-    states = {name: sp.Symbol((names or {}).get(name, name)) for name in model.states}
+    states = {name: sp.Symbol((names or work.ids)[name]) for name in model.states}
     if work.is_bionetgen:
         return [
             constant * math.prod(states[s] - i for s, n in reactants for i in range(int(n)))
             for constant, reactants in _mass_action(work)
         ]
-    given = {name: value for name, value in model.parameters.items() if name not in kept} | states
+    numeric = model._simulator.numeric
+    values = zip(model._network.parameter_index, numeric.resolve(numeric.declared), strict=False)
+    given = {name: float(value) for name, value in values if name not in kept} | states
+    given["t"] = sp.Symbol("time")
     return [
         rate.xreplace({s: sp.sympify(given.get(s.name, s)) for s in rate.free_symbols})
         for rate in model.symbolic.rates
     ]
 
 
-def _written_out(side):
-    return [name for name, n in side for _ in range(int(n))]
+def _written_out(work, side):
+    return [work.ids[name] for name, n in side for _ in range(int(n))]
 
 
 def reactions(work):
     """(rate, reactants, products), where the rate is a number wherever it is mass action."""
-    model = work.model
+    model, ids = work.model, work.ids
     if work.is_bionetgen:
         for (constant, _), row in zip(_mass_action(work), model.transitions, strict=True):
-            yield constant, _written_out(row.reactants), _written_out(row.products)
+            yield constant, _written_out(work, row.reactants), _written_out(work, row.products)
         return
     for rate, row in zip(numeric_rates(work), model.transitions, strict=True):
         constant, rest = rate.as_independent(*rate.free_symbols, as_Add=False)
         factors = [str(factor) for factor in sp.Mul.make_args(rest) if factor != 1]
-        after = {name: factors.count(name) + row.change.get(name, 0) for name in model.states}
-        if set(factors) <= set(after) and min(after.values()) >= 0:
-            yield float(constant), factors, _written_out(after.items())
+        after = {name: factors.count(id_) + row.change.get(name, 0) for name, id_ in ids.items()}
+        if set(factors) <= set(ids.values()) and min(after.values()) >= 0:
+            yield float(constant), factors, _written_out(work, after.items())
         else:
-            yield str(rate), _written_out(row.reactants), _written_out(row.products)
+            yield str(rate), _written_out(work, row.reactants), _written_out(work, row.products)
 
 
 def sbml(work, kept=()):
@@ -66,9 +69,13 @@ def sbml(work, kept=()):
             parameter.setValue(model.parameters[name]),
             parameter.setConstant(True),
         )
-    for name, value in model.initial.items():
+    for name, value in work.initial.items():
         species = system.createSpecies()
-        species.setId(name), species.setCompartment("cell"), species.setInitialAmount(value)
+        (
+            species.setId(work.ids[name]),
+            species.setCompartment("cell"),
+            species.setInitialAmount(value),
+        )
         species.setHasOnlySubstanceUnits(True), species.setBoundaryCondition(False)
         species.setConstant(False)
     for index, (rate, row) in enumerate(
@@ -82,6 +89,10 @@ def sbml(work, kept=()):
         ):
             for name, amount in side:
                 part = create()
-                part.setSpecies(name), part.setStoichiometry(amount), part.setConstant(True)
+                (
+                    part.setSpecies(work.ids[name]),
+                    part.setStoichiometry(amount),
+                    part.setConstant(True),
+                )
         reaction.createKineticLaw().setMath(libsbml.parseL3Formula(str(rate)))
     return libsbml.writeSBMLToString(document)

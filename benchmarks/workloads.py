@@ -1,5 +1,6 @@
 """What the simulators are raced on."""
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 
 import netc
 
+MODELS = Path(__file__).with_name("models")
 NETWORKS = {"multisite2": 10, "egfr_net": 10, "fceri_gamma2": 100}
 SWEPT = {"vilar": ("betaA", "gammaC")}
 
@@ -32,6 +34,18 @@ class Workload:
     def is_bionetgen(self):
         return self.name in NETWORKS
 
+    @cached_property
+    def initial(self):
+        """By element."""
+        numeric = self.model._simulator.numeric
+        values = numeric.resolve(numeric.declared)[-1 - numeric.size : -1]
+        return dict(zip(self.model.states, values.tolist(), strict=True))
+
+    @cached_property
+    def ids(self):
+        """For each state, a name that the other simulators can read."""
+        return {name: re.sub(r"\W", "_", name) for name in self.model.states}
+
     @property
     def times(self):
         return np.linspace(0, self.until, self.points)
@@ -49,12 +63,14 @@ class Workload:
 
 
 def workloads(small, large):
-    """Without the folder `small`, bundled models stand in. Without `large`, those are left out."""
-    names = ("sir", "vilar", "coinfection" if small else "james2024")
-    sir, vilar, coinfection = (small / f"{name}.net" if small else name for name in names)
+    """Without the folder `large`, its networks are left out."""
+    names = ("sir", "vilar", "coinfection")
+    sir, vilar, coinfection = ((small or MODELS) / f"{name}.net" for name in names)
     yield Workload("Gillespie", sir, 250, 251)
     yield Workload("Gillespie", vilar, 200, 201)
     yield Workload("Gillespie", coinfection, 10, 101)
+    yield Workload("Gillespie", MODELS / "seasonal.net", 250, 251)
+    yield Workload("Gillespie", "seir_age", 300, 101)
     yield Workload("Euler-Maruyama", coinfection, 10, 101, dt=0.01)
     yield Workload("Tau-leaping", sir, 250, 251)
     yield Workload("Tau-leaping", vilar, 200, 201)
