@@ -93,9 +93,9 @@ def leaping():
     model, times = netc.loads(SEIR), np.arange(301)
     print("\n| Method | Per run (ms) | Mean peak | Mean final size |\n|---|--:|--:|--:|")
     for method, runs in (("gillespie", 64), ("tau_leap", 4096)):
-        model.simulate(times[-1] if method == "tau_leap" else 1, method)
+        model.simulate(times[-1] if method == "tau_leap" else 1, method, engine="compiled")
         start = time.perf_counter()
-        result = model.simulate(times, method, runs=runs, seed=1, threads=1)
+        result = model.simulate(times, method, runs=runs, seed=1, threads=1, engine="compiled")
         cost = (time.perf_counter() - start) / runs
         peak, final = result["I"].max("time").mean(), result["R"][:, -1].mean()
         print(f"| {method} | {cost * 1e3:.3g} | {peak:,.0f} | {final:,.0f} |")

@@ -45,7 +45,8 @@ def read(source: Source, folder: Path | None = None) -> tuple[Source, Network]:
 def build(network: Network, target: str) -> Compiled:
     forms = Forms(network).files() | Forms(network.untallied).files()  # SymPy
     steps = _assemblies(network)  # The graph, and each method's step on it.
-    sources = {step.kernel_source for step in steps if is_worth_compiling(step)}  # Cython
+    worthy = filter(is_worth_compiling, steps)
+    sources = {text for s in worthy for text in (s.kernel_source, s.general_source)}  # Cython
     try:
         Toolchain.find(target)
     except BuildError as error:

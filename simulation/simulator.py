@@ -121,8 +121,12 @@ class Simulator:
     def engine(self, plan: Plan, variant: Variant) -> ensemble.Engine:
         assembly = self.assembly(variant)
         request = self._request(plan, assembly.program)
-        key = variant, plan.engine, os.environ.get("NETC_TARGET")
-        kernel = self.keep(key, lambda: engines.Kernel(assembly, plan.engine, self.package))
+        varying, count = plan.overrides.per_run, len(self.network.parameters)
+        are_alike = not (any(index < count for index in varying) and assembly.shared_constants)
+        key = variant, plan.engine, are_alike, os.environ.get("NETC_TARGET")
+        kernel = self.keep(
+            key, lambda: engines.Kernel(assembly, plan.engine, self.package, are_alike=are_alike)
+        )
         better = None if kernel.is_final else kernel.improved
         return ensemble.Engine(assembly.program, kernel.address, request, better)
 

@@ -73,12 +73,6 @@ class Outputs:
             click.echo(f"wrote {path}", err=True)
 
 
-def dates_of(forecast: "xr.Dataset") -> list[str]:
-    from netc.formats import export
-
-    return export.dates_of(forecast)
-
-
 def stop_if_interrupted(result: Any) -> None:
     """After Ctrl-C, long work returns what it has. The command then ends as any other does."""
     if is_interrupted(result):

@@ -10,7 +10,6 @@ import click
 import netc
 from netc._cli.outputs import (
     Outputs,
-    dates_of,
     json_option,
     output_option,
     stop_if_interrupted,
@@ -105,6 +104,8 @@ def forecast(
     chosen = () if record or outputs.as_json else result.encoding["observed"]
     quantiles, clock = _quantiles(ahead, chosen), {"time": ahead["time"].values.tolist()}
     if "date" in ahead.coords:
+        from netc.formats.export import dates_of
+
         clock["date"] = dates_of(ahead)
     under = f" under {future['scenario']}" if future["scenario"] else ""
     heading = f"The forecast{under}, from {result.sizes['run']:,} runs with the seed {found.seed}:"

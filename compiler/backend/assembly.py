@@ -11,7 +11,7 @@ from netc._errors import SimulationError
 from netc.compiler import collector
 from netc.compiler.backend import codegen
 from netc.compiler.graph.lowering import Lowering, given
-from netc.compiler.graph.nodes import STATE, STEP, below
+from netc.compiler.graph.nodes import STATE, STEP, VARYING, Node, below
 from netc.compiler.model import sizing
 from netc.compiler.model.methods import Algorithm
 from netc.compiler.model.network import Network
@@ -23,6 +23,7 @@ from netc.runtime.program import Labels, Program, Shape
 
 # From here on the sparse engine runs an ensemble faster. `benchmarks/scale.py` measures it.
 FEWEST_SPARSE_ROWS = 100
+_FEWEST_SHARED = 64
 
 
 @dataclass(frozen=True)
@@ -39,8 +40,32 @@ class Assembly:
 
     @cached_property
     def kernel_source(self) -> str:
+        """For runs that all have the same parameters."""
+        assert self.step is not None
+        return codegen.kernel(self.step, self.space.frame, self.shared_constants)
+
+    @cached_property
+    def general_source(self) -> str:
         assert self.step is not None
         return codegen.kernel(self.step, self.space.frame)
+
+    @cached_property
+    def shared_constants(self) -> list[Node]:
+        """Those that rest on fixed parameters, if a copy for each lane would flood the cache."""
+        if self.step is None:
+            return []
+        space, network = self.space, self.space.network
+        roots = [node for _, node in (*self.step.first, *self.step.second)]
+        read = (part for node in below(roots, space.frame.is_computed) for part in node.arguments)
+        constants = [n for n in dict.fromkeys(read) if n.literal is None and not n.traits & VARYING]
+        if len(constants) < _FEWEST_SHARED:
+            return []
+        parameters = given(space.graph, network)
+        own = {*space.control, *(parameters[index] for index in network.assigned_parameters)}
+        for node in below(constants, lambda node: node.arguments):
+            own |= {node} if not own.isdisjoint(node.arguments) else set()
+        shared = [node for node in constants if node not in own]
+        return shared if len(shared) >= _FEWEST_SHARED else []
 
 
 @collector.paused()

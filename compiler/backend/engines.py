@@ -45,7 +45,10 @@ def is_worth_compiling(assembly: Assembly) -> bool:
 class Kernel:
     """The best that there is so far. All kernels give the same results, bit for bit."""
 
-    def __init__(self, assembly: Assembly, engine: str, package: Path | None) -> None:
+    def __init__(
+        self, assembly: Assembly, engine: str, package: Path | None, *, are_alike: bool
+    ) -> None:
+        """`are_alike` says that all runs have the same parameters."""
         self.address = kernels.interpreter() if assembly.step else 0
         self.is_final = True
         self._is_quiet = package is not None  # A compiled package promises to need no compiler.
@@ -55,8 +58,9 @@ class Kernel:
             return
         if engine == "auto" and not is_worth_compiling(assembly):
             return
-        self._wanted = assembly.kernel_source, kernels.best_target()
-        if package and (address := _packaged(assembly, package)):
+        source = assembly.kernel_source if are_alike else assembly.general_source
+        self._wanted = source, kernels.best_target()
+        if package and (address := _packaged(source, package)):
             self.address = address
         elif engine != "auto":
             self.address = _loaded(builds.kernel(*self._wanted))
@@ -117,10 +121,10 @@ def _loaded(path: Path) -> int:
         ) from None
 
 
-def _packaged(assembly: Assembly, package: Path) -> int | None:
+def _packaged(source: str, package: Path) -> int | None:
     try:
         manifest = json.loads((package / MANIFEST).read_text(encoding="utf-8"))
-        name = manifest["kernels"].get(builds.source_key(assembly.kernel_source))
+        name = manifest["kernels"].get(builds.source_key(source))
         if name is None:
             return None
         if manifest["target"] not in TARGETS:

@@ -21,8 +21,7 @@ SUFFIX: str = sysconfig.get_config_var("EXT_SUFFIX")
 _INSTALL = (
     "Install gcc or clang: 'sudo apt install build-essential python3-dev' on Debian and Ubuntu, "
     "'sudo dnf install gcc python3-devel' on Fedora, 'xcode-select --install' on macOS. "
-    "The variable CC chooses a compiler. Without one, engine='interpreted' "
-    "(--engine interpreted) gives the same results more slowly."
+    "The variable CC chooses a compiler."
 )
 
 

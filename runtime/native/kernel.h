@@ -70,9 +70,13 @@ NETC_INLINE void netc_run_powers(const netc_batch *batch, netc_shape shape, int 
     netc_each_pow(base, base, base + shape.routine_size * NETC_GROUPS, base, groups);
 }
 
+NETC_INLINE double netc_any_lane(const netc_batch *batch, int slot) {
+  return batch->frame[(ptrdiff_t)slot * NETC_LANES + __builtin_ctz(batch->live)];
+}
+
 /* The loop of a compiled kernel. Its arguments are constants, so both stages are inlined. */
-NETC_INLINE uint32_t netc_advance(netc_batch *batch, netc_shape shape, void (*first)(vd *),
-                                  vm (*second)(vd *)) {
+NETC_INLINE uint32_t netc_advance(netc_batch *batch, netc_shape shape, void (*first)(vd *, const double *),
+                                  vm (*second)(vd *, const double *), const double *shared) {
   netc_batch own = *batch; /* Stores to the frame cannot alias a local copy. */
   uint32_t attention = 0;
   int groups = (31 - __builtin_clz(own.live)) / NETC_WIDTH + 1; /* Up to the last live one. */
@@ -82,15 +86,15 @@ NETC_INLINE uint32_t netc_advance(netc_batch *batch, netc_shape shape, void (*fi
     if (shape.routine == NETC_POWERS) {
       for (int group = 0; group < groups; group++) {
         if (netc_live_in(own.live, group)) netc_finish_draws(&own, shape, group);
-        first((vd *)own.frame + group);
+        first((vd *)own.frame + group, shared);
       }
       netc_run_powers(&own, shape, groups);
     }
     for (int group = 0; group < groups; group++) {
       if (!netc_live_in(own.live, group)) continue;
-      if (shape.routine != NETC_POWERS) netc_finish_draws(&own, shape, group), first((vd *)own.frame + group);
+      if (shape.routine != NETC_POWERS) netc_finish_draws(&own, shape, group), first((vd *)own.frame + group, shared);
       netc_run_routine(&own, shape, group);
-      attention |= v_bits(second((vd *)own.frame + group)) << (group * NETC_WIDTH);
+      attention |= v_bits(second((vd *)own.frame + group, shared)) << (group * NETC_WIDTH);
     }
     attention &= own.live;
   } while (++own.steps < own.pause_at && !attention);

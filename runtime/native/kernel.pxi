@@ -15,8 +15,13 @@ cdef extern from "kernel.h" nogil:
     const double NAN
 
     unsigned int netc_advance(
-        netc_batch*, netc_shape, void (*)(vd*) noexcept nogil, vm (*)(vd*) noexcept nogil
+        netc_batch*,
+        netc_shape,
+        void (*)(vd*, const double*) noexcept nogil,
+        vm (*)(vd*, const double*) noexcept nogil,
+        const double*,
     )
+    double netc_any_lane(const netc_batch*, int slot)
 
     vd v_all(double)
     vd v_number(vm)

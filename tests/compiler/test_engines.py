@@ -40,6 +40,29 @@ def test_compiled_roots_and_functions(root):
     assert results[0].identical(results[1])
 
 
+@pytest.mark.parametrize("given", [1, pytest.param([1, 2, 3], marks=pytest.mark.slow)])
+def test_constants_are_shared_only_by_runs_that_have_the_same(given):
+    """Events set `b`, and each run may have its own `a`."""
+    terms = " + ".join(f"(a + {k}) * {'XY'[k % 2]} / (1 + {k} * a)" for k in range(70))
+    subject = model(
+        "X = 9, Y = 9",
+        f"X -> Y | X * ({terms}) / 99; Y -> X | (a + b) * Y",
+        parameters="a = 1, b = 1",
+        events="when X < 5: b = b + X",
+    )
+    results = [
+        run(subject, 3, "gillespie", runs=3, params={"a": given}, engine=engine)
+        for engine in ("compiled", "interpreted")
+    ]
+    assert results[0].identical(results[1])
+    assert (
+        "c[63]"
+        in subject._simulator.assembly(
+            subject._simulator.plan(1, method="gillespie").variant
+        ).kernel_source
+    )
+
+
 def test_compiled_forcing_and_powers():
     rows = "-> A | (2 + sin(t)) * exp(-t / 9) * 30; A -> B | A^0.9 * (1 + B^1.1)^-0.2; B -> | B"
     results = [
