@@ -66,11 +66,7 @@ def support(space: Workspace) -> Support:
     leaf_of = {owner: leaf for leaf, owner in enumerate(owners)}
     used, starts = [number[rates[row].factor] for row in order], _starts(tapes)
     found = Tables(
-        variables=_table(
-            [leaf_of.get(index, -1) for index in range(len(variables))],
-            [node.nonnegative for node in variables],
-            _starts(readers),
-        ),
+        variables=_table([node.nonnegative for node in variables], _starts(readers)),
         factors=_table(ceilings, starts[::2], starts[1::2], _starts(inputs), _starts(users)),
         leaves=_table(owners, _starts(leaves)),
         rows=_table(
@@ -81,7 +77,7 @@ def support(space: Workspace) -> Support:
             order,
             _starts(changes),
         ),
-        changes=_joined(changes),
+        changes=_joined([(v, size, leaf_of.get(v, -1)) for v, size in row] for row in changes),
         readers=_joined(readers),
         inputs=_joined(inputs),
         users=_joined(users),

@@ -7,18 +7,30 @@
 #
 # An interval doubles when its variable leaves it. All are halved when loose bounds have wasted more
 # work than renewing bounds has cost. Time is the last variable.
+#
+# The tree's weights are whole numbers, with some slack so that most jumps leave them as they are.
+# A candidate in the excess is rejected too.
 
 cdef extern from "tree.h" nogil:
     ctypedef struct netc_tree:
-        double* nodes
-        double total
+        int32_t* nodes
+        int64_t total
         size_t first_leaf
-    void netc_tree_add(netc_tree*, size_t leaf, double weight)
-    size_t netc_tree_find(const netc_tree*, double* point)
+    void netc_tree_add(netc_tree*, size_t leaf, int32_t weight)
+    size_t netc_tree_find(const netc_tree*, int32_t* point)
+    int32_t netc_tree_point(const netc_tree*, uint64_t word)
+    bint netc_tree_holds(const netc_tree*, size_t leaf, int32_t weight, int32_t* point)
+
+cdef extern from "candidate.h" nogil:
+    ctypedef struct netc_candidate:
+        double wait
+        uint64_t leaf, row
+    netc_candidate netc_draw_candidate(uint64_t* stream)
+    double netc_to_uniform(uint64_t word)
 
 # These mirror `Tables`. A list of an entry ends where that of the next entry starts.
 cdef struct Variable:
-    int32_t leaf, is_count, readers
+    int32_t is_count, readers
 cdef struct Factor:
     int32_t ceiling, bounds, exact, inputs, leaves
 cdef struct Leaf:
@@ -26,13 +38,20 @@ cdef struct Leaf:
 cdef struct Row:
     int32_t constant, floor, ceiling, factor, number, changes
 cdef struct Change:
-    int32_t variable, size
+    int32_t variable, size, leaf
+
+cdef struct Weight:
+    int32_t needed  # A leaf's bound on the tree's scale, rounded up.
+    int32_t held  # What it has in the tree,
+    uint32_t slack  # which may be this much more.
 
 cdef enum:
     REJECTION_COST = 30  # In instructions of a tape.
     LEAF_COST = 12
+    USUAL_TOTAL = 1 << 28  # Of the tree, when it has just been scaled.
+    HEAVIEST = 7 << 28  # Leaves room for the slack.
 
-cdef double LIGHTEST = 2.0**26, HEAVIEST = 2.0**52  # The tree's total stays between these.
+cdef double WIDEST = 2.0**52  # Of half an interval.
 
 
 cdef class Bounded(Gillespie):
@@ -53,13 +72,13 @@ cdef class Bounded(Gillespie):
     cdef double* low
     cdef double* high
     cdef double* reach  # Half the width of each interval.
-    cdef double* ends  # The bounds of a leaf's rows, laid end to end.
+    cdef double* ends  # The bounds of a leaf's rows, laid end to end after a zero.
     cdef double* hazards  # Each leaf's bound for one individual.
-    cdef double* weights
+    cdef Weight* weights
     cdef netc_tree tree
     cdef double scale  # From rates to weights.
-    cdef bint is_overloaded, is_unbounded
-    cdef int64_t spent, wasted
+    cdef bint needs_scale, is_unbounded
+    cdef int64_t spent, wasted, lost_to_rounding
 
     def __init__(self, Job job, frame, int lane):
         super().__init__(job, frame, lane)
@@ -79,13 +98,14 @@ cdef class Bounded(Gillespie):
         self.low = self.frame + job.block("low").start
         self.high = self.frame + job.block("high").start
         self.tree.first_leaf = 1
-        while 7 * self.tree.first_leaf + 1 < <size_t>self.leaf_count:
-            self.tree.first_leaf = 8 * self.tree.first_leaf + 1
-        self.tree.nodes = <double*>job._keep(np.zeros(8 * self.tree.first_leaf), float)
+        while 15 * self.tree.first_leaf + 1 < <size_t>self.leaf_count:
+            self.tree.first_leaf = 16 * self.tree.first_leaf + 1
+        self.tree.nodes = <int32_t*>job._keep(np.zeros(16 * self.tree.first_leaf + 16), np.int32)
+        self.tree.nodes += 16 - <size_t>self.tree.nodes % 64 // 4  # To the start of a cache line.
         self.reach = <double*>job._keep(np.zeros(self.clock + 1), float)
-        self.ends = <double*>job._keep(np.zeros(len(tables.rows)), float)
+        self.ends = <double*>job._keep(np.zeros(len(tables.rows) + self.leaf_count), float)
         self.hazards = <double*>job._keep(np.zeros(len(tables.leaves)), float)
-        self.weights = <double*>job._keep(np.zeros(len(tables.leaves)), float)
+        self.weights = <Weight*>job._keep(np.zeros((len(tables.leaves), 3)), np.int32)
 
     @cython.final
     cdef inline void centre(self, int v) noexcept nogil:
@@ -101,7 +121,7 @@ cdef class Bounded(Gillespie):
     @cython.final
     cdef void renew_all(self, double share) noexcept nogil:
         cdef int i
-        self.spent, self.wasted, self.is_overloaded = self.clock, 0, True
+        self.spent, self.wasted, self.needs_scale = self.clock, 0, True
         for i in range(self.clock + 1):
             self.reach[i] = self.reach[i] * share if i == self.clock else whole(self.reach[i] * share)
             self.centre(i)
@@ -134,21 +154,33 @@ cdef class Bounded(Gillespie):
         cdef double end = 0
         for row in range(first, last):
             end += fabs(self.frame[self.rows[row].constant]) * self.frame[self.rows[row].ceiling]
-            self.ends[row] = end
+            self.ends[leaf + row + 1] = end
         self.hazards[leaf] = end
         self.spent += LEAF_COST + last - first
 
     @cython.final
-    cdef inline void weigh(self, int leaf) noexcept nogil:
-        cdef double rate = self.x[self.leaves[leaf].owner] * self.hazards[leaf], weight
+    cdef void weigh(self, int leaf) noexcept nogil:
+        cdef double count = self.x[self.leaves[leaf].owner], rate = count * self.hazards[leaf]
         if not rate < INFINITY:
             rate = self.repair(leaf)
-        weight = (rate * self.scale + HEAVIEST) - HEAVIEST + (rate > 0)  # Rounded up.
-        if not weight + self.tree.total < HEAVIEST:
-            self.is_overloaded = True
-        elif weight != self.weights[leaf]:
-            netc_tree_add(&self.tree, leaf, weight - self.weights[leaf])
-            self.weights[leaf] = weight
+        if rate != 0 or self.weights[leaf].held:
+            self.needs_scale |= not self.set_weight(leaf, rate, count)
+
+    @cython.final
+    cdef inline bint set_weight(self, size_t leaf, double rate, double count) noexcept nogil:
+        """False if the rate is too great for the scale, or is no number."""
+        cdef Weight* weight = self.weights + leaf
+        cdef int32_t needed, spare, old = weight.held
+        if not rate * self.scale < <double>HEAVIEST:
+            return False
+        weight.needed = needed = <int32_t>(rate * self.scale) + (rate > 0)
+        if <uint32_t>(old - needed) <= weight.slack:
+            return True
+        # A small count would leave any slack at once, and a large one needs only a small share.
+        spare = (needed >> (3 + 2 * (count >= 80))) * (count >= 10)
+        weight.held, weight.slack = needed + spare, 2 * spare
+        netc_tree_add(&self.tree, leaf, needed + spare - old)
+        return self.tree.total < HEAVIEST
 
     @cython.final
     cdef void rescale(self) noexcept nogil:
@@ -158,10 +190,10 @@ cdef class Bounded(Gillespie):
             rate = self.x[self.leaves[leaf].owner] * self.hazards[leaf]
             total += rate if rate < INFINITY else self.repair(leaf)
         self.is_unbounded |= not total < INFINITY
-        self.scale = fmin(2.0**39 / total, FAR) if total > 0 else 1
-        self.tree.total, self.is_overloaded = 0, False
-        memset(self.tree.nodes, 0, 8 * self.tree.first_leaf * sizeof(double))
-        memset(self.weights, 0, self.leaf_count * sizeof(double))
+        self.scale = fmin(<double>USUAL_TOTAL / total, FAR) if total > 0 else 1
+        self.tree.total, self.lost_to_rounding, self.needs_scale = 0, 0, False
+        memset(self.tree.nodes, 0, 16 * self.tree.first_leaf * sizeof(int32_t))
+        memset(self.weights, 0, self.leaf_count * sizeof(Weight))
         for leaf in range(self.leaf_count):
             self.weigh(leaf)
 
@@ -217,7 +249,7 @@ cdef class Bounded(Gillespie):
 
 
 cdef inline double whole(double x) noexcept nogil:
-    return <double><int64_t>fmin(x, HEAVIEST)
+    return <double><int64_t>fmin(x, WIDEST)
 
 
 @cython.final
@@ -226,11 +258,23 @@ cdef class Sparse(Bounded):
 
     cdef netc_tape sums, watch
     cdef int32_t* strayed
+    # What was last found in each equal part of the tree, and of each leaf. Hints are checked, so
+    # they save searches and never change a path.
+    cdef int32_t* leaf_hints
+    cdef unsigned char* row_hints
+    cdef int leaf_bits, row_bits
 
     def __init__(self, Job job, frame, int lane):
         super().__init__(job, frame, lane)
         self.sums, self.watch = job.tape("sums"), job.tape("watch")
         self.strayed = <int32_t*>job._keep(np.zeros(self.clock), np.int32)
+        self.leaf_bits = min(12, 3 + len(job.program.tables.leaves).bit_length())
+        self.leaf_hints = <int32_t*>job._keep(np.zeros(1 << self.leaf_bits), np.int32)
+        self.row_bits = 4
+        while self.row_bits < 6 and self.leaf_count << self.row_bits < 12 * job.rate.size:
+            self.row_bits += 1
+        hints = np.zeros(self.leaf_count << self.row_bits, np.uint8)
+        self.row_hints = <unsigned char*>job._keep(hints, np.uint8)
 
     cdef void plan(self, bint disturbed) noexcept nogil:
         cdef int v
@@ -239,7 +283,7 @@ cdef class Sparse(Bounded):
         self.evaluate(self.sums)
         for v in range(self.clock + 1):
             if self.variables[v].readers == self.variables[v + 1].readers:
-                self.reach[v] = INFINITY if v == self.clock else HEAVIEST
+                self.reach[v] = INFINITY if v == self.clock else WIDEST
             else:
                 self.reach[v] = 1 if v == self.clock else self.variables[v].is_count * self.x[v] / 32
         self.is_unbounded = False
@@ -254,33 +298,39 @@ cdef class Sparse(Bounded):
 
     cdef bint advance(self, netc_batch* batch) noexcept nogil:
         """Jumps until the driver is needed, which it returns, or until it is time for a pause."""
-        cdef double due = self.get(DUE), before = self.x[self.clock], time
-        cdef double left = self.get(LEFT)
+        cdef double due = -INFINITY if self.log != NULL else self.get(DUE)
+        cdef double time = self.x[self.clock], before = time
+        cdef int64_t jumps = 0, most = <int64_t>ceil(fmin(self.get(LEFT), WIDEST))
+        cdef int64_t _
         cdef bint attention = False
-        cdef int row = -1, _
+        cdef netc_candidate drawn
+        cdef Py_ssize_t row = -1
         self.put(ALERT, 0)
         for _ in range(batch.pause_at - batch.steps):
-            before = self.x[self.clock]
-            time = before + netc_exponential(self.stream) * self.scale / self.tree.total
+            before, drawn = time, netc_draw_candidate(self.stream)
+            time += drawn.wait * self.scale / <double>self.tree.total
             if time < self.high[self.clock]:
                 self.x[self.clock] = time
-                row = self.choose()
+                row = choose_row(self, drawn.leaf, drawn.row)
             else:
                 row, time = -1, self.high[self.clock]
                 self.pass_window()
             if row >= 0:
-                self.jump(row)
-                batch.steps += 1
-                left -= 1
+                jumps += 1
+                if not change_counts(self, row):
+                    self.follow(self.rows[row].changes, self.rows[row + 1].changes)
+                elif time < due and jumps < most and not self.watch.length:
+                    continue
+                self.evaluate(self.watch)
             elif self.wasted > self.spent:
                 self.renew_all(0.5)
-            if self.is_overloaded or 0 < self.tree.total < LIGHTEST:
+            if self.needs_scale:
                 self.rescale()
-            attention = time >= due or self.get(ALERT) or self.is_unbounded or self.log != NULL
-            attention |= left <= 0
+            attention = time >= due or self.get(ALERT) or self.is_unbounded or jumps >= most
             if attention:
                 break
-        self.put(LEFT, left)
+        batch.steps += jumps
+        self.put(LEFT, self.get(LEFT) - jumps)
         self.report(before, row)
         return attention
 
@@ -291,45 +341,51 @@ cdef class Sparse(Bounded):
             self.centre(self.clock)
             self.renew(self.clock)
 
-    cdef inline int choose(self) noexcept nogil:
-        """The row that a candidate fires, or -1."""
-        cdef double point = netc_uniform(self.stream) * self.tree.total, constant, rate
-        cdef size_t leaf = netc_tree_find(&self.tree, &point)
-        cdef int row = self.leaves[leaf].rows, count = self.leaves[leaf + 1].rows - row, half
-        cdef int first = row, factor
-        point /= self.scale * self.x[self.leaves[leaf].owner]
-        if point < self.hazards[leaf]:
-            while count > 1:
-                half = count >> 1
-                row += half * (self.ends[row + half - 1] <= point)
-                count -= half
-            point -= self.ends[row - (row > first)] * (row > first)
-            constant, factor = self.frame[self.rows[row].constant], self.rows[row].factor
-            rate = constant * self.frame[self.rows[row].floor]
-            if not point < rate and self.factors[factor].exact < self.factors[factor + 1].bounds:
-                rate = constant * self.exact(factor)
-            if point < rate:
-                return row
-            self.put(ALERT, not rate >= 0)
-        self.wasted += REJECTION_COST
-        return -1
+    cdef bint is_in_excess(self, int leaf, int32_t unit, uint64_t word) noexcept nogil:
+        """Whether a point in a leaf's last unit lies in what rounding has added."""
+        cdef double rate = self.x[self.leaves[leaf].owner] * self.hazards[leaf]
+        if netc_to_uniform(word * <uint64_t>self.tree.total) < rate * self.scale - unit:
+            return False
+        self.lost_to_rounding += 1
+        self.needs_scale |= 4 * self.lost_to_rounding > self.leaf_count
+        return True
 
-    cdef inline void jump(self, int row) noexcept nogil:
-        cdef int i, v, strays = 0, first = self.rows[row].changes, last = self.rows[row + 1].changes
+    cdef int find_row(self, int leaf, double point) noexcept nogil:
+        cdef int row = self.leaves[leaf].rows, count = self.leaves[leaf + 1].rows - row, half
+        while count > 1:
+            half = count >> 1
+            row += half * (self.ends[leaf + row + half] <= point)
+            count -= half
+        return row
+
+    cdef bint is_under_rate(self, int row, double point) noexcept nogil:
+        cdef int factor = self.rows[row].factor
+        cdef double value = self.frame[self.rows[row].floor], rate
+        if self.factors[factor].exact < self.factors[factor + 1].bounds:
+            value = self.exact(factor)
+        rate = self.frame[self.rows[row].constant] * value
+        if point < rate:
+            return True
+        self.put(ALERT, not rate >= 0)
+        self.wasted += REJECTION_COST
+        return False
+
+    cdef void follow(self, int first, int last) noexcept nogil:
+        """Mends the bounds after changes that have left an interval, or found no weight."""
+        cdef int i, v, strays = 0
         for i in range(first, last):
             v = self.changes[i].variable
-            self.x[v] += self.changes[i].size
             if self.x[v] < self.low[v] or self.x[v] > self.high[v]:
-                self.reach[v] = fmin(2 * self.reach[v] + 1, HEAVIEST)
+                self.reach[v] = fmin(2 * self.reach[v] + 1, WIDEST)
                 self.centre(v)
                 self.strayed[strays] = v
                 strays += 1
         for i in range(strays):
             self.renew(self.strayed[i])
         for i in range(first, last):
-            if self.variables[self.changes[i].variable].leaf >= 0:
-                self.weigh(self.variables[self.changes[i].variable].leaf)
-        self.evaluate(self.watch)
+            if self.changes[i].leaf >= 0:
+                self.weigh(self.changes[i].leaf)
+        self.needs_scale |= self.tree.total >= HEAVIEST
 
     cdef void report(self, double before, int row) noexcept nogil:
         cdef double* state = self.frame + self.job.state.start
@@ -344,3 +400,47 @@ cdef class Sparse(Bounded):
         self.put(NEXT_TIME, self.x[self.clock])
         self.put(ROW, self.rows[row].number if row >= 0 else -1)
         self.put(ALERT, self.get(ALERT) or self.is_unbounded)
+
+
+# These two are no methods, so that the C compiler puts them into the loop.
+
+cdef inline Py_ssize_t choose_row(Sparse run, uint64_t word, uint64_t second) noexcept nogil:
+    """The row that a candidate fires, or -1. One word picks a leaf, and the second a row of it."""
+    cdef int32_t unit = netc_tree_point(&run.tree, word)
+    cdef int32_t* leaf_hint = run.leaf_hints + (word >> (64 - run.leaf_bits))
+    cdef Py_ssize_t leaf = leaf_hint[0], row
+    if not netc_tree_holds(&run.tree, leaf, run.weights[leaf].held, &unit):
+        leaf_hint[0] = leaf = netc_tree_find(&run.tree, &unit)
+    if unit + 1 >= run.weights[leaf].needed:
+        if unit >= run.weights[leaf].needed or run.is_in_excess(leaf, unit, word):
+            return -1
+
+    cdef double point = netc_to_uniform(second) * run.hazards[leaf]
+    cdef const double* starts = run.ends + leaf
+    cdef unsigned char* row_hint = run.row_hints + (leaf << run.row_bits)
+    row_hint += second >> (64 - run.row_bits)
+    row = run.leaves[leaf].rows + row_hint[0]
+    if not starts[row] <= point < starts[row + 1]:
+        row = run.find_row(leaf, point)
+        row_hint[0] = <unsigned char>(row - run.leaves[leaf].rows)
+    point -= starts[row]
+    if point < run.frame[run.rows[row].constant] * run.frame[run.rows[row].floor]:
+        return row
+    return row if run.is_under_rate(row, point) else -1
+
+
+cdef inline bint change_counts(Sparse run, Py_ssize_t row) noexcept nogil:
+    """Fires a row. False if the bounds must then be mended."""
+    cdef const Change* change = run.changes + run.rows[row].changes
+    cdef const Change* last = run.changes + run.rows[row + 1].changes
+    cdef bint is_sound = True
+    cdef double count
+    while change < last:
+        run.x[change.variable] = count = run.x[change.variable] + change.size
+        if count < run.low[change.variable] or count > run.high[change.variable]:
+            is_sound = False
+        if change.leaf >= 0:
+            if not run.set_weight(change.leaf, count * run.hazards[change.leaf], count):
+                is_sound = False
+        change += 1
+    return is_sound

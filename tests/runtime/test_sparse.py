@@ -55,6 +55,46 @@ def test_a_slow_row_is_not_lost_beside_a_fast_one():
     assert_mean(last(run(subject, [0, 2e9], "sparse", runs=5000), "X"), 2)
 
 
+@pytest.mark.parametrize("start", [6, 40, 400])
+def test_slack_in_the_weights_is_not_taken_for_rate(start):
+    subject = model(f"X = {start}", "X -> | X")
+    final = last(run(subject, [0, 0.7], "sparse", runs=10_000), "X")
+    assert_distribution(final, stats.binom(start, np.exp(-0.7)))
+
+
+def test_a_rate_below_one_unit_of_weight_is_not_rounded_up():
+    """The tree is scaled while A is there, and the rows of Z put off the next scaling."""
+    subject = model("A = 1, X = 0, Z = 0", "A -> | 1e8 * A; -> X | 0.1" + "; -> Z | 0" * 200)
+    assert_distribution(last(run(subject, [0, 20], "sparse", runs=3000), "X"), stats.poisson(2))
+
+
+def test_a_total_that_outgrows_its_scale():
+    final = last(run(model("X = 1", "X -> 2 X | X"), [0, 5], "sparse", runs=5000), "X")
+    assert_distribution(final, stats.geom(np.exp(-5)))
+
+
+@pytest.fixture(scope="module")
+def fan():
+    """One owner has more rows than a hint can name."""
+    return model(
+        "A = 3000, X[site] = 0",
+        "leave[s in site]: A -> X[s] | s * A / 45150; back[s in site]: X[s] -> A | X[s]",
+        strata="site = 1..300",
+    )
+
+
+def test_the_rows_of_one_owner_get_their_shares(fan):
+    final = last(fan.simulate([0, 1], "gillespie", runs=500, seed=1), "X")
+    for site in (1, 44, 256, 257, 300):
+        assert_mean(final[:, site - 1], 3000 * (1 - np.exp(-2)) / 2 * site / 45150)
+
+
+def test_a_path_owes_nothing_to_earlier_runs_or_to_the_outputs(fan):
+    one = fan.simulate([0, 1], "gillespie", runs=40, seed=1, threads=1)
+    other = fan.simulate(np.linspace(0, 1, 9), "gillespie", runs=40, seed=1, threads=3)
+    assert (last(one, "X") == last(other, "X")).all()
+
+
 def test_what_it_cannot_run_goes_to_the_direct_method():
     subject = model("X = 0, Z = 0", "-> 3000000000 X | 1" + "; Z -> | Z" * 400)
     assert subject.simulate(1, "gillespie").attrs["algorithm"] == "direct"
