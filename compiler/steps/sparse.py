@@ -10,7 +10,7 @@ import numpy as np
 from netc.compiler.graph.intervals import Interval, bounds
 from netc.compiler.graph.lowering import Lowering
 from netc.compiler.graph.nodes import CLOCK, STATE, STEP, VARYING, Node, below, replace
-from netc.compiler.graph.streamline import factors_of
+from netc.compiler.graph.streamline import factors_of, streamline
 from netc.compiler.steps import leap_size
 from netc.compiler.steps.thinning import NEGATIVE_WEIGHT
 from netc.compiler.steps.workspace import Support, Workspace
@@ -47,6 +47,7 @@ def support(space: Workspace) -> Support:
     sums = _sums([*formulas, watch], counts)
     totals = [graph.input("sum", index, STATE, nonnegative=True) for index in range(len(sums))]
     *factors, watch = replace([*formulas, watch], dict(zip(sums, totals, strict=True)), STATE)
+    factors = streamline(factors)
     variables = [*states, *totals, graph.input("one", 0, STATE), point.time]
     slots = frame.place("variable", variables)
     place = {node: index for index, node in enumerate(variables)} | {graph.one: len(variables) - 2}
