@@ -51,7 +51,7 @@ class BuildRuntime(build_ext):
         else:
             self.extensions[:] = everywhere
             # The x86 half of a universal build must not offer the interpreters that it lacks.
-            CORE.define_macros.append(("__builtin_cpu_supports(feature)", "0"))
+            CORE.define_macros.append(("NETC_BASELINE_ONLY", None))
         CORE.sources = cythonize([CORE], build_dir="build/cython")[0].sources
         self.parallel = self.parallel or os.cpu_count()
         super().build_extensions()

@@ -166,9 +166,10 @@ class System:
         values = np.linalg.eigvals(basis.T @ jacobian @ basis).astype(complex)
         return values[np.argsort(-values.real)]
 
-    def row_names(self, rows: Sequence[int]) -> tuple[str, ...]:
+    def row_names(self, rows: Sequence[int], *, apart: bool = True) -> tuple[str, ...]:
+        """With `apart`, rows that have no name and share an arrow get their numbers."""
         table = self.network.transitions
-        arrows = Counter(row.arrow for row in table if not row.name)
+        arrows = Counter(row.arrow for row in table if apart and not row.name)
         return tuple(
             table[row].name
             or table[row].arrow + (f" (row {row + 1})" if arrows[table[row].arrow] > 1 else "")

@@ -55,7 +55,7 @@ class ReproductionNumber(Printable):
         self.state = system.named(whole.state)
         self.infected = tuple(np.array(system.names)[whole.infected].tolist())
         self.F, self.V = whole.F, whole.V
-        self.new_infections = {name: system.row_names(part.rows) for name, part in parts.items()}
+        self.new_infections = {n: system.row_names(p.rows, apart=False) for n, p in parts.items()}
         others = {name: alternative(part) for name, part in parts.items()}
         self.alternatives = {name: other for name, other in others.items() if other}
         self.notes = tuple(system.notes)
@@ -98,9 +98,8 @@ class ReproductionNumber(Printable):
         legend = self._forms.legend(in_order=symbols_first)
         blocks += legend if symbols_first else []
         for name in self.by_disease:
-            blocks.append(
-                f"New infections of {name}: {listed(self.new_infections[name]) or 'none'}."
-            )
+            rows_of_new = listed(self._system.row_names(self._parts[name].rows))
+            blocks.append(f"New infections of {name}: {rows_of_new or 'none'}.")
             blocks += self._forms.blocks(name, said)
         return blocks if symbols_first else blocks + legend
 

@@ -70,7 +70,12 @@ def growth():
 
     def work(until, runs=128, threads=1):
         return lambda: model.simulate(
-            np.linspace(0, until, 201), "gillespie", runs=runs, seed=1, threads=threads
+            np.linspace(0, until, 201),
+            "gillespie",
+            runs=runs,
+            seed=1,
+            threads=threads,
+            engine="compiled",
         )
 
     print("\n| vilar | Seconds | Result (MB) | Other memory (MB) |\n|---|--:|--:|--:|")

@@ -47,7 +47,6 @@ cdef extern from "scalar.h" nogil:
     netc_ziggurats netc_tables
     void netc_build_ziggurats(netc_ziggurats*)
     double netc_normal(uint64_t* words, Py_ssize_t stride)
-    double netc_exponential(uint64_t* words)
     double netc_uniform(uint64_t* words)
     double fmin "netc_min" (double, double)
     double fmax "netc_max" (double, double)

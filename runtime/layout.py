@@ -15,7 +15,7 @@ TAPES = {
     "steady": "ANSWER: no switch lies between PROBE_LOW and PROBE_HIGH",
     "same": "ANSWER: every switch is at PROBE_HIGH as it is at PIECE",
     # Jumps.
-    "window": "ANSWER: the candidate jumps that the window from LOW to HIGH would waste",
+    "window": "ANSWER: what loose bounds from LOW to HIGH would cost, in new windows",
     "review": "ANSWER: the firings that a leap would hold",
     "sums": "Fills the totals in 'variable', for the sparse engine",
     "watch": "ALERT: the condition of an event has changed, for the sparse engine",

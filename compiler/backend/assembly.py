@@ -22,7 +22,7 @@ from netc.runtime._core import Slot
 from netc.runtime.program import Labels, Program, Shape
 
 # From here on the sparse engine runs an ensemble faster. `benchmarks/scale.py` measures it.
-FEWEST_SPARSE_ROWS = 100
+FEWEST_SPARSE_ROWS = 64
 _FEWEST_SHARED = 64
 
 

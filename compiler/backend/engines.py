@@ -105,7 +105,7 @@ def say_what_a_compiler_gains(reason: str) -> None:
     """Once for each reason."""
     warnings.warn(
         "netc goes on in its interpreter, with the same results. Compiled, long stochastic work "
-        f"would be about 2 to 6 times as fast, but {reason}",
+        f"would be up to 6 times as fast, but {reason}",
         stacklevel=2,
     )
 

@@ -7,13 +7,15 @@ from netc.compiler.steps.choice import Choice
 from netc.compiler.steps.workspace import Step, Support, Workspace
 from netc.runtime._core import Slot
 
+_MISS_COST = 0.05  # Against that of a new window, which the driver finds for one lane at a time.
+
 
 def step(space: Workspace) -> Step:
     graph, changes, thins = space.graph, space.network.tallied_changes, thinning.is_needed(space)
     (waiting, uniform), shape = space.draws(1, 1, 0)
     if thins:
         is_squeezed = thinning.has_costly_forcing(space)
-        total = graph.sum(thinning.ceilings(space, is_tight=is_squeezed))
+        total = graph.sum(thinning.ceilings(space, miss_cost=_MISS_COST, is_tight=is_squeezed))
         time = space.ahead.time + waiting / total.call("abs")
         time = (total < math.inf).select(time, math.nan)  # The driver then takes a new window.
         point, within = uniform * total, time.call("min", space.control[Slot.HIGH])

@@ -5,7 +5,6 @@ with the ratio of the two. The bounds hold at every state, so only efficiency re
 """
 
 import math
-from collections.abc import Sequence
 
 from netc.compiler.graph.intervals import Interval, bounds
 from netc.compiler.graph.lowering import Lowering
@@ -18,10 +17,10 @@ from netc.runtime._core import Slot
 _COSTLY = {*FUNCTIONS, "linear"} - {"abs", "sqrt", "floor", "ceil", "min", "max", "pow"}
 _SLACK = 1.2  # A bound within this factor of the rate is tight enough.
 NEGATIVE_WEIGHT = 1000.0  # Windows close in on a rate that may be negative, and so find it.
-_MOST_MISSES = 8
+_MOST_MISSES = 24
 # Where a floor decides most candidates. One in 200 is always looked at, so that a fault is found.
 _TIGHT_SLACK, _TRUST = 1.02, 0.995
-_TIGHT_WASTE = 0.1  # A look costs this much of a miss.
+_LOOK_COST = 0.03  # Against that of a new window.
 
 
 def is_needed(space: Workspace) -> bool:
@@ -58,23 +57,21 @@ def _bounds(space: Workspace, point: Lowering) -> list[Interval]:
     return bounds(_rates(point), {point.time: window}, CLOCK)
 
 
-def ceilings(space: Workspace, *, is_tight: bool = False) -> list[Node]:
+def ceilings(space: Workspace, *, miss_cost: float = 1.0, is_tight: bool = False) -> list[Node]:
     """A bound on each rate. This also adds the tape by which the driver judges a window."""
     costs = []
     for low, high in _bounds(space, space.now):
         if low is not high:
-            waste = (high - _SLACK * low.call("max", 0.0)).call("max", 0.0)
+            waste = miss_cost * (high - _SLACK * low.call("max", 0.0)).call("max", 0.0)
             if is_tight:
-                waste += _TIGHT_WASTE * (high - _TIGHT_SLACK * low.call("max", 0.0)).call(
-                    "max", 0.0
-                )
+                waste += _LOOK_COST * (high - _TIGHT_SLACK * low.call("max", 0.0)).call("max", 0.0)
             costs.append(waste - NEGATIVE_WEIGHT * low.call("min", 0.0))
     width = space.control[Slot.HIGH] - space.control[Slot.LOW]
     space.driver_tapes["window"] = [(Slot.ANSWER, width * space.graph.sum(costs))]
     return [high if low is high else clamped(high) for low, high in _bounds(space, space.ahead)]
 
 
-def rates_at(space: Workspace, time: Node) -> Sequence[Node]:
+def rates_at(space: Workspace, time: Node) -> list[Node]:
     return replace(_rates(space.ahead), {space.ahead.time: time}, CLOCK)
 
 

@@ -25,7 +25,7 @@ cdef class Jumping(Run):
         self.put(DUE, fmin(self.barrier, self.output_time()))
 
     cdef void choose_window(self, double time) noexcept nogil:
-        """Halves a window until its bounds on the rates would waste at most one candidate."""
+        """Halves a window until its loose bounds on the rates would cost no more than a new one."""
         cdef double narrowest = least_advance(time)
         self.put(MISSES, 0)
         self.put(LOW, time)

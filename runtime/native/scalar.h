@@ -25,10 +25,6 @@ NETC_INLINE double netc_normal(uint64_t *words, ptrdiff_t stride) {
   return netc_settle(&netc_tables.normal, 1, netc_word(words, stride));
 }
 
-NETC_INLINE double netc_exponential(uint64_t *words) {
-  return netc_settle(&netc_tables.exponential, 0, netc_word(words, 1));
-}
-
 NETC_INLINE double netc_uniform(uint64_t *words) { return netc_to_uniform(netc_word(words, 1)); }
 
 /* At the baseline, the C library's would each be a call. */
@@ -43,7 +39,7 @@ NETC_INLINE double netc_max(double a, double b) { return a > b ? a : b; }
 #define netc_lowest_bit __builtin_ctz
 #define netc_count_bits __builtin_popcount
 
-#if defined(__x86_64__)
+#if defined(__x86_64__) && !defined(NETC_BASELINE_ONLY)
 #define netc_has_avx2() __builtin_cpu_supports("avx2")
 #define netc_has_avx512() (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
 #else

@@ -32,13 +32,18 @@ def same(new, old, where=""):
         assert not lost, f"{where} lost {lost}"
         assert not where.endswith("items") or len(new) == len(old), f"{where} has {list(new)}"
         for key in old:
-            same(new[key], old[key], f"{where}.{key}")
+            if key == "text" and "formulas" in old and "F" in old:
+                # R0 now prints its formulas as papers do. Its table of numbers is as it was.
+                assert new[key].split("\n\n")[0] == old[key].split("\n\n")[0], where
+            else:
+                same(new[key], old[key], f"{where}.{key}")
     elif isinstance(old, list | tuple):
         assert len(new) == len(old), f"{where} has {len(new)} entries, not {len(old)}"
         for index, pair in enumerate(zip(new, old, strict=True)):
             same(*pair, f"{where}[{index}]")
     elif isinstance(old, sp.Basic | sp.MatrixBase):
-        assert new == old, f"{where} is {new}, not {old}"
+        is_regrouped = ".formulas." in where and sp.cancel(new - old) == 0
+        assert new == old or is_regrouped, f"{where} is {new}, not {old}"
     elif np.asarray(old).dtype.kind in "fc":
         assert np.shape(new) == np.shape(old), where
         np.testing.assert_allclose(new, old, rtol=1e-9, atol=1e-12, err_msg=where)

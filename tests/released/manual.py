@@ -22,6 +22,11 @@ CHANGED = {
         "W306 now warns only of a term that could be read in two ways, and a plain death cannot.",
         "printed.net: 3 states, 3 transitions; 0 errors, 0 warnings\n",
     ),
+    ("tutorial.md", "netc analyze measles.net"): (
+        "A printed formula now names each state's exit rate.",
+        "...\ndisease R0\nmeasles 2.3985\n...\nR_measles = beta*sigma*(1 - cover)/(k1*k2) ...\n"
+        "one case in no outbreak of measles\nE 0.41711\nI 0.416928\n",
+    ),
 }
 
 
