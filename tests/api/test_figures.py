@@ -177,6 +177,7 @@ def probed(here, page):
     return re.search("<title>(.*?)</title>", shown)[1]
 
 
+@pytest.mark.slow
 def test_the_page_of_papers_is_current():
     assert runpy.run_path(ROOT / "docs/write_papers.py")["page"]() == (
         ROOT / "docs/papers.md"

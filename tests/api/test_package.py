@@ -60,6 +60,7 @@ def test_a_package_for_another_cpu_says_so(cli, use):
     )
 
 
+@pytest.mark.slow
 def test_a_package_from_another_python_or_release_or_a_damaged_one(cli, here, use):
     cli("compile", "sir")
     use("import netc.compiler.backend.builds as c; c.SUFFIX = '.cpython-399.so'")

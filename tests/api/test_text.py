@@ -44,6 +44,7 @@ def test_no_kernel_holds_any_of_it(hostile, method):
     assert not re.search("EVIL|import__|exec|calc", source)
 
 
+@pytest.mark.slow
 def test_a_package_holds_it_only_as_data(hostile, cli, here):
     assert cli("compile", "m.net", "-o", "out")[0] == 0
     assert [path.name for path in (here / "out").iterdir()] == ["EVIL"]

@@ -9,7 +9,9 @@ from support import model, quiet_boundary, run
 pytestmark = quiet_boundary
 
 
-@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize(
+    "target", [TARGETS[0], *(pytest.param(t, marks=pytest.mark.slow) for t in TARGETS[1:])]
+)
 @pytest.mark.parametrize("method", ["gillespie", "euler_maruyama", "tau_leap"])
 def test_every_build_gives_the_same_bits(monkeypatch, target, method):
     expected = run(netc.load("james2024"), 3, method, runs=37)
@@ -20,6 +22,7 @@ def test_every_build_gives_the_same_bits(monkeypatch, target, method):
 
 
 @pytest.mark.parametrize("root", ["cholesky", "transitions", "symmetric"])
+@pytest.mark.slow
 def test_compiled_roots_and_functions(root):
     rows = (
         "2 A -> B | mass_action(0.01); B -> 2 A | B^1.5 / (1 + abs(sin(A)));"
@@ -72,6 +75,7 @@ def test_compiled_forcing_and_powers():
     assert results[0].identical(results[1])
 
 
+@pytest.mark.slow
 def test_only_an_edited_rate_needs_a_new_kernel(empty_cache):
     def births(rate, **options):
         subject = model(

@@ -94,6 +94,7 @@ def test_the_cache_drops_its_oldest_and_only_its_own(empty_cache, monkeypatch):
     ],
     ids=["fails", "writes nothing", "writes junk"],
 )
+@pytest.mark.slow
 def test_a_broken_compiler_is_named(empty_cache, compiler, body, words):
     compiler(body)
     with pytest.raises(netc.BuildError, match=words):

@@ -128,6 +128,7 @@ def test_a_fault_in_the_derivation_reaches_every_reader(monkeypatch, empty_cache
     assert ends.mean() == pytest.approx(1.02e6, abs=100)
 
 
+@pytest.mark.slow
 def test_only_the_first_use_of_a_table_imports_sympy(here):
     code = (
         "import sys, netc\n"
