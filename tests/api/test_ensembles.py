@@ -136,7 +136,9 @@ def test_a_dask_cluster_gives_the_same_runs_when_a_worker_is_killed(tmp_path, cl
             if done > 0.2 and not killed and len(list(tmp_path.glob("*/*.so"))) == 2:
                 killed.append(os.kill(workers[0], signal.SIGKILL))
 
-        client.run(lambda subject: subject.simulate(1, "gillespie").sizes["run"], sir)
+        client.run(
+            lambda subject: subject.simulate(1, "gillespie", engine="compiled").sizes["run"], sir
+        )
         assert sir.simulate(
             100, "gillespie", runs=2000, seed=1, executor=client, progress=kill_one
         ).identical(expected)
