@@ -70,7 +70,7 @@ def test_netcdf_holds_more_variables_than_a_small_attribute_can_list(tmp_path):
     result = xr.Dataset({f"x{i}": ("time", [i, 0.5]) for i in range(4200)}, {"time": [0, 1]})
     export.save(result, tmp_path / "a.nc")
     with h5py.File(tmp_path / "a.nc") as file:
-        assert list(file) == list(result.variables)
+        assert list(file["/"]) == list(result.variables)  # h5py 3.11 sorts the names of a File.
         assert len(file["time"].attrs["REFERENCE_LIST"]) == 4200
         assert file["x4199"].dims[0][0] == file["time"]
 
