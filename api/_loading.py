@@ -9,7 +9,7 @@ from netc.compiler.model.source import Source
 from netc.formats.reading import read_model
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Diagnostic, ModelError
-from netc.grammar.text import read_text
+from netc.grammar.files import read_text
 from netc.networks import bundled
 
 

@@ -3,9 +3,6 @@
 import codecs
 import re
 import unicodedata
-from pathlib import Path
-
-LARGEST_FILE = 100 * 2**20
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -29,18 +26,6 @@ _LOOKALIKES = str.maketrans(
     | dict.fromkeys("\xa0\u2002\u2003\u2007\u2009\u200a\u202f\u3000\x0c`", " ")
     | {"÷": "/", "\N{MICRO SIGN}": "μ", "⩽": "≤", "⩾": "≥"}
 )
-
-
-def read_text(path: Path) -> str:
-    """A file's text. Raises `OSError`, or `ValueError` with the reason."""
-    with path.open("rb") as file:
-        data = file.read(LARGEST_FILE + 1)
-    if len(data) > LARGEST_FILE:
-        raise ValueError(f"it is larger than {LARGEST_FILE // 2**20} MiB")
-    try:
-        return decode(data)
-    except UnicodeError:
-        raise ValueError("it is not text in UTF-8, UTF-16 or Windows-1252") from None
 
 
 def decode(data: bytes) -> str:

@@ -28,6 +28,7 @@ RUN_ARGUMENTS = (
 
 _MOST_STEPS = 10**7  # Of a particle from one observation to the next.
 _PILOT_RUNS = 64
+_IDENTITY_TAG = "0.1.0"  # Stored checkpoints hashed this, so it stays whatever the release.
 
 
 class Study:
@@ -129,7 +130,7 @@ class Study:
         task, model, plan = self.task, self.task.model, self.plan
         parts = (model._digest, dict(model._replaced), task.scenario, self.measurements, asked)
         settings = (plan.variant.method.name, plan.variant.noise, plan.dt, plan.size, plan.rtol)
-        more = (plan.atol, plan.max_steps, self.options.get("root"), task.version)
+        more = (plan.atol, plan.max_steps, self.options.get("root"), _IDENTITY_TAG)
         data = (self.point, self.ends, self.clock.opens, self.clock.closes)
         arrays = b"".join(array.tobytes() for array in data)
         return hashlib.sha256(repr((parts, settings, more)).encode() + arrays).hexdigest()[:24]

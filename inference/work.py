@@ -8,7 +8,7 @@ import copy
 import json
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
@@ -17,9 +17,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from netc._errors import SimulationError, UsageError
+from netc._errors import UsageError
 from netc.formats.files import replacing, require_writable
 from netc.runtime.ensemble import Progress, core_count
+from netc.simulation import executors
 from netc.simulation.progress import ProgressOption, reporter
 
 State = dict[str, Any]  # Its entry "done" is the share of its work that is.
@@ -74,8 +75,7 @@ class Work:
     def __init__(
         self, report: Progress, executor: Any, checkpoint: Any, identity: str, threads: int | None
     ) -> None:
-        if executor is not None and not hasattr(executor, "submit"):
-            raise UsageError("executor must be a concurrent.futures executor or a Dask client")
+        executors.require(executor)
         if checkpoint is not None and not isinstance(checkpoint, str | PathLike):
             raise UsageError(f"checkpoint is the name of a file, not {checkpoint!r:.60}")
         self.is_interrupted = False
@@ -138,20 +138,17 @@ class Work:
             if pool is None:
                 pool = stack.enter_context(ThreadPoolExecutor(cores))
                 rest = (_ROUND_SECONDS, 1, poll)
-            elif hasattr(pool, "get_executor"):
-                pool = pool.get_executor(pure=False)
+            submit = stack.enter_context(executors.submitting(pool))
             try:
                 while True:
                     for index, state in enumerate(states):
                         if state["done"] < 1 and index not in running.values():
-                            running[pool.submit(_round, step, state, *rest)] = index
+                            running[submit(_round, step, state, *rest)] = index
                     if not running:
                         return
                     for future in wait(running, 0.2, FIRST_COMPLETED).done:
                         states[running.pop(future)] = future.result()
                     note()
-            except BrokenExecutor as error:
-                raise SimulationError(f"the executor stopped working: {error}") from error
             finally:
                 stop.set()
                 for future in running:

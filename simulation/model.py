@@ -11,8 +11,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from netc._errors import SimulationError, UsageError, unknown
-from netc._version import VERSION
+from netc._errors import UsageError, unknown
 from netc.compiler.model.expression import Expr
 from netc.compiler.model.network import Network, element
 from netc.compiler.model.series import Series
@@ -101,15 +100,9 @@ class Task:
     scenario: str | None
     stop: Expr | None
     shorthand: frozenset[str] = frozenset()
-    version: str = VERSION
 
     @property
     def simulator(self) -> Simulator:
-        if self.version != VERSION:
-            raise SimulationError(
-                f"a worker has netc {VERSION} and the caller {self.version}; install the same on "
-                "both"
-            )
         return self.model._simulator.under(self.scenario, self.stop, self.shorthand)
 
 

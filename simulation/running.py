@@ -5,20 +5,18 @@ from __future__ import annotations
 import json
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from netc._errors import SimulationError, UsageError
 from netc._version import VERSION
 from netc.runtime._core import LANES
 from netc.runtime.ensemble import Progress
 from netc.runtime.program import Log, Outcome
 from netc.runtime.summary import SAMPLE, Summary
-from netc.simulation import doubts
+from netc.simulation import doubts, executors
 from netc.simulation.limits import refuse_oversized
 from netc.simulation.model import Task
 from netc.simulation.plan import Plan, attributes
@@ -58,22 +56,18 @@ def _in_parts(
             part = plan.part(start, start + size)
             yield work(part, part_of(progress, start, part.runs, plan.runs))
         return
-    if not hasattr(executor, "submit"):
-        raise UsageError("executor must be a concurrent.futures executor or a Dask client")
     ahead = 4 * sum(executor.nthreads().values()) + 4 if hasattr(executor, "nthreads") else _PARTS
-    pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
     single = replace(plan, threads=plan.threads or 1)  # The executor is what runs in parallel.
     waiting: deque[Any] = deque()
     try:
-        for index, start in enumerate(starts):
-            waiting += (
-                pool.submit(work, single.part(s, s + size))
-                for s in starts[index + len(waiting) : index + ahead]
-            )
-            yield waiting.popleft().result()
-            progress(min(1, (start + size) / plan.runs))
-    except BrokenExecutor as error:
-        raise SimulationError(f"the executor stopped working: {error}") from error
+        with executors.submitting(executor) as submit:
+            for index, start in enumerate(starts):
+                waiting += (
+                    submit(work, single.part(s, s + size))
+                    for s in starts[index + len(waiting) : index + ahead]
+                )
+                yield waiting.popleft().result()
+                progress(min(1, (start + size) / plan.runs))
     finally:
         for future in waiting:
             future.cancel()

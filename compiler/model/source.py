@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PureWindowsPath
 
-from netc.grammar.text import read_text
+from netc.grammar.files import read_text
 
 
 @dataclass(frozen=True)

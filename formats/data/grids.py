@@ -14,7 +14,8 @@ from typing import Any
 import pandas as pd
 
 from netc.formats.data import cells
-from netc.grammar.text import normalise, read_text
+from netc.grammar.files import read_bytes, read_text
+from netc.grammar.text import normalise
 
 INDEX = "index"  # The header of a DataFrame's index that has no name.
 
@@ -70,9 +71,9 @@ def _of_frame(frame: pd.DataFrame) -> Grid:
 def _of_workbook(path: Path, sheet: str | None) -> dict[str, Grid]:
     import openpyxl
 
+    content = read_bytes(path)
     try:
         with warnings.catch_warnings(action="ignore"):  # Of styles that it does not know.
-            content = path.read_bytes()
             values, formulas = (
                 openpyxl.load_workbook(io.BytesIO(content), data_only=has_values)
                 for has_values in (True, False)
