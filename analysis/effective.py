@@ -16,7 +16,7 @@ from netc.analysis.system import System
 from netc.compiler.model.network import Network, family
 from netc.runtime.program import Floats
 from netc.simulation import calls, inputs
-from netc.simulation.model import LoadedModel, simulator_of
+from netc.simulation.model import AnyModel, LoadedModel, Task, model_of
 from netc.simulation.simulator import Simulator
 
 NAME = "effective_r"
@@ -26,7 +26,7 @@ _REPEATED = ("method", "noise", "root", "size", "rtol", "atol", "stop", "scenari
 
 
 def effective_r(
-    model: LoadedModel,
+    model: AnyModel,
     result: xr.Dataset,
     disease: str | None = None,
     *,
@@ -39,7 +39,7 @@ def effective_r(
         disease: By default, the largest of the diseases' numbers.
         series: The tables that were given to a result which has since been read from a file.
     """
-    simulator_of(model, None)
+    model = model_of(model)
     if not isinstance(result, xr.Dataset) or "time" not in result.coords:
         raise UsageError("effective_r takes a result of simulate, sweep or forecast")
     if "overrides" not in result.attrs or "statistic" in result.dims:
@@ -55,7 +55,7 @@ def effective_r(
     swept = str(result.coords.get("scenario", xr.DataArray("")).item())
     scenario = swept if swept in model._network.scenarios else result.attrs.get("scenario")
     given = _given(model._network, result)
-    simulator = simulator_of(model, scenario, list(given))
+    simulator = Task.of(model, scenario, None, list(given)).simulator
     system = System(simulator.numeric, start=float(result["time"].min()))
     names = list(system.diseases) if disease is None else [system.disease(disease)]
     values = _columns(system.network, result, _needed(system))

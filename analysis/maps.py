@@ -13,7 +13,7 @@ from netc.analysis import periodic, rest, thresholds
 from netc.analysis.system import System, finite
 from netc.compiler.model.options import checked
 from netc.simulation import inputs
-from netc.simulation.model import LoadedModel, simulator_of, with_series
+from netc.simulation.model import AnyModel, simulator_of, with_series
 from netc.simulation.progress import ProgressOption, reporter
 
 NAME = "r0"
@@ -22,7 +22,7 @@ _EVENTS = "With period=, those that repeat for ever count."
 
 
 def r0_map(
-    model: LoadedModel,
+    model: AnyModel,
     grid: Mapping[str, Any],
     disease: str | None = None,
     *,

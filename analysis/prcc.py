@@ -18,17 +18,17 @@ from netc.compiler.checking.values import ranges as declared_ranges
 from netc.compiler.model.options import checked
 from netc.simulation import inputs
 from netc.simulation.calls import simulate
-from netc.simulation.model import LoadedModel, simulator_of, with_series
+from netc.simulation.model import AnyModel, simulator_of, with_series
 
 
 def prcc(
-    model: LoadedModel,
+    model: AnyModel,
     output: str | Callable[[xr.Dataset], Any],
     samples: int = 1000,
     *,
     ranges: Mapping[str, tuple[float, float]] | None = None,
     times: ArrayLike | None = None,
-    seed: int = 0,
+    seed: inputs.Seed = 0,
     **options: Any,
 ) -> Correlations:
     """Partial rank correlations between an output and the inputs of a Latin hypercube sample.
@@ -58,8 +58,9 @@ def prcc(
     low, high = varied.limits(numeric, base.shared, names, ranges)
     if not np.isfinite([low, high]).all():
         raise UsageError("a range to sample needs both of its ends")
+    seed = checked("seed", seed)
     drawn = pd.DataFrame(
-        low + (high - low) * varied.hypercube(samples, len(names), checked("seed", seed)),
+        low + (high - low) * varied.hypercube(samples, len(names), seed),
         columns=names,
     )
     if (

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, overload
 
 from numpy.typing import ArrayLike
 
-from netc._model import Model
 from netc.analysis import endemic, lyapunov, periodic, thresholds
 from netc.analysis import equilibria as _equilibria
 from netc.analysis import extinction as _extinction
@@ -14,19 +13,19 @@ from netc.analysis import sensitivity as _sensitivity
 from netc.analysis.system import System
 from netc.compiler.model.options import checked
 from netc.simulation.inputs import Values
-from netc.simulation.model import simulator_of, with_series
+from netc.simulation.model import AnyModel, simulator_of, with_series
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
-def _system(model: Model, params: Values | None, scenario: str | None) -> System:
+def _system(model: AnyModel, params: Values | None, scenario: str | None) -> System:
     return System(simulator_of(model, scenario, params).numeric, params)
 
 
 @overload
 def r0(
-    model: Model,
+    model: AnyModel,
     *,
     params: Values | None = None,
     scenario: str | None = None,
@@ -35,7 +34,7 @@ def r0(
 ) -> thresholds.ReproductionNumber: ...
 @overload
 def r0(
-    model: Model,
+    model: AnyModel,
     *,
     params: Values | None = None,
     scenario: str | None = None,
@@ -43,7 +42,7 @@ def r0(
     period: float,
 ) -> periodic.PeriodicNumber: ...
 def r0(
-    model: Model,
+    model: AnyModel,
     *,
     params: Values | None = None,
     scenario: str | None = None,
@@ -62,7 +61,7 @@ def r0(
 
 
 def invasion(
-    model: Model,
+    model: AnyModel,
     disease: str,
     *,
     params: Values | None = None,
@@ -74,7 +73,7 @@ def invasion(
 
 
 def sensitivity(
-    model: Model,
+    model: AnyModel,
     disease: str | None = None,
     *,
     params: Values | None = None,
@@ -93,7 +92,7 @@ def sensitivity(
 
 
 def equilibria(
-    model: Model,
+    model: AnyModel,
     *,
     params: Values | None = None,
     scenario: str | None = None,
@@ -104,7 +103,7 @@ def equilibria(
 
 
 def extinction(
-    model: Model,
+    model: AnyModel,
     disease: str | None = None,
     *,
     params: Values | None = None,
@@ -122,7 +121,7 @@ def extinction(
 
 
 def noise_threshold(
-    model: Model,
+    model: AnyModel,
     *,
     params: Values | None = None,
     scenario: str | None = None,
@@ -133,7 +132,7 @@ def noise_threshold(
 
 
 def lna(
-    model: Model,
+    model: AnyModel,
     times: ArrayLike | None = None,
     *,
     params: Values | None = None,
@@ -147,7 +146,7 @@ def lna(
     from netc.analysis import lna
 
     return lna.lna(
-        simulator_of(with_series(model, series), scenario, params),
+        simulator_of(with_series(model, series), scenario, params, initial=initial),
         times,
         noise,
         params=params,

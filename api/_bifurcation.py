@@ -1,24 +1,23 @@
 """What happens as one parameter varies. Both take `params=`, `scenario=` and `series=`."""
 
-from netc._model import Model
 from netc.analysis import bifurcation as _bifurcation
 from netc.analysis import critical
 from netc.analysis.system import System
 from netc.simulation.inputs import Values
-from netc.simulation.model import simulator_of, with_series
+from netc.simulation.model import AnyModel, simulator_of, with_series
 
 
 def _system(
-    model: Model, name: str, params: Values | None, scenario: str | None, series: Values | None
+    model: AnyModel, name: str, params: Values | None, scenario: str | None, series: Values | None
 ) -> System:
-    varied = {name: 0.0} if isinstance(name, str) else None
+    varied = [name] if isinstance(name, str) else None
     return System(
         simulator_of(with_series(model, series), scenario, params, varied).numeric, params
     )
 
 
 def threshold(
-    model: Model,
+    model: AnyModel,
     parameter: str,
     disease: str | None = None,
     *,
@@ -36,7 +35,7 @@ def threshold(
 
 
 def bifurcation(
-    model: Model,
+    model: AnyModel,
     parameter: str,
     span: tuple[float, float] | None = None,
     *,

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from netc._errors import UsageError, did_you_mean
 from netc._model import Model
+from netc._package import record
 from netc.compiler.model.source import Source
 from netc.formats.reading import read_model
 from netc.grammar.codes import Code
@@ -20,9 +21,11 @@ class MissingFile(UsageError, FileNotFoundError):
 def load(path: str | os.PathLike[str]) -> Model:
     """Reads a model from a .net, SBML or BioNetGen file, or a bundled model by its name.
 
+    The name `sir` means `sir.net` if there is such a file.
+
     Raises `ModelError` with every fault that the model has.
     """
-    file = _locate(path)
+    file = locate(path)
     try:
         text = read_text(file)
     except OSError as error:
@@ -33,7 +36,7 @@ def load(path: str | os.PathLike[str]) -> Model:
         raise ModelError(
             [Diagnostic(Code.UNREADABLE.code, str(file), 1, 1, message, remedy)]
         ) from None
-    shown = file.name if file in bundled().values() else str(file)
+    shown = file.name if is_bundled(file) else str(file)
     return Model(*read_model(Source(shown, text), file.parent))
 
 
@@ -46,7 +49,12 @@ def loads(text: str) -> Model:
     return Model(*read_model(Source("<model>", text), Path()))
 
 
-def _locate(path: str | os.PathLike[str]) -> Path:
+def is_bundled(file: Path) -> bool:
+    return file in bundled().values()
+
+
+def locate(path: str | os.PathLike[str]) -> Path:
+    """The user's own file, with or without its .net, comes before a bundled model."""
     if not isinstance(path, str | os.PathLike):
         raise UsageError(f"load takes a path or a bundled name, not {type(path).__name__}")
     name = os.fspath(path)
@@ -54,12 +62,22 @@ def _locate(path: str | os.PathLike[str]) -> Path:
         raise UsageError("load takes a path; for a model's text, use loads")
     file = Path(os.path.expanduser(name))
     # A folder of this name is most likely the package that `netc compile` wrote.
-    if os.path.exists(file) and not os.path.isdir(file):
-        return file
+    for own in (file, Path(f"{file}.net")):
+        if os.path.exists(own) and not os.path.isdir(own):
+            return own
     if name in bundled():
+        _refuse_own_package(file)
         return bundled()[name]
     neighbours = (
         [str(other) for other in file.parent.glob("*.net")] if os.path.isdir(file.parent) else []
     )
     advice = did_you_mean(name, [*neighbours, *bundled()]) or "'netc list' shows the bundled ones"
     raise MissingFile(f"there is no model file or bundled model '{name}'; {advice}")
+
+
+def _refuse_own_package(folder: Path) -> None:
+    if os.path.isfile(folder / record.SOURCE) and (origin := record.read(folder).origin):
+        raise UsageError(
+            f"'{folder}' is a bundled model, but also the package here, which was compiled from "
+            f"{os.path.normpath(folder / origin)}. Name that file, or import the package."
+        )

@@ -11,13 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netc._errors import UsageError
+from netc.compiler.backend import packaged
+from netc.compiler.model.expression import names
 from netc.compiler.model.network import Transition, family
 from netc.compiler.model.options import checked
 from netc.compiler.model.source import Source
 from netc.formats.reading import read_model
 from netc.runtime.program import Floats
-from netc.simulation import calls, doubts, inputs
-from netc.simulation.inputs import Values
+from netc.simulation import calls, doubts, inputs, points
+from netc.simulation.inputs import Seed, Values
 from netc.simulation.model import LoadedModel, simulator_of, with_series
 from netc.simulation.progress import ProgressOption
 
@@ -45,7 +47,7 @@ class Model(LoadedModel):
         # Only plain data, so that a pickle opens in every later release.
         source, package = self._source, self._simulator.package
         stored = source.file, source.text, dict(source.tables), package and str(package)
-        return _restore, (*stored, dict(self._replaced)) if self._replaced else stored
+        return _restore, (*stored, dict(self._replaced) or None, source.whole)
 
     def __deepcopy__(self, memo: object) -> Model:
         return self
@@ -75,10 +77,12 @@ class Model(LoadedModel):
 
     @property
     def name(self) -> str:
+        """That of its `model` line, or else its file's stem."""
         return self._network.name
 
     @property
     def title(self) -> str:
+        """That of its `model` line, if it has one."""
         return self._network.title
 
     @property
@@ -90,6 +94,12 @@ class Model(LoadedModel):
     def parameters(self) -> dict[str, Any]:
         """The value of each parameter. A stratified one is an array."""
         return self._values(self._network.parameter_index, 0)
+
+    @property
+    def derived(self) -> tuple[str, ...]:
+        """The parameters that follow from others, unless a call gives them a value."""
+        following = (p for p in self._network.parameters if names(p.value))
+        return tuple(dict.fromkeys(family(parameter.name) for parameter in following))
 
     @property
     def initial(self) -> dict[str, Any]:
@@ -114,6 +124,7 @@ class Model(LoadedModel):
 
     @property
     def scenarios(self) -> tuple[str, ...]:
+        """The names that `scenario=` takes."""
         return tuple(self._network.scenarios)
 
     @cached_property
@@ -145,14 +156,32 @@ class Model(LoadedModel):
         self,
         state: Any = None,
         params: Values | None = None,
-        t: float = 0,
+        t: ArrayLike = 0,
         *,
         scenario: str | None = None,
         series: Values | None = None,
     ) -> Floats:
-        """The ODE's right side. `state` is a vector or a dict, by default the initial state."""
-        numeric = simulator_of(with_series(self, series), scenario, params).numeric
-        return numeric.drift(inputs.point(numeric, state, params, t))
+        """The ODE's right side.
+
+        Args:
+            state: A vector, or a dict whose missing states keep their initial values. A matrix
+                with one column for each point gives one column for each. NaN passes through.
+        """
+        model = self if series is None else with_series(self, series)
+        return points.evaluate(model, "drift", state, params, t, scenario)
+
+    def rates(
+        self,
+        state: Any = None,
+        params: Values | None = None,
+        t: ArrayLike = 0,
+        *,
+        scenario: str | None = None,
+        series: Values | None = None,
+    ) -> Floats:
+        """The rate of each row of `transitions`, for the arguments of `drift`."""
+        model = self if series is None else with_series(self, series)
+        return points.evaluate(model, "rates", state, params, t, scenario)
 
     def jacobian(
         self,
@@ -211,7 +240,7 @@ class Model(LoadedModel):
         method: str | None = None,
         *,
         runs: int | None = None,
-        seed: int | None = None,
+        seed: Seed | None = None,
         dt: float | str | None = None,
         params: Values | None = None,
         initial: Values | None = None,
@@ -230,6 +259,7 @@ class Model(LoadedModel):
         size: float | None = None,
         resume: xr.Dataset | None = None,
         series: Values | None = None,
+        failed: str | None = None,
     ) -> xr.Dataset:
         """Simulates the model. What is not given comes from the model's `defaults`.
 
@@ -240,6 +270,7 @@ class Model(LoadedModel):
                 "euler_multinomial".
             runs: The size of the ensemble.
             seed: Run i depends only on this and on i. One is drawn and recorded if none is given.
+                A NumPy `Generator` or `SeedSequence` will do.
             dt: The longest step of the SDE or of a leap. Without it, or with "auto", netc chooses.
             params: New values by name: a number, or an array with one for each run.
             initial: New initial values, in the same way.
@@ -264,6 +295,8 @@ class Model(LoadedModel):
             resume: An earlier result to go on from, with its method, runs and settings. `times`
                 starts at its end. `params` and `scenario` change values from then on.
             series: Other tables for the model's series, by name: pandas Series over its time.
+            failed: With "nan", a run that fails is NaN from then on, and the coordinate `failure`
+                says why. By default, "raise", it is an error.
 
         Returns:
             One variable for each name, with the dimensions run, time and its strata. A single
@@ -286,6 +319,7 @@ class Model(LoadedModel):
             "engine": engine,
             "size": size,
             "series": series,
+            "failed": failed,
         }
         return calls.simulate(self, times, scenario, stop, resume, executor, progress, **options)
 
@@ -316,7 +350,7 @@ class Model(LoadedModel):
         times: ArrayLike | None = None,
         *,
         runs: int | None = None,
-        seed: int | None = None,
+        seed: Seed | None = None,
         params: Values | None = None,
         initial: Values | None = None,
         scenario: str | None = None,
@@ -351,15 +385,23 @@ class Model(LoadedModel):
 
 
 def _restore(
-    file: str, text: str, tables: dict[str, str], package: str | None, series: Values | None = None
-) -> Model:
+    file: str,
+    text: str,
+    tables: dict[str, str],
+    package: str | None,
+    series: Values | None = None,
+    whole: str = "",
+) -> LoadedModel:
     """Stored pickles name this function, so its name, place and arguments stay."""
-    return with_series(_reopen(file, text, tuple(tables.items()), package), series)
+    return with_series(_reopen(file, text, tuple(tables.items()), package, whole), series)
 
 
 @lru_cache(maxsize=8)
 def _reopen(
-    file: str, text: str, tables: tuple[tuple[str, str], ...], package: str | None
+    file: str, text: str, tables: tuple[tuple[str, str], ...], package: str | None, whole: str
 ) -> Model:
     """A worker gets the same model with every part of an ensemble, and reads it once."""
-    return Model(*read_model(Source(file, text, dict(tables))), Path(package) if package else None)
+    folder = Path(package) if package else None
+    if folder:
+        packaged.adopt_forms(folder)
+    return Model(*read_model(Source(file, text, dict(tables), whole)), folder)

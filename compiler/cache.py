@@ -51,13 +51,21 @@ def stored(kind: str, identity: str, suffix: str, make: Callable[[], bytes]) -> 
             return found.read_bytes()
     content = make()
     with suppress(OSError):
-        _make(folder)
-        with tempfile.TemporaryDirectory(prefix=f"{name}-", dir=folder) as private:
-            Path(private, name).write_bytes(content)
-            publish(Path(private, name), folder, name, suffix)
+        holding(folder, name, suffix, content)
         if name.endswith("0"):  # One time in 16, since trimming reads the whole folder.
             trim(folder, name)
     return content
+
+
+def holding(folder: Path, name: str, suffix: str, content: bytes) -> Path:
+    """The file with this content, which is written unless it is there."""
+    _make(folder)
+    path = folder / f"{name}.{digest(content)}{suffix}"
+    if is_intact(path) and _is_private(path):
+        return path
+    with tempfile.TemporaryDirectory(prefix=f"{name}-", dir=folder) as private:
+        Path(private, name).write_bytes(content)
+        return publish(Path(private, name), folder, name, suffix)
 
 
 def _is_private(path: Path) -> bool:
@@ -90,7 +98,7 @@ def find(folder: Path, name: str, suffix: str) -> Path | None:
 
 
 @cache
-def _temporary() -> Path:
+def temporary() -> Path:
     folder, owner = tempfile.mkdtemp(prefix="netc-"), os.getpid()
     # A forked child must not remove what its parent still uses.
     atexit.register(lambda: _remove(Path(folder)) if os.getpid() == owner else None)
@@ -109,7 +117,7 @@ def writable(folder: Path) -> Path:
         "Set NETC_CACHE to another folder.",
         stacklevel=2,
     )
-    return _temporary()
+    return temporary()
 
 
 def publish(draft: Path, folder: Path, name: str, suffix: str) -> Path:

@@ -8,10 +8,11 @@ from collections.abc import Iterator
 from pathlib import PurePath
 
 from netc.compiler.checking import dependencies, values
+from netc.compiler.checking.scope import RESERVED
 from netc.compiler.model.expression import Call, Expr, names, product, total
 from netc.compiler.model.network import Network, Quantity, Transition
+from netc.compiler.model.printing import plain_names
 from netc.formats import muparser
-from netc.formats.net_writer import plain_names
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Report
 
@@ -86,7 +87,7 @@ class _Importer:
             for key in ("parameters", "functions", "groups")
             for _, fields in blocks[key]
         ]
-        self.names = plain_names(self.declared)
+        self.names = plain_names(self.declared, RESERVED)
         self.taken = set(self.names.values())
         self.species = {f[0]: self.fresh(f"S{f[0]}") for _, f in blocks["species"]}
         if len(self.names) < len(self.declared) or len(self.species) < len(blocks["species"]):

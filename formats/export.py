@@ -59,19 +59,34 @@ def _write_rows(
     """`run,time,S,I,...`, with numbers that read back exactly."""
     columns = dict(series(result))
     runs = result["run"].values if "run" in result.dims else [0]
+    texts = {}
     for name, coordinate in result.coords.items():
-        if name != "run" and coordinate.dims in ((), ("run",)):
+        if name == "run" or coordinate.dims not in ((), ("run",)):
+            continue
+        if coordinate.dtype.kind in "OU":
+            texts[str(name)] = np.broadcast_to(coordinate.values, len(runs))
+        else:
             columns[str(name)] = np.broadcast_to(
                 coordinate.values.reshape(-1, 1), (len(runs), result.sizes["time"])
             )
     csv.writer(stream, lineterminator="\n").writerow(
-        [*axes, *(_FORMULA.sub("'", name) for name in columns), *(["date"] if dates else [])]
+        [
+            *axes,
+            *(_FORMULA.sub("'", name) for name in (*columns, *texts)),
+            *(["date"] if dates else []),
+        ]
     )
     ends = cycle([f",{date}\n" for date in dates] or ["\n"])
     for index, run in enumerate(runs):
         table = np.array([result["time"].values, *(values[index] for values in columns.values())])
-        lines = (f"{run},{','.join(map(repr, row))}{next(ends)}" for row in table.T.tolist())
-        stream.write("".join(lines).replace(".0,", ",").replace(".0\n", "\n"))
+        cells = "".join(f",{_quoted(own[index])}" for own in texts.values())
+        numbers = "\n".join(f"{run},{','.join(map(repr, row))}" for row in table.T.tolist())
+        lines = f"{numbers}\n".replace(".0,", ",").replace(".0\n", "\n").splitlines()
+        stream.write("".join(f"{line}{cells}{next(ends)}" for line in lines))
+
+
+def _quoted(text: str) -> str:
+    return text and '"{}"'.format(_FORMULA.sub("'", text).replace('"', '""'))
 
 
 class _Patient(io.FileIO):

@@ -1,42 +1,14 @@
 """Writes a network as a tidy `.net` file. Strata come out element by element, as `S_child`."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 from netc.compiler.checking.scope import RESERVED
 from netc.compiler.model.expression import TIME, Call, Expr
 from netc.compiler.model.network import Event, Network, Quantity, Random
-from netc.compiler.model.printing import digits, written
+from netc.compiler.model.printing import digits, plain_names, written
 
 _WIDEST_COLUMN = 50
-
-
-def plain_names(
-    names: Iterable[str], reserved: Iterable[str] = RESERVED, *, ascii_only: bool = False
-) -> dict[str, str]:
-    """A distinct identifier for each name. One that is already fit stays as it is."""
-
-    def fitted(name: str) -> str:
-        spelled = (
-            "".join(
-                c if c.isascii() else unicodedata.name(c, "x").split()[-1].lower() for c in name
-            )
-            if ascii_only
-            else name
-        )
-        plain = re.sub(r"\W+", "_", spelled.removesuffix("]")) or "_"
-        return f"_{plain}" if plain[0].isdigit() else plain
-
-    taken, found = set(reserved), {}
-    wanted = {name: fitted(name) for name in names}
-    for name in sorted(wanted, key=lambda name: wanted[name] != name):
-        plain = wanted[name]
-        while plain in taken:
-            plain += "_"
-        taken.add(plain)
-        found[name] = plain
-    return found
 
 
 def quoted(text: str) -> str:
@@ -57,7 +29,7 @@ def _aligned(rows: Sequence[Sequence[str]], separator: str) -> Iterator[str]:
 class _Writer:
     def __init__(self, network: Network) -> None:
         self.network = network
-        self.names = plain_names([*network.quantities, *network.measured])
+        self.names = plain_names([*network.quantities, *network.measured], RESERVED)
         wanted = {int(row) for tally in network.tallies for row in tally if isinstance(row, float)}
         wanted |= {row for disease in network.diseases.values() for row in disease.rows or ()}
         labels = {
@@ -65,7 +37,7 @@ class _Writer:
             for i, row in enumerate(network.transitions)
             if row.name or i in wanted
         }
-        spelled = plain_names(labels.values())
+        spelled = plain_names(labels.values(), RESERVED)
         self.rows = {index: spelled[label] for index, label in labels.items()}
         self.special = {
             TIME: TIME,

@@ -13,13 +13,13 @@ from netc.inference.observing import observed
 from netc.inference.scales import Scales
 from netc.inference.study import RUN_ARGUMENTS, Study, free_names, particle_count
 from netc.inference.work import working
-from netc.simulation.inputs import Values, settable
-from netc.simulation.model import LoadedModel, task_for, with_series
+from netc.simulation.inputs import Seed, Values, settable
+from netc.simulation.model import AnyModel, task_for, with_series
 from netc.simulation.progress import ProgressOption
 
 
 def fit(
-    model: LoadedModel,
+    model: AnyModel,
     data: Any,
     free: Sequence[str],
     observe: Mapping[str, str] | None = None,
@@ -34,7 +34,7 @@ def fit(
     window: str | None = None,
     time_unit: str | None = None,
     starts: int = 8,
-    seed: int = 0,
+    seed: Seed = 0,
     level: float = 0.95,
     params: Values | None = None,
     initial: Values | None = None,
@@ -89,9 +89,10 @@ def fit(
         raise unknown("loss", loss, LOSSES)
     if not 0 < checked("level", level) < 1:
         raise UsageError(f"level is a share such as 0.95, not {level}")
-    starts, seed = checked("starts", starts), checked("seed", seed)
+    starts, seed = checked("starts", starts), int(checked("seed", seed))
     free = free_names(free)
-    task = task_for(with_series(model, series), scenario, None, params, free)
+    options |= {"params": params, "initial": initial}
+    task = task_for(with_series(model, series), scenario, None, options, free)
     names = settable(task.simulator.network, free)
     reading = {
         "observe": observe,
@@ -110,7 +111,6 @@ def fit(
         "count": count,
     }
     seen = observed(task.simulator, data, reading)
-    options |= {"params": params, "initial": initial}
     if not seen.are_measurements:
         if method not in (None, "ode") or particles is not None:
             raise UsageError(

@@ -83,7 +83,7 @@ def forecast(
     *,
     runs: int | None = None,
     scenario: str | None = None,
-    seed: int | None = None,
+    seed: inputs.Seed | None = None,
     params: inputs.Values | None = None,
     series: inputs.Values | None = None,
     record: Sequence[str] | None = None,

@@ -22,7 +22,7 @@ from netc.inference.work import State, Turn, Work, new_state, working
 from netc.runtime.filtering import Cloud
 from netc.runtime.program import Floats
 from netc.simulation import inputs, measuring, results
-from netc.simulation.model import LoadedModel
+from netc.simulation.model import AnyModel
 from netc.simulation.progress import ProgressOption
 
 _COLLAPSED = 3  # Effective particles.
@@ -226,7 +226,7 @@ def evaluate(
 
 
 def likelihood(
-    model: LoadedModel,
+    model: AnyModel,
     data: Any,
     observe: Mapping[str, str] | None = None,
     time: str | Sequence[str] | None = None,
@@ -235,7 +235,7 @@ def likelihood(
     method: str | None = None,
     particles: int | None = None,
     replicates: int = 4,
-    seed: int | None = None,
+    seed: inputs.Seed | None = None,
     paths: bool = False,
     progress: ProgressOption = None,
     executor: Any = None,
@@ -267,7 +267,7 @@ def likelihood(
     return found
 
 
-def chosen_seed(study: Study, seed: int | None, checkpoint: Any) -> int:
+def chosen_seed(study: Study, seed: inputs.Seed | None, checkpoint: Any) -> int:
     """Without one, work that is to go on from a checkpoint takes 0, and any other draws one."""
     given = study.network.defaults.get("seed") if seed is None else seed
     return int(

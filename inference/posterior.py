@@ -21,7 +21,7 @@ from netc.inference.study import Study, free_names, particle_count
 from netc.inference.work import State, Work, new_state, working
 from netc.runtime.program import Floats
 from netc.simulation import inputs, results
-from netc.simulation.model import LoadedModel, simulator_of
+from netc.simulation.model import AnyModel, simulator_of
 from netc.simulation.progress import ProgressOption
 
 _LARGEST_R_HAT = 1.05
@@ -106,7 +106,7 @@ class Posterior(Printable):
 
 
 def sample(
-    model: LoadedModel,
+    model: AnyModel,
     data: Any,
     free: Sequence[str] | None = None,
     observe: Mapping[str, str] | None = None,
@@ -118,7 +118,7 @@ def sample(
     chains: int = 4,
     draws: int | None = None,
     warmup: int | None = None,
-    seed: int | None = None,
+    seed: inputs.Seed | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     progress: ProgressOption = None,
     executor: Any = None,

@@ -91,7 +91,7 @@ def profile(
     level: float | None = None,
     particles: int | None = None,
     iterations: int = _ITERATIONS,
-    seed: int = 0,
+    seed: inputs.Seed = 0,
     progress: ProgressOption = None,
     executor: Any = None,
     checkpoint: Any = None,
@@ -118,7 +118,8 @@ def profile(
         raise UsageError("a profile needs two values or more")
     if given is not None and not axis.low <= given[0] <= given[-1] <= axis.high:
         raise UsageError(f"the values of '{name}' must lie from {axis.low:g} to {axis.high:g}")
-    settings = name, best.tolist(), level, particles, iterations, checked("seed", seed)
+    seed = int(checked("seed", seed))
+    settings = name, best.tolist(), level, particles, iterations, seed
     identity = repr((fit.log_likelihood, settings, given if given is None else given.tolist()))
     threads = question.scales.study.threads if isinstance(question, Surface) else None
     drop = float(ndtri(0.5 + level / 2) ** 2 / 2)

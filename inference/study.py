@@ -17,7 +17,7 @@ from netc.inference import censoring
 from netc.inference.observing import DATA_ARGUMENTS, Observed, observed, require_counts
 from netc.runtime.program import Floats
 from netc.simulation import inputs, measuring, running
-from netc.simulation.model import LoadedModel, Task, task_for, with_series
+from netc.simulation.model import AnyModel, Task, task_for, with_series
 from netc.simulation.plan import Plan
 from netc.simulation.simulator import Simulator
 
@@ -48,12 +48,12 @@ class Study:
         self.options["dt"] = self.plan.dt or "auto"  # It is chosen once, at the model's own values.
 
     @classmethod
-    def of(cls, model: LoadedModel, data: Any, free: Any, given: Mapping[str, Any]) -> "Study":
+    def of(cls, model: AnyModel, data: Any, free: Any, given: Mapping[str, Any]) -> "Study":
         known = (*DATA_ARGUMENTS, *RUN_ARGUMENTS, "scenario", "series")
         for name in given.keys() - known:
             raise unknown("argument", name, known)
         model = with_series(model, given.get("series"))
-        task = task_for(model, given.get("scenario"), None, given.get("params"), free)
+        task = task_for(model, given.get("scenario"), None, given, free)
         seen = observed(task.simulator, data, given) if model._network.measurements else None
         if seen is None or not seen.are_measurements:
             raise UsageError(

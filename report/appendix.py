@@ -23,7 +23,7 @@ from netc.compiler.checking.values import ranges
 from netc.compiler.model import sizing
 from netc.compiler.model.expression import Call
 from netc.compiler.model.network import family
-from netc.formats.files import replacing
+from netc.formats.files import claim_unnamed, write_sealed
 from netc.grammar.diagnostics import Report as Diagnostics
 from netc.grammar.parser import event_texts
 from netc.grammar.text import normalise
@@ -91,11 +91,11 @@ class Report:
         text = (document.as_latex if self.is_latex else document.as_page)(
             self.network.title or self.network.name, blocks, contents=True
         )
-        for picture in self.pictures if self.is_latex else ():
-            with replacing(self.path.parent / picture.file) as draft:
-                draft.write_bytes(picture.content)
-        with replacing(self.path) as draft:
-            draft.write_text(text, encoding="utf-8")
+        beside = {self.path.parent / p.file: p.content for p in self.pictures if self.is_latex}
+        for path, content in beside.items():
+            claim_unnamed(path, content)
+        for path, content in (*beside.items(), (self.path, text.encode())):
+            write_sealed(path, content)
 
     def _picture(self, drawn: Figure, caption: str) -> Picture:
         content, style = io.BytesIO(), "pdf" if self.is_latex else "svg"

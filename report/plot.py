@@ -21,7 +21,7 @@ from netc.report.figures import (
     tornado,
 )
 from netc.report.figures import paths as panels
-from netc.simulation.model import LoadedModel
+from netc.simulation.model import AnyModel, LoadedModel, model_in, model_of
 from netc.simulation.paths import coarseness, twin
 
 _MOST_COLUMNS = 6
@@ -43,7 +43,7 @@ def plot(
     kind: str | None = None,
     paths: int | None = None,
     bands: Sequence[float] = (0.5, 0.9),
-    model: LoadedModel | None = None,
+    model: AnyModel | None = None,
 ) -> Figure:
     """Draws a result, a model or an analysis, on a new pyplot figure.
 
@@ -81,7 +81,7 @@ def draw(
     kind: str | None = None,
     paths: int | None = None,
     bands: Sequence[float] = (0.5, 0.9),
-    model: LoadedModel | None = None,
+    model: AnyModel | None = None,
 ) -> Figure:
     what = type(subject).__name__
     kinds = _KINDS.get(what, ())
@@ -93,8 +93,9 @@ def draw(
         raise unknown("kind of figure", kind, kinds)
     if not all(0 < share <= 1 for share in bands) or (paths or 0) < 0:
         raise UsageError("bands are shares between 0 and 1, and paths is a count")
-    if isinstance(subject, LoadedModel):
-        diagram.draw(figure, subject._network)
+    model = None if model is None else model_of(model)
+    if (drawn := model_in(subject)) is not None:
+        diagram.draw(figure, drawn._network)
     elif what == "Fit":
         _fit(figure, subject, variables, kind or kinds[0], bands)
     elif what == "Posterior":

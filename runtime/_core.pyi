@@ -49,6 +49,7 @@ class Failure(IntEnum):
     POLE = ...
     CHATTERING = ...
     CRAWLING = ...
+    GIVEN_UP = ...
 
 class Field(IntEnum):
     RUN = ...
@@ -64,6 +65,12 @@ class Domain(IntEnum):
 
 def evaluate(code: Tape, frame: Floats) -> None: ...
 def filled(starts: Indices, columns: Indices) -> tuple[Indices, Indices, Indices, float]: ...
+
+class Evaluator:
+    def __init__(
+        self, code: Tape, template: Floats, state: range, outputs: range, tables: object
+    ) -> None: ...
+    def __call__(self, state: object, time: float) -> Floats | None: ...
 
 class Job:
     def __init__(
@@ -97,7 +104,8 @@ class Worker:
     runs: list[Run]
     steps: int
     progress: float
-    long_run: int
+    long_runs: list[int]
+    casualties: Floats
     jumps: Floats
     queues: Floats
     partner: Worker | None

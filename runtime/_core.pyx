@@ -6,7 +6,7 @@ tapes of a `Program`.
 """
 
 cimport cython
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.ref cimport PyObject
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, NAN, ceil, exp, fabs, isfinite, isnan, pow, rint, sqrt
@@ -71,6 +71,7 @@ TARGETS = tuple(target for target in _RUNS_HERE if _RUNS_HERE[target])
 # One unit, so that the C compiler inlines across these files. Each uses only those above it.
 include "driver/memory.pxi"
 include "driver/job.pxi"
+include "driver/evaluator.pxi"
 include "driver/lane.pxi"
 include "driver/events.pxi"
 include "driver/switches.pxi"

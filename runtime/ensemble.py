@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from netc.runtime import kernels, radau
-from netc.runtime._core import LANES, Deterministic, Field, Job, Worker
-from netc.runtime.failures import failure
+from netc.runtime._core import LANES, Deterministic, Failure, Field, Job, Worker
+from netc.runtime.failures import Casualty, failure
 from netc.runtime.program import Floats, Log, Outcome, Program, Request
 
 Progress = Callable[[float], object]
@@ -70,7 +70,7 @@ def simulate(
 ) -> Outcome:
     """`leaping` is called when a run first finds that leaps would pay.
 
-    `on_long_run` is shown the first run that grows long, while the others go on. It may raise.
+    `on_long_run` is shown each run that grows long, while the others go on. It may give that up.
     """
     program, kernel, request, _ = engine
     outputs, width = len(request.recorded), Field.KEPT + len(program.kept_slots)
@@ -87,7 +87,7 @@ def simulate(
     shape = (LANES, lanes) if kernel else (radau.STAGES if program.ode else 1, 1)
     crew = Crew(threads)
     workers = [crew.enlist(engine, Worker(job, kernel, *shape, logs_jumps)) for _ in range(threads)]
-    building, done = Lock(), 0.0
+    building, done, shown = Lock(), 0.0, set[int]()
 
     def work(worker: Worker) -> bool:
         if worker.wants_partner and leaping:
@@ -101,13 +101,17 @@ def simulate(
         return [*workers, *(worker.partner for worker in workers if worker.partner)]
 
     def report() -> None:
-        nonlocal on_long_run, done
+        nonlocal done
         done = max(done, sum(worker.progress for worker in everyone()) / request.runs)
         progress(min(done, 1))
         crew.update(min(done, 1))
-        if on_long_run and (long_run := max(worker.long_run for worker in workers)) >= 0:
-            on_long_run(long_run)
-            on_long_run = None
+        long_runs = {run for worker in workers for run in worker.long_runs} - shown
+        # Where a failure ends the call, one run stands for all that have the same values.
+        is_one_enough = request.failures.given_up is None and not request.varying_slots.size
+        if on_long_run and not (is_one_enough and shown):
+            for run in sorted(long_runs)[: 1 if is_one_enough else None]:
+                shown.add(run)
+                on_long_run(run)
 
     if threads == 1:
         _work_here(partial(work, workers[0]), report)
@@ -126,6 +130,13 @@ def _gather(engine: Engine, workers: list[Worker], outcome: Outcome, *, logs_jum
     runs = [run for worker in workers for run in worker.runs]
     if failed := [run for run in runs if run.failure]:
         raise failure(engine.program, engine.request, min(failed, key=lambda run: run.index))
+    are_allowed = engine.request.failures.given_up is not None
+    for casualty in (Casualty.of(row) for w in workers if are_allowed for row in w.casualties):
+        engine.request.failures.add(casualty.run, failure(engine.program, engine.request, casualty))
+        if casualty.failure == Failure.NOT_FINITE:  # An infinity is found only at the end.
+            own = outcome.values[:, casualty.run]
+            own[:, np.logical_or.accumulate(np.isinf(own).any(axis=0))] = np.nan
+    outcome.failures = engine.request.failures.reasons
     if logs_jumps:
         outcome.jumps = by_run([worker.jumps for worker in workers])
     if outcome.records is not None:

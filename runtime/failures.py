@@ -1,6 +1,7 @@
 """Puts the failure of a run into words."""
 
 import math
+from typing import NamedTuple
 
 from netc._errors import SimulationError
 from netc.runtime._core import Domain, Failure, Run
@@ -14,20 +15,29 @@ def describe_state(program: Program, state: Floats) -> str:
     return ", ".join(pairs[:30]) + (", ..." if len(pairs) > 30 else "")
 
 
-def failure(program: Program, request: Request, run: Run) -> SimulationError:
+class Casualty(NamedTuple):
+    """A run that failed alone, as `Lane.abandon` leaves it."""
+
+    run: int
+    failure: Failure
+    culprit: int
+    failed_at: float
+    bad_value: float
+    state: Floats
+
+    @classmethod
+    def of(cls, row: Floats) -> "Casualty":
+        return cls(int(row[0]), Failure(int(row[1])), int(row[2]), row[3], row[4], row[5:])
+
+
+def failure(program: Program, request: Request, run: Run | Casualty) -> SimulationError:
     cause, remedy = _cause(program, run)
-    return SimulationError(
-        f"{cause} at t = {run.failed_at:.6g}{_where(program, request, run)}. {remedy}"
-    )
+    where = request.failures.where(run.run if isinstance(run, Casualty) else run.index)
+    state = describe_state(program, run.state)
+    return SimulationError(f"{cause} at t = {run.failed_at:.6g}{where}, with {state}. {remedy}")
 
 
-def _where(program: Program, request: Request, run: Run) -> str:
-    is_one_ode = program.ode and request.runs == 1 and not request.first_run
-    which = "" if is_one_ode else f" in run {request.first_run + run.index}"
-    return f"{which}, with {describe_state(program, run.state)}"
-
-
-def _cause(program: Program, run: Run) -> tuple[str, str]:
+def _cause(program: Program, run: Run | Casualty) -> tuple[str, str]:
     labels, value = program.labels, run.bad_value
     beside = "a quantity that follows the states" if program.ode else "a count"
     state = [*labels.states, beside][min(run.culprit, len(labels.states))]

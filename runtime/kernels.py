@@ -39,12 +39,16 @@ def stage_routines() -> int:
     return int(_native(best_target()).stages)
 
 
-@cache
-def load(path: Path) -> int:
+def load(path: Path, index: int = 0) -> int:
     """The address of a compiled kernel. Python never unloads an extension, so it stays valid."""
+    return _addresses(path)[index]
+
+
+@cache
+def _addresses(path: Path) -> list[int]:
     spec = spec_from_file_location(path.name.partition(".")[0], path)
     if spec is None or spec.loader is None:
         raise ImportError(f"{path} is not an extension module")
     module = module_from_spec(spec)
     spec.loader.exec_module(module)
-    return int(module.address)
+    return list(module.addresses)

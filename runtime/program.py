@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from netc._errors import Error
 from netc.runtime._core import Field
 from netc.runtime.layout import BLOCKS, TAPES
 
@@ -198,6 +199,25 @@ class Program:
         return self.blocks.get(name, range(0)) if name in BLOCKS else self.blocks[name]
 
 
+class Failures:
+    """Why runs have failed. Unless they may fail alone, the first to do so raises."""
+
+    def __init__(self, runs: int, name: Callable[[int], str], *, are_allowed: bool) -> None:
+        self._name = name
+        self.reasons: dict[int, str] = {}
+        self.given_up = np.zeros(runs, np.int64) if are_allowed else None  # The driver reads it.
+
+    def where(self, run: int) -> str:
+        """As in " in run 3 (k = 2)", or nothing for a lone ODE."""
+        return f" in {name}" if (name := self._name(run)) else ""
+
+    def add(self, run: int, error: Error) -> None:
+        if self.given_up is None:
+            raise error
+        self.reasons.setdefault(run, str(error))
+        self.given_up[run] = True
+
+
 @dataclass(frozen=True, eq=False)
 class Request:
     times: Floats
@@ -218,6 +238,7 @@ class Request:
     least_worth: float  # The firings below which a leap does not pay.
     matters: Sequence[bool]  # For each state: whether an output depends on it.
     resumed: Records | None
+    failures: Failures
 
 
 @dataclass(frozen=True)
@@ -255,6 +276,7 @@ class Outcome:
     values: Floats  # By recorded slot, run and time.
     stop_times: Floats
     log: Log = field(default_factory=Log)
+    failures: dict[int, str] = field(default_factory=dict)  # By run, of those that failed alone.
     jumps: Floats | None = None  # (run, time, row) for each.
     sunk: Indices | None = None  # For each run of the ODE: a state that reached the floor, or -1.
     jumped_at: float = np.inf  # When a watched state's drift first jumped at a threshold.

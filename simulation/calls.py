@@ -38,7 +38,7 @@ def simulate(
     options["finds_peaks"] = True
     sequel = None if resume is None else Sequel(model, resume)
     if sequel is None:
-        task = task_for(model, scenario, stop, options.get("params"))
+        task = task_for(model, scenario, stop, options)
         settled = task.simulator.plan(times, **options)
     else:
         task, settled = sequel.plan(times, scenario, stop=stop, **options)
@@ -88,10 +88,14 @@ def summarize(
     **options: Any,
 ) -> xr.Dataset:
     model = with_series(model, options.pop("series", None))
+    if options.get("failed") not in (None, "raise"):
+        raise UsageError(
+            "summarize takes no failed=, for statistics without the runs that fail are biased"
+        )
     shares = np.atleast_1d(inputs.numbers("quantiles", quantiles))
     if shares.ndim != 1 or ((shares < 0) | (shares > 1)).any():
         raise UsageError("quantiles are shares between 0 and 1")
-    task = task_for(model, scenario, stop, options.get("params"))
+    task = task_for(model, scenario, stop, options)
     settled = task.simulator.plan(times, **options)
     with reporter(progress, settled.variant.method.name) as report:
         result = running.summarize(task, settled, shares.tolist(), executor, report)
@@ -104,7 +108,7 @@ def jumps(
 ) -> pd.DataFrame:
     import pandas as pd
 
-    simulator = task_for(model, scenario, stop, options["params"]).simulator
+    simulator = task_for(model, scenario, stop, options).simulator
     doubts.warn_of_table(simulator.network)
     settled = simulator.plan(times, method=GILLESPIE.name, record=(), **options)
     simulator.warn_of_units(settled, GILLESPIE.name)

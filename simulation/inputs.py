@@ -14,20 +14,28 @@ from netc.grammar.text import canonical
 from netc.runtime.program import Floats
 
 Values = Mapping[str, Any]
+Seed = int | np.random.Generator | np.random.SeedSequence
 
 
-def numbers(what: str, value: Any) -> Floats:
+def reals(what: str, value: Any) -> Floats:
+    """They may be infinite or NaN."""
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO" or value is None:
             raise TypeError
-        array = array.astype(float)
+        return array.astype(float)
     except (TypeError, ValueError, OverflowError):
         raise UsageError(
             f"{what} must be a number or an array of numbers, not {value!r:.60}"
         ) from None
+
+
+def numbers(what: str, value: Any) -> Floats:
+    array = reals(what, value)
     if not np.isfinite(array).all():
-        raise UsageError(f"{what} must be finite")
+        place = np.argwhere(~np.isfinite(array))[0].tolist()
+        entry = f", but its entry {place} is {array[tuple(place)]}" if place else ""
+        raise UsageError(f"{what} must be finite{entry}")
     return array
 
 
@@ -217,10 +225,14 @@ def resolved(numeric: Numeric, points: Floats) -> Floats:
     """Points with every derived value worked out, and all of them finite."""
     values = numeric.resolve(points)
     if not np.isfinite(values).all():
-        place = tuple(np.argwhere(~np.isfinite(values))[0])
-        name = (*numeric.network.parameters, *numeric.network.states)[place[0]].name
-        raise UsageError(f"with these values, '{name}' is {values[place]}")
+        raise UsageError(f"with these values, {undefined(numeric.network, values)}")
     return values
+
+
+def undefined(network: Network, values: Floats) -> str:
+    """The first value of some points that is not finite."""
+    place = tuple(np.argwhere(~np.isfinite(values))[0])
+    return f"'{(*network.parameters, *network.states)[place[0]].name}' is {values[place]}"
 
 
 def point(
@@ -236,13 +248,15 @@ def point(
     values = given.shared
     values[count:-1] = resolved(numeric, values)[count:-1]
     if not is_named:
-        vector = numbers("state", state)
+        vector = reals("state", state)
         if vector.shape != (numeric.size,):
             raise UsageError(f"state has shape {vector.shape}, but there are {numeric.size} states")
         values[count:-1] = vector
     for name in state.keys() if is_named and state is not None else ():
         indices = places(numeric.network, "state", name)
         values[indices] = named.shared[indices]
-    values[-1] = numbers("t", time)
+    if numbers("t", time).ndim:
+        raise UsageError("t is one number here")
+    values[-1] = time
     numeric.network.require_series(values[-1], values[-1])
     return values

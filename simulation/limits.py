@@ -5,6 +5,7 @@ import resource
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from netc._errors import SimulationError
 from netc.compiler.derivation.forms import Forms
@@ -66,12 +67,12 @@ def counting_jumps(network: Network, max_steps: int, size: float) -> Network:
     )
 
 
-def stored_forms(network: Network) -> dict[str, bytes]:
+def stored_forms(network: Network) -> dict[str, Any]:
     """What a compiled package needs to run that network without SymPy."""
-    return Forms(counting_jumps(network, 1, 1.0)).files(["drift"])
+    return Forms(counting_jumps(network, 1, 1.0)).stored(["drift"])
 
 
-def refuse_explosion(network: Network, path: Floats, time: float, plan: Plan) -> None:
+def explosion(network: Network, path: Floats, time: float, plan: Plan) -> SimulationError | None:
     """`path` has the first and last counts in the ODE of `counting_jumps`, which stops at `time`.
 
     Noise can end a run that the ODE does not, by a condition or by extinction.
@@ -81,8 +82,9 @@ def refuse_explosion(network: Network, path: Floats, time: float, plan: Plan) ->
     has_conditions = any(event.condition is not None for event in network.events)
     may_end = has_conditions or ((counts[:, -1] > 0) & (counts[:, -1] < _MANY)).any()
     if jumps > _MARGIN * plan.max_steps / 2 and (explodes or not may_end):
-        raise SimulationError(
-            f"run {plan.first_run} is on course for more than {jumps:.2g} jumps by t = {time:.3g}, "
-            f"far past max_steps ({plan.max_steps:,}). If no population is exploding, use tau_leap "
-            "or euler_maruyama, or raise max_steps."
+        return SimulationError(
+            f"{plan.name_of_run(network, 0)} is on course for more than {jumps:.2g} jumps by "
+            f"t = {time:.3g}, far past max_steps ({plan.max_steps:,}). If no population is "
+            "exploding, use tau_leap or euler_maruyama, or raise max_steps."
         )
+    return None

@@ -13,7 +13,7 @@ from netc.compiler.graph.tapes import Function
 from netc.compiler.model.laws import LAWS
 from netc.compiler.model.network import Network
 from netc.compiler.steps.weights import argument_names
-from netc.runtime.program import Floats
+from netc.runtime.program import Failures, Floats
 from netc.simulation.plan import Plan
 
 
@@ -46,11 +46,16 @@ def parts(network: Network, output: str) -> list[str]:
 
 
 def drawn(
-    network: Network, outputs: Sequence[str], values: Floats, plan: Plan, key: NDArray[np.uint64]
+    network: Network,
+    outputs: Sequence[str],
+    values: Floats,
+    plan: Plan,
+    key: NDArray[np.uint64],
+    failures: Failures,
 ) -> Floats:
     """`values` with each measurement's arguments replaced by a draw from its law."""
     runs = (plan.first_run + np.arange(plan.runs)) % plan.stream_period
-    found, first = [], 0
+    found, first, ends = [], 0, dict[int, int]()
     for name in outputs:
         own = values[first : (first := first + len(parts(network, name)))]
         if name not in network.measured:
@@ -60,14 +65,18 @@ def drawn(
         found.append(apply(law, "draw", _uniforms(key, number, runs, plan.times), own))
         if network.is_incidence(name):  # The first window is empty.
             found[-1][np.isnan(found[-1][:, 0]), 0] = 0
-        for run, time in np.argwhere(np.isnan(found[-1]))[:1]:
+        for run in np.flatnonzero(np.isnan(found[-1]).any(axis=1)).tolist():
+            time = int(np.isnan(found[-1][run]).argmax())
             given = ", ".join(f"{value:.6g}" for value in own[:, run, time])
             hint = f" {advice(law)}".rstrip() if plan.variant.method.diffuses else ""
-            raise SimulationError(
-                f"the measurement {name} is {law}({given}) at t = {plan.times[time]:.6g} in run "
-                f"{plan.first_run + run}, but {LAWS[law].rule}.{hint}"
-            )
-    return np.array(found)
+            where = f"at t = {plan.times[time]:.6g}{failures.where(run)}"
+            text = f"the measurement {name} is {law}({given}) {where}, but {LAWS[law].rule}.{hint}"
+            failures.add(run, SimulationError(text))
+            ends[run] = min(time, ends.get(run, time))
+    values = np.array(found)
+    for run, time in ends.items():
+        values[:, run, time:] = np.nan
+    return values
 
 
 def advice(law: str) -> str:

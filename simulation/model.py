@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from types import MappingProxyType
-from typing import Any, TypeVar
+from types import MappingProxyType, ModuleType
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
@@ -16,10 +16,10 @@ from netc.compiler.model.expression import Expr
 from netc.compiler.model.network import Network, element
 from netc.compiler.model.series import Series
 from netc.compiler.model.source import Source
-from netc.simulation.inputs import spelled
+from netc.runtime._core import Evaluator
+from netc.simulation import effects
+from netc.simulation.inputs import Values, spelled
 from netc.simulation.simulator import Simulator
-
-Loaded = TypeVar("Loaded", bound="LoadedModel")
 
 
 class LoadedModel:
@@ -28,14 +28,39 @@ class LoadedModel:
     _source: Source
     _network: Network
     _simulator: Simulator
+    _evaluators: dict[str, tuple[object, Evaluator]]  # The last for its drift, and for its rates.
     _replaced: Mapping[str, tuple[list[float], list[float]]] = MappingProxyType({})  # Its series.
 
     def __init__(self, source: Source, network: Network, package: Path | None = None) -> None:
-        vars(self).update(_source=source, _network=network, _simulator=Simulator(network, package))
+        vars(self).update(_source=source, _network=network, _evaluators={})
+        vars(self).update(_simulator=Simulator(network, package))
 
     @cached_property
     def _digest(self) -> str:
         return self._source.digest
+
+
+class Package(Protocol):
+    """A compiled package, once it is imported."""
+
+    @property
+    def model(self) -> LoadedModel: ...
+
+
+AnyModel: TypeAlias = LoadedModel | Package
+
+
+def model_in(given: object) -> LoadedModel | None:
+    found = vars(given).get("model") if isinstance(given, ModuleType) else given
+    return found if isinstance(found, LoadedModel) else None
+
+
+def model_of(given: AnyModel) -> LoadedModel:
+    if (model := model_in(given)) is None:
+        raise UsageError(
+            f"give a model from netc.load or netc.loads, or a compiled package, not {given!r:.60}"
+        )
+    return model
 
 
 def _tables(network: Network, given: Any) -> Iterator[tuple[str, Any]]:
@@ -51,11 +76,12 @@ def _tables(network: Network, given: Any) -> Iterator[tuple[str, Any]]:
             yield name, table
 
 
-def with_series(model: Loaded, given: Mapping[str, Any] | None) -> Loaded:
+def with_series(subject: AnyModel, given: Mapping[str, Any] | None) -> LoadedModel:
     """The model with other tables for some of its series. It needs no new kernel."""
+    model = model_of(subject)
     if given is None:
         return model
-    network = simulator_of(model, None).network
+    network = model._network
     known = {series.name: series for series in network.series}
     new = {}
     for name, table in _tables(network, given):
@@ -76,7 +102,7 @@ def with_series(model: Loaded, given: Mapping[str, Any] | None) -> Loaded:
     if not new:
         return model
 
-    def make() -> Loaded:
+    def make() -> LoadedModel:
         network = replace(model._network, series=tuple((known | new).values()))
         other = type(model)(model._source, network, model._simulator.package)
         tables = {name: (one.times.tolist(), one.values.tolist()) for name, one in new.items()}
@@ -87,9 +113,18 @@ def with_series(model: Loaded, given: Mapping[str, Any] | None) -> Loaded:
     return model._simulator.keep(("series", key), make)
 
 
-def simulator_of(model: LoadedModel, scenario: str | None, *givens: Any) -> Simulator:
-    """For a call that gives values to the names in `givens`."""
-    return task_for(model, scenario, None, *givens).simulator
+def simulator_of(
+    model: AnyModel,
+    scenario: str | None,
+    params: Values | None = None,
+    varied: Any = None,
+    initial: Values | None = None,
+) -> Simulator:
+    """For an analysis with these values, and with many values of the names in `varied`."""
+    task = Task.of(model, scenario, None, params, varied)
+    numeric = task.simulator.numeric
+    effects.refuse_idle(task.model._network, numeric, scenario, params, initial, varied)
+    return task.simulator
 
 
 @dataclass(frozen=True)
@@ -105,15 +140,26 @@ class Task:
     def simulator(self) -> Simulator:
         return self.model._simulator.under(self.scenario, self.stop, self.shorthand)
 
+    @classmethod
+    def of(cls, subject: AnyModel, scenario: str | None, stop: str | None, *givens: Any) -> Task:
+        """For a call that gives values to the names in `givens`."""
+        model = model_of(subject)
+        shorthand = model._simulator.shorthand_in(*givens)
+        if stop is None:
+            return cls(model, scenario, None, shorthand)
+        from netc.compiler.checking.reading import read_condition
 
-def task_for(model: LoadedModel, scenario: str | None, stop: str | None, *givens: Any) -> Task:
-    if not isinstance(model, LoadedModel):
-        raise UsageError(f"give a model from netc.load or netc.loads, not {model!r:.60}")
-    shorthand = model._simulator.shorthand_in(*givens)
-    if stop is None:
-        return Task(model, scenario, None, shorthand)
-    from netc.compiler.checking.reading import read_condition
+        if not isinstance(stop, str):
+            raise UsageError(f"stop is a condition as text, such as 'I == 0', not {stop!r}")
+        return cls(model, scenario, read_condition(model._network, stop), shorthand)
 
-    if not isinstance(stop, str):
-        raise UsageError(f"stop is a condition as text, such as 'I == 0', not {stop!r}")
-    return Task(model, scenario, read_condition(model._network, stop), shorthand)
+
+def task_for(
+    model: AnyModel, scenario: str | None, stop: str | None, options: Values, varied: Any = None
+) -> Task:
+    """For runs with the `params` and `initial` in `options`, and with many values of `varied`."""
+    params, initial = options.get("params"), options.get("initial")
+    task = Task.of(model, scenario, stop, params, varied)
+    declared, numeric = task.model._network, task.simulator.numeric
+    effects.refuse_idle(declared, numeric, scenario, params, initial, varied, follows_time=True)
+    return task

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from netc._errors import SimulationError
+from netc._errors import SimulationError, UsageError
 from netc.compiler.model.printing import some_of
 from netc.formats.export import series
 from netc.simulation.calls import simulate
@@ -29,7 +29,8 @@ def twin(
     """The ODE's solution for an ensemble whose runs all have the same values."""
     model, about = model or result.encoding.get("model"), result.attrs
     varies = any(
-        c.dims == ("run",) and name not in ("run", "stop_time") for name, c in result.coords.items()
+        c.dims == ("run",) and name not in ("run", "stop_time") and c.dtype.kind not in "OU"
+        for name, c in result.coords.items()
     )
     if (
         model is None
@@ -42,7 +43,7 @@ def twin(
     given = json.loads(about["overrides"])
     states = {name: given.pop(name) for name in list(given) if name in model._network.state_index}
     times = sorted({about["start"], *result["time"].values.tolist()})
-    with suppress(SimulationError):
+    with suppress(SimulationError, UsageError):
         curve = simulate(
             model,
             times,

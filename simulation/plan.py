@@ -16,13 +16,15 @@ from netc.compiler.model.methods import METHODS
 from netc.compiler.model.network import Network, family
 from netc.compiler.model.options import checked
 from netc.compiler.steps.variant import Variant, variant_for
-from netc.runtime.program import Floats, Records
+from netc.runtime.program import Floats, Integers, Records
 from netc.simulation import inputs
 
 MAX_STEPS = 10**9
 
+_MOST_NAMED = 30
+
 _OPTIONS = {"method", "runs", "seed", "dt", "noise", "root", "rtol", "atol", "size"}
-_OPTIONS |= {"threads", "engine", "max_steps"}
+_OPTIONS |= {"threads", "engine", "max_steps", "failed"}
 _FALLBACKS: dict[str, Any] = {
     "method": "ode",
     "noise": "all",
@@ -30,6 +32,7 @@ _FALLBACKS: dict[str, Any] = {
     "atol": 0.0,
     "points": 101,
     "engine": "auto",
+    "failed": "raise",
     "max_steps": MAX_STEPS,
 }
 
@@ -62,6 +65,8 @@ class Plan:
     finds_peaks: bool = False  # Along the path of the one run of an ODE.
     measures: bool = True  # A measurement gives draws, and otherwise the arguments of its law.
     floor: float | None = None  # Where the ODE holds a state that sinks, if not at the usual depth.
+    allows_failures: bool = False  # A run that fails is NaN from then on.
+    labels: Integers | None = None  # The runs' numbers, if they were picked from a result.
 
     def part(self, start: int, stop: int) -> "Plan":
         runs = slice(start, min(stop, self.runs))
@@ -69,7 +74,20 @@ class Plan:
         first = self.first_run + start
         resumed = self.resumed and self.resumed.of(runs)
         count = runs.stop - start
-        return replace(self, runs=count, first_run=first, overrides=overrides, resumed=resumed)
+        labels = None if self.labels is None else self.labels[runs]
+        return replace(
+            self, runs=count, first_run=first, overrides=overrides, resumed=resumed, labels=labels
+        )
+
+    def name_of_run(self, network: Network, run: int) -> str:
+        """With the values that are its own. A lone ODE has none."""
+        if not self.is_ensemble:
+            return ""
+        number = self.first_run + run if self.labels is None else self.labels[run]
+        own, quantities = self.overrides.per_run, (*network.parameters, *network.states)
+        values = [f"{quantities[index].name} = {own[index][run]:.10g}" for index in own]
+        shown = ", ".join(values[:_MOST_NAMED]) + (", ..." if values[_MOST_NAMED:] else "")
+        return f"run {number % self.stream_period}" + (f" ({shown})" if values else "")
 
 
 def make_plan(
@@ -135,6 +153,7 @@ def make_plan(
         overrides=overrides,
         record=_recorded(network, record),
         finds_peaks=finds_peaks and not is_ensemble,
+        allows_failures=option("failed") == "nan",
     )
 
 
@@ -175,6 +194,7 @@ def attributes(numeric: Numeric, plan: Plan) -> dict[str, Any]:
         for name, value in (("dt", plan.dt), ("root", root), ("size", plan.size))
         if value
     }
+    found |= {"failed": "nan"} if plan.allows_failures else {}
     found |= {"dt_is_chosen": 1} if plan.chose_dt else {}
     names = [*network.parameter_index, *network.state_index]
     shared = plan.overrides.shared

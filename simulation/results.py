@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from netc.compiler.model.network import Network
 from netc.runtime.program import Floats, Outcome
 from netc.simulation.plan import Plan
 
-STOP_TIME = "stop_time"
+STOP_TIME, FAILURE = "stop_time", "failure"
 
 _LARGEST_KEPT = 2**20  # Bytes.
 
@@ -67,6 +68,19 @@ def can_stop(network: Network) -> bool:
     return any(not event.assignments for event in network.events)
 
 
+def reasons(outcome: Outcome) -> NDArray[np.object_]:
+    """Why each run failed, or an empty text."""
+    found = np.full(len(outcome.stop_times), "", object)
+    found[list(outcome.failures)] = list(outcome.failures.values())
+    return found
+
+
+def failures_of(result: xr.Dataset) -> xr.DataArray | None:
+    """The coordinate `failure`, which gives way to a name of the model."""
+    named = (c for name, c in result.coords.items() if str(name).rstrip("_") == FAILURE)
+    return next((c for c in named if c.dtype.kind in "OU"), None)
+
+
 def dataset(network: Network, plan: Plan, outcome: Outcome) -> xr.Dataset:
     axes: dict[str, Any] = {"time": plan.times}
     values = outcome.values[:, 0]
@@ -74,15 +88,16 @@ def dataset(network: Network, plan: Plan, outcome: Outcome) -> xr.Dataset:
         runs = np.arange(plan.first_run, plan.first_run + plan.runs)
         axes, values = {"run": runs, **axes}, outcome.values
     result = labelled(network, plan.record, values, axes)
-    extras = {}
+    extras: dict[str, Any] = {}
     if plan.overrides.per_run:
         names = [*network.parameter_index, *(f"initial_{name}" for name in network.state_index)]
         extras = {names[index]: values for index, values in plan.overrides.per_run.items()}
     if can_stop(network):
         extras[STOP_TIME] = outcome.stop_times
+    failures = [(FAILURE, reasons(outcome))] if plan.allows_failures else []
     coordinates = {}
-    for name, values in extras.items():
+    for name, own in (*extras.items(), *failures):
         while name in result.variables or name in coordinates:
             name += "_"
-        coordinates[name] = ("run", values) if plan.is_ensemble else values[0]
+        coordinates[name] = ("run", own) if plan.is_ensemble else own[0]
     return result.assign_coords(coordinates) if coordinates else result

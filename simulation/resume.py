@@ -13,14 +13,14 @@ from netc.compiler.model.expression import Call, walk
 from netc.compiler.model.network import Network, family
 from netc.runtime._core import Field
 from netc.runtime.program import Floats, Records
-from netc.simulation import changes, inputs
-from netc.simulation.model import LoadedModel, Task, simulator_of, task_for
+from netc.simulation import changes, effects, inputs
+from netc.simulation.model import LoadedModel, Task, simulator_of
 from netc.simulation.plan import Plan
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_INHERITED = ("method", "noise", "root", "size", "rtol", "atol", "stop")
+_INHERITED = ("method", "noise", "root", "size", "rtol", "atol", "stop", "failed")
 _MOST_KEPT = 2**23  # Numbers, unless the result is larger still.
 
 
@@ -46,6 +46,8 @@ class Sequel:
     result: xr.Dataset
 
     def __post_init__(self) -> None:
+        from netc.simulation import results
+
         about, sizes = getattr(self.result, "attrs", {}), getattr(self.result, "sizes", {})
         if not hasattr(self.result, "data_vars") or not {"method", "overrides"} <= about.keys():
             raise UsageError("resume takes a result of simulate, with its attributes")
@@ -56,6 +58,12 @@ class Sequel:
             raise UsageError("resume takes the runs of simulate, not a sweep or statistics of runs")
         if "time" not in self.result.coords or not self.result["time"].size:
             raise UsageError("this result has no time to go on from")
+        failures = results.failures_of(self.result)
+        if failures is not None and (failures != "").any():
+            raise UsageError(
+                "runs that failed cannot go on. Select the others first, as in "
+                f"result.sel(run=result['{failures.name}'] == '')."
+            )
         self.last = self.result.isel(time=-1) if "time" in sizes else self.result
         self.time = float(self.last["time"])
         self.runs = np.atleast_1d(self.result["run"].values if "run" in self.result.coords else 0)
@@ -82,7 +90,11 @@ class Sequel:
         options["params"] = {n: v for n, v in old.items() if n not in changed} | dict(new.items())
 
         chosen = scenario or about.get("scenario")
-        task = task_for(self.model, chosen, options.pop("stop"), options["params"])
+        task = Task.of(self.model, chosen, options.pop("stop"), options["params"])
+        held = [name for name in old if name not in changed]
+        if not scenario and chosen:
+            held += [name for name, _ in network.scenarios[chosen].values if name not in changed]
+        effects.refuse_idle(network, task.simulator.numeric, scenario, new, held=held)
         ends = self._ends()
         self.states = self._states(ends)
         # These only guide the choice of a step. Each run starts from its record.
@@ -90,7 +102,9 @@ class Sequel:
         plan = task.simulator.plan(self._times(times), **options)
         resumed = self._records(task, plan, ends, given["stop"])
         self._change(task, plan, resumed, scenario, given_places)
-        return task, replace(plan, resumed=resumed, part_number=int(about.get("part", 0)) + 1)
+        part = int(about.get("part", 0)) + 1
+        labels = self.runs if self.runs.dtype.kind == "i" else None
+        return task, replace(plan, resumed=resumed, part_number=part, labels=labels)
 
     def _refuse_changes(self, given: dict[str, Any]) -> None:
         if given["initial"] is not None:

@@ -1,7 +1,7 @@
 """Runs plans on one network, keeping each program and kernel for the next call."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from itertools import chain
@@ -15,7 +15,6 @@ from netc._errors import SimulationError
 from netc.compiler.backend import engines
 from netc.compiler.backend.assembly import Assembly, assemble
 from netc.compiler.checking.equations.table import pinned
-from netc.compiler.derivation import forms
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.expression import Expr
 from netc.compiler.model.methods import ODE
@@ -24,8 +23,8 @@ from netc.compiler.steps.leap_size import least_worth
 from netc.compiler.steps.variant import Variant
 from netc.compiler.steps.weights import formula_of
 from netc.runtime import ensemble
-from netc.runtime.program import Floats, Outcome, Program, Request, Tolerances
-from netc.simulation import inputs, limits, measuring, starts, underflow
+from netc.runtime.program import Failures, Floats, Outcome, Program, Request, Tolerances
+from netc.simulation import effects, inputs, limits, measuring, starts, underflow
 from netc.simulation.plan import Plan, make_plan
 from netc.simulation.step_size import calmed, choose_dt
 
@@ -42,8 +41,6 @@ class Simulator:
         self.network = network
         self.package = package
         self._kept: dict[object, Any] = {}
-        if package:
-            forms.adopt(package)
 
     @cached_property
     def numeric(self) -> Numeric:
@@ -62,14 +59,8 @@ class Simulator:
         """Of the names that a call gives values, those that an inferred table looks through."""
         if not self.network.shorthand:
             return frozenset()
-        names = [[given] if isinstance(given, str) else given for given in givens]
-        spelled = (
-            inputs.spelled(name)
-            for part in names
-            if isinstance(part, Iterable)
-            for name in (part.keys() if hasattr(part, "keys") else part)
-        )
-        return self.network.shorthand.intersection(chain(*map(self.network.elements, spelled)))
+        named = (effects.elements(self.network, given) for given in givens)
+        return self.network.shorthand.intersection(chain(*named))
 
     def under(
         self, scenario: str | None, stop: Expr | None = None, given: Any = None
@@ -132,15 +123,18 @@ class Simulator:
 
     def run(self, plan: Plan, progress: ensemble.Progress = lambda done: None) -> Outcome:
         method, is_measured = plan.variant.method, self.slots(plan) != self.outputs(plan)
+        engine = self.engine(plan, plan.variant)
+        failures = engine.request.failures
+        foresee = partial(self._refuse_explosion, plan, failures)
         outcome = ensemble.simulate(
-            self.engine(plan, plan.variant),
+            engine,
             plan.threads or ensemble.core_count(),
             progress,
             leaping=lambda: self.engine(plan, plan.variant._replace(algorithm=method.partner)),
             logs_jumps=plan.variant.logs_jumps,
             finds_peaks=plan.finds_peaks and not is_measured,
             keeps_records=plan.keeps_records,
-            on_long_run=partial(self._refuse_explosion, plan) if method.takes_every_jump else None,
+            on_long_run=foresee if method.takes_every_jump else None,
         )
         if plan.variant.is_sized:
             counted = {self.network.states[index].name for index in self.network.moved}
@@ -153,7 +147,7 @@ class Simulator:
         if is_measured and plan.measures:
             key = _key(plan.seed, plan.part_number)
             outcome.values = measuring.drawn(
-                self.network, self.outputs(plan), outcome.values, plan, key
+                self.network, self.outputs(plan), outcome.values, plan, key, failures
             )
         return outcome
 
@@ -161,7 +155,7 @@ class Simulator:
         values = starts.resolved(self.numeric, plan.overrides)
         return starts.warn_of_units(self.network, values, plan.size, method)
 
-    def _refuse_explosion(self, plan: Plan, run: int) -> None:
+    def _refuse_explosion(self, plan: Plan, failures: Failures, run: int) -> None:
         """Asks the ODE whether a run that has grown long can end at all."""
 
         if len(self.network.transitions) > _LARGEST_FORECAST:
@@ -179,13 +173,15 @@ class Simulator:
             record=tuple(network.state_index),
             resumed=None,
             keeps_records=False,
+            allows_failures=False,
         )
         try:
             outcome = Simulator(network).run(ode)
         except SimulationError:
             return  # The run itself is still held to max_steps.
         path = outcome.values[:, 0] * size
-        limits.refuse_explosion(self.network, path, outcome.stop_times[0], one)
+        if error := limits.explosion(self.network, path, outcome.stop_times[0], one):
+            failures.add(run, error)
 
     def _request(self, plan: Plan, program: Program) -> Request:
         network, overrides = self.network, plan.overrides
@@ -193,7 +189,9 @@ class Simulator:
         recorded += program.block("extended")
         limits.refuse_oversized(len(recorded), plan)
         count, size = len(network.parameters), len(network.states)
-        first = self._starts(plan, program)
+        name = partial(plan.name_of_run, network)
+        failures = Failures(plan.runs, name, are_allowed=plan.allows_failures)
+        first = self._starts(plan, program, failures if overrides.per_run else None)
         is_varying = (first != first[:, :1]).any(axis=1) if overrides.per_run else slice(0)
         state_slots = np.arange(program.blocks["state"].start, program.blocks["state"].stop)
         beyond = np.zeros(len(state_slots) - size)
@@ -229,6 +227,7 @@ class Simulator:
             least_worth=least_worth(len(network.transitions), is_sparse=is_sparse),
             matters=self._matters(plan) if program.diffusion else (),
             resumed=plan.resumed,
+            failures=failures,
         )
 
     def _matters(self, plan: Plan) -> list[bool]:
@@ -246,14 +245,16 @@ class Simulator:
 
         return self.keep(("matters", *plan.record, None), make)
 
-    def _starts(self, plan: Plan, program: Program) -> Floats:
+    def _starts(self, plan: Plan, program: Program, failures: Failures | None) -> Floats:
         """The initial states: one column for each run, or a single one."""
-        values = starts.resolved(self.numeric, plan.overrides)
+        values = starts.resolved(self.numeric, plan.overrides, failures)
         if program.ode or plan.resumed:
             return values
         if plan.variant.is_sized and plan.size:
             values = starts.counted(self.network, values, plan.size)
-        return starts.admitted(self.network, values, program.domains, plan.variant.method.name)
+        return starts.admitted(
+            self.network, values, program.domains, plan.variant.method.name, failures
+        )
 
 
 @lru_cache(maxsize=1)

@@ -6,22 +6,36 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from netc._errors import AccuracyWarning, SimulationError
+from netc._errors import AccuracyWarning, SimulationError, UsageError
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model import sizing
 from netc.compiler.model.expression import Call
 from netc.compiler.model.network import Network
 from netc.runtime._core import Domain
-from netc.runtime.program import Floats
+from netc.runtime.program import Failures, Floats
 from netc.simulation import inputs
 
 _FEW = 100
 
 
-def resolved(numeric: Numeric, overrides: inputs.Overrides) -> Floats:
-    """In the model's units: one column for each run, or a single one."""
-    count = len(numeric.network.parameters)
-    parts = [inputs.resolved(numeric, points)[count:-1] for points in overrides.in_parts()]
+def resolved(
+    numeric: Numeric, overrides: inputs.Overrides, failures: Failures | None = None
+) -> Floats:
+    """In the model's units: one column for each run, or a single one.
+
+    A run with a value that is not finite has failed, and starts empty.
+    """
+    count, parts = len(numeric.network.parameters), list[Floats]()
+    for points in overrides.in_parts():
+        if not overrides.per_run:
+            return inputs.resolved(numeric, points)[count:-1]
+        values, first = numeric.resolve(points), sum(part.shape[1] for part in parts)
+        for run in np.flatnonzero(~np.isfinite(values).all(axis=0)).tolist():
+            if failures:
+                cause = inputs.undefined(numeric.network, values[:, run])
+                failures.add(first + run, UsageError(cause + failures.where(first + run)))
+            values[:, run] = 0
+        parts.append(values[count:-1])
     return np.concatenate(parts, axis=1)
 
 
@@ -71,7 +85,13 @@ def _is_round_off(network: Network, starts: Floats) -> NDArray[np.bool_]:
     return found
 
 
-def admitted(network: Network, starts: Floats, domains: Sequence[int], method: str) -> Floats:
+def admitted(
+    network: Network,
+    starts: Floats,
+    domains: Sequence[int],
+    method: str,
+    failures: Failures | None = None,
+) -> Floats:
     """Counts that are whole but for round-off, as 0.29 * 100 is, made whole."""
     domain = np.array(domains[: len(starts)])[:, None]
     whole = np.rint(starts) + 0.0
@@ -88,8 +108,11 @@ def admitted(network: Network, starts: Floats, domains: Sequence[int], method: s
         ((domain == Domain.COUNT) & (starts > 2**53), "counts up to 2^53", "use euler_maruyama"),
     )
     for is_bad, need, remedy in faults:
-        if is_bad.any():
-            state, run = np.argwhere(is_bad)[0]
-            name, value = network.states[state].name, starts[state, run]
-            raise SimulationError(f"{name} starts at {value:.15g}, but {method} {need}: {remedy}.")
+        for run in np.flatnonzero(is_bad.any(axis=0)).tolist():
+            state = is_bad[:, run].argmax()
+            cause = f"{network.states[state].name} starts at {starts[state, run]:.15g}"
+            advice = f", but {method} {need}: {remedy}."
+            if not failures:
+                raise SimulationError(cause + advice)
+            failures.add(run, SimulationError(cause + failures.where(run) + advice))
     return starts

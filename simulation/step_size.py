@@ -53,6 +53,7 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
         engine="interpreted",
         threads=1,
         resumed=None,
+        labels=None,
         keeps_records=False,
         max_steps=min(plan.max_steps, _LONGEST_TRIAL),
     )
@@ -61,7 +62,11 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
     points[states] = numeric.resolve(points)[states]
     path = None
     with suppress(SimulationError):  # The runs themselves will say what is wrong, if anything is.
-        path = run(pilot).values
+        outcome = run(pilot)
+        if sound := [r for r in range(pilot.runs) if r not in outcome.failures]:
+            own = {index: values[sound] for index, values in overrides.per_run.items()}
+            pilot = replace(pilot, runs=len(sound), overrides=replace(overrides, per_run=own))
+            path, points = outcome.values[:, sound], points[:, sound]
     if path is not None:
         looks = slice(None, None, 1 if numeric.size <= 50 else 10)
         points = points.repeat(len(pilot.times[looks]), axis=1)
@@ -74,7 +79,9 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
             min(dt, _step_for_cycles(numeric, points, pilot.runs, span)),
             min(dt, span / _LONGEST_TRIAL),
         )
-        euler = replace(pilot, variant=Variant(EULER_MARUYAMA, "environmental"))
+        euler = replace(
+            pilot, variant=Variant(EULER_MARUYAMA, "environmental"), allows_failures=False
+        )
         with suppress(SimulationError):
             dt = _refined(
                 dt,

@@ -14,13 +14,13 @@ from netc._errors import UsageError
 from netc.compiler.model.network import Network
 from netc.runtime.program import Floats, Log, Outcome
 from netc.simulation import inputs, results, running
-from netc.simulation.model import LoadedModel, simulator_of, task_for, with_series
+from netc.simulation.model import AnyModel, task_for, with_series
 from netc.simulation.plan import Plan, make_plan
 from netc.simulation.progress import ProgressOption, reporter
 
 
 def sweep(
-    model: LoadedModel,
+    model: AnyModel,
     times: ArrayLike | None = None,
     grid: Mapping[str, Any] | None = None,
     *,
@@ -38,12 +38,12 @@ def sweep(
     has the same random numbers in every combination.
     """
     model = with_series(model, options.pop("series", None))
-    network, grid = simulator_of(model, None).network, dict(grid or {})
+    network, grid = model._network, dict(grid or {})
     if "scenario" in grid and "scenario" not in network.quantities:
         scenarios = grid.pop("scenario")
     axes = _axes(grid, scenarios)
     chosen = [scenario] if scenarios is None else scenarios
-    tasks = [task_for(model, name, stop, grid, options.get("params")) for name in chosen]
+    tasks = [task_for(model, name, stop, options, grid) for name in chosen]
 
     # One combination settles the seed and the runs. The step must wait for the whole grid.
     single = make_plan(tasks[0].simulator.numeric, times, **options)
@@ -127,4 +127,7 @@ def _labelled(
     if results.can_stop(network):
         stops = np.reshape([outcome.stop_times for outcome in outcomes], sizes)
         result.coords[results.STOP_TIME] = list(dims), stops
+    if single.allows_failures:
+        name = results.FAILURE + "_" * (results.FAILURE in result.variables)
+        result.coords[name] = list(dims), np.reshape(list(map(results.reasons, outcomes)), sizes)
     return result

@@ -29,6 +29,7 @@ def caution(network: Network, plan: Plan, outcome: Outcome, run: Callable[[Plan]
         plan,
         runs=len(runs),
         overrides=overrides,
+        labels=plan.first_run + runs if plan.labels is None else plan.labels[runs],
         resumed=plan.resumed and plan.resumed.of(runs),
         floor=_OTHER_FLOOR,
         finds_peaks=False,

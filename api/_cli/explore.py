@@ -1,7 +1,6 @@
 """`netc derive`, `analyze`, `convert` and `report`."""
 
 import json
-from pathlib import Path
 from typing import Any
 
 import click
@@ -10,7 +9,7 @@ import netc
 from netc._cli.outputs import json_option, output_path
 from netc._cli.settings import overrides, scenario_option, set_option, size_option
 from netc.compiler.model.options import CHOICES, checked
-from netc.formats.files import replacing
+from netc.formats.files import write_sealed
 
 
 @click.command()
@@ -42,10 +41,11 @@ def analyze(model: str, settings: tuple[str, ...], scenario: str | None, as_json
     from netc.analysis.display import as_text
     from netc.analysis.system import System
     from netc.report.findings import analyse
+    from netc.simulation.model import simulator_of
 
     loaded = netc.load(model)
     given = overrides(loaded, settings)
-    numeric = loaded._simulator.under(scenario, None, given["params"]).numeric
+    numeric = simulator_of(loaded, scenario, given["params"]).numeric
     if given["initial"]:
         raise netc.UsageError(
             "analyze sets only parameters; put other initial values in a scenario"
@@ -70,8 +70,6 @@ def convert(source: str, target: str) -> None:
     from netc.formats.reading import require_libsbml
 
     path, network = output_path(target, ".net", ".xml", ".sbml"), netc.load(source)._network
-    if path.exists() and Path(source).exists() and path.samefile(source):
-        raise netc.UsageError("OUT is the same file as IN, whose comments would be lost")
     lost: list[str] = []
     try:
         if path.suffix.lower() == ".net":
@@ -83,8 +81,7 @@ def convert(source: str, target: str) -> None:
             text, lost = write_sbml(network)
     except ValueError as error:
         raise netc.Error(f"cannot write {target}: {error}") from None
-    with replacing(path) as draft:
-        draft.write_text(text, encoding="utf-8")
+    write_sealed(path, text.encode())
     for note in (*network.readings, *(f"In doubt: {d.message}." for d in network.doubts)):
         click.echo(f"note: {note}", err=True)
     for part in lost:

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import netc
-from netc._cli.outputs import Outputs, is_interrupted, json_option, stop_if_interrupted
+from netc._cli.outputs import Outputs, is_interrupted, json_option
 from netc._cli.question import (
     TakesNames,
     arguments,
@@ -60,8 +60,7 @@ def likelihood(model: str, **options: Any) -> None:
         "notes": found.notes,
     }
     outputs.show(found, figures)
-    outputs.draw(found)
-    stop_if_interrupted(found)
+    outputs.finish(found)
 
 
 _fit_options = together(
@@ -101,8 +100,7 @@ def fit(model: str, **options: Any) -> None:
     with arguments(loaded, options) as given:
         found = netc.fit(loaded, **given)
     outputs.show(found, _figures(found))
-    outputs.draw(found)
-    stop_if_interrupted(found)
+    outputs.finish(found)
 
 
 @click.command(cls=TakesNames)
@@ -150,6 +148,8 @@ def profile(model: str, names: tuple[str, ...], **options: Any) -> None:
         for one in profiles
     }
     outputs.show("\n\n".join(filter(None, parts)), {"fit": _figures(found), "profiles": curves})
+    if is_stopped:
+        outputs.spare_finished_work()
     if profiles:
         outputs.draw(profiles)
     if is_stopped:

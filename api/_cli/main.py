@@ -9,6 +9,7 @@ import click
 from netc._cli import bifurcation, explore, fit, models, reproduction, run, sample, tools
 from netc._errors import Error, UsageError
 from netc._version import VERSION
+from netc.formats.files import Clash, guard, guarded
 from netc.grammar.diagnostics import ModelError
 
 
@@ -21,6 +22,18 @@ def cli() -> None:
     """
 
 
+def _force(_context: object, _option: object, is_given: bool) -> None:
+    guard().is_forced = is_given
+
+
+force_option = click.option(
+    "--force",
+    is_flag=True,
+    expose_value=False,
+    callback=_force,
+    help="Replace what would be refused, but never a file that is read.",
+)
+
 for command in (
     *(models.check, models.compile_, run.run),
     *(explore.derive, explore.analyze, explore.report, explore.convert),
@@ -29,7 +42,10 @@ for command in (
     *(fit.data, fit.likelihood, fit.fit, fit.profile, sample.sample, sample.forecast),
     *(tools.list_, tools.new, tools.explain, tools.cache),
 ):
-    cli.add_command(command)
+    writes = command is tools.new or any(
+        p.name in ("output", "plot", "target") for p in command.params
+    )
+    cli.add_command(force_option(command) if writes else command)
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -37,7 +53,7 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning), guarded():
         warnings.showwarning = lambda message, *_, **__: click.echo(f"warning: {message}", err=True)
         sys.exit(_status(arguments))
 
@@ -57,7 +73,7 @@ def _status(arguments: list[str] | None) -> int:
         return 1
     except Error as error:
         click.echo(f"error: {error}", err=True)
-        return 2 if isinstance(error, UsageError) else 1
+        return 2 if isinstance(error, UsageError | Clash) else 1
     except MemoryError:
         click.echo("error: out of memory; ask for fewer runs, times or outputs", err=True)
         return 1

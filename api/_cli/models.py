@@ -2,11 +2,14 @@
 
 import json
 from dataclasses import asdict
+from itertools import takewhile
 from pathlib import Path
 
 import click
 
 import netc
+from netc.compiler.model.options import CHOICES
+from netc.formats.files import guard
 from netc.grammar.codes import Code
 
 
@@ -65,15 +68,59 @@ def check(model: str, as_json: bool, strict: bool) -> int:
     help="The folder to write packages in.",
 )
 @click.option("--portable", is_flag=True, help="Build for every CPU of this architecture.")
-def compile_(models: tuple[str, ...], output: Path, portable: bool) -> None:
+@click.option(
+    "--method",
+    "methods",
+    type=click.Choice(CHOICES["method"]),
+    multiple=True,
+    help="Build only this method's kernels. It may be repeated.",
+)
+@click.option("--check", is_flag=True, help="Build nothing; exit with 1 if a package is stale.")
+def compile_(
+    models: tuple[str, ...], output: Path, portable: bool, methods: tuple[str, ...], check: bool
+) -> int:
     """Write each model as a package that Python imports."""
-    from netc._package import package_name, write_package
+    from netc._loading import is_bundled, locate
+    from netc._package import placing, writing
+    from netc.runtime.kernels import best_target
 
-    loaded = [netc.load(model) for model in models]
-    names = [package_name(model.name) for model in loaded]
-    if twice := next((name for name in names if names.count(name) > 1), None):
-        raise netc.UsageError(f"two models would be the package '{twice}'; rename one")
-    for model in loaded:
+    if check and guard().is_forced:
+        raise netc.UsageError("--check writes nothing, so there is nothing to force")
+    jobs: dict[Path, tuple[netc.Model, Path | None]] = {}
+    for path in map(locate, models):
+        model = netc.load(path)
+        folder = output / placing.package_name(model.name, output)
+        if folder in jobs:
+            raise netc.UsageError(f"two models would be the package '{folder.name}'; rename one")
+        jobs[folder] = model, None if is_bundled(path) else path
+    if check:
+        faults = [_check(folder, model, portable, methods) for folder, (model, _) in jobs.items()]
+        return int(any(faults))
+    for folder, (model, file) in jobs.items():
+        guard().claim(folder, placing.objection(folder, model, file))
+    for folder, (model, file) in jobs.items():
         warn(model)
-        folder = write_package(model, output, portable=portable)
-        click.echo(f"wrote {folder}; use it with 'import {folder.name}'")
+        target = "baseline" if portable else best_target()
+        writing.write_package(model, file, folder, target, methods)
+        click.echo(f"wrote {folder}; use it with '{_import_of(folder)}'")
+    return 0
+
+
+def _check(folder: Path, model: "netc.Model", portable: bool, methods: tuple[str, ...]) -> bool:
+    from netc._package.placing import staleness
+    from netc.compiler.backend.packaged import manifest
+
+    fault, about = staleness(folder, model), manifest(folder)
+    if not fault and portable and about.get("target") != "baseline":
+        fault = "was compiled without --portable"
+    if not fault and not {*methods} <= {*(about.get("methods") or methods)}:
+        fault = "was compiled for other methods"
+    remedy = f": run 'netc compile' on {model._source.file}"
+    click.echo(f"{folder} {fault + remedy if fault else 'is up to date'}", err=bool(fault))
+    return bool(fault)
+
+
+def _import_of(folder: Path) -> str:
+    outer = takewhile(lambda parent: (parent / "__init__.py").is_file(), folder.absolute().parents)
+    path = ".".join(reversed([parent.name for parent in outer]))
+    return f"from {path} import {folder.name}" if path else f"import {folder.name}"

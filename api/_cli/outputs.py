@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import netc
-from netc.formats.files import require_writable
+from netc.formats.files import claim_named, for_unfinished
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,7 +25,7 @@ def output_path(name: str, *suffixes: str) -> Path:
     path = Path(name)
     if path.suffix.lower() not in suffixes:
         raise netc.UsageError(f"cannot write {name}: the name must end in {' or '.join(suffixes)}")
-    require_writable(path)
+    claim_named(path)
     return path
 
 
@@ -44,11 +44,23 @@ class Outputs:
         }
         if self._is_piped and self.as_json:
             raise netc.UsageError("--json and '-o -' cannot share standard output")
-        written = [path.resolve() for path in (self._table, *self.pictures.values()) if path]
-        others = [Path(options[n]).resolve() for n in ("data", "checkpoint") if options.get(n)]
-        for path in written:
-            if [*written, *others].count(path) > 1:
-                raise netc.UsageError(f"{path.name} is named twice, and would be overwritten")
+        if options.get("checkpoint"):
+            claim_named(Path(options["checkpoint"]))
+
+    def spare_finished_work(self) -> None:
+        """After Ctrl-C: what is written from now on replaces nothing."""
+        self._table = self._table and for_unfinished(self._table)
+        self.pictures = {kind: for_unfinished(path) for kind, path in self.pictures.items()}
+
+    def finish(self, result: Any, table: "xr.Dataset | None" = None) -> None:
+        """After Ctrl-C, long work returns what it has. The command then ends as any other does."""
+        if is_interrupted(result):
+            self.spare_finished_work()
+        if table is not None:
+            self.write(table)
+        self.draw(result)
+        if is_interrupted(result):
+            raise KeyboardInterrupt
 
     def show(self, text: object, figures: dict[str, Any]) -> None:
         from netc.report.findings import finite
@@ -71,12 +83,6 @@ class Outputs:
 
             save(subject, path, kind=kind)
             click.echo(f"wrote {path}", err=True)
-
-
-def stop_if_interrupted(result: Any) -> None:
-    """After Ctrl-C, long work returns what it has. The command then ends as any other does."""
-    if is_interrupted(result):
-        raise KeyboardInterrupt
 
 
 def is_interrupted(result: Any) -> bool:

@@ -58,6 +58,9 @@ _MOST_ROWS, _MOST_STEPS = 1000, 20_000
     type=click.Choice(CHOICES["engine"]),
     help="Interpreted needs no compiler. Sparse is for gillespie on large networks.",
 )
+@click.option(
+    "--failed", type=click.Choice(CHOICES["failed"]), help="With nan, other runs outlive a failure."
+)
 @output_option
 @click.option("--plot", metavar="FILE", help="Draw the paths around the ODE's solution.")
 def run(
@@ -72,6 +75,7 @@ def run(
 ) -> None:
     """Simulate a model, and print a summary or write the result."""
     from netc.simulation.inputs import output_times
+    from netc.simulation.results import failures_of
 
     outputs, loaded = Outputs(options), netc.load(model)
     warn(loaded)
@@ -84,6 +88,10 @@ def run(
             times, series=tables(series), executor=executor, **setup, **options
         )
     click.echo(_heading(result), err=outputs.has_table)
+    if (failures := failures_of(result)) is not None and (
+        lost := [*filter(None, failures.values.flat)]
+    ):
+        click.echo(f"{len(lost):,} failed, and are NaN from then on. For one, {lost[0]}", err=True)
     if not outputs.has_table:
         _summarise(loaded, result)
     outputs.write(result)

@@ -10,9 +10,9 @@ import click
 import netc
 from netc._cli.outputs import (
     Outputs,
+    is_interrupted,
     json_option,
     output_option,
-    stop_if_interrupted,
 )
 from netc._cli.question import TakesNames, arguments, bounds_option, question_options, together
 from netc._cli.settings import overrides, scenario_option
@@ -52,9 +52,7 @@ def sample(model: str, **options: Any) -> None:
     with arguments(loaded, options) as given:
         found = netc.sample(loaded, **given)
     outputs.show(found, _figures(found))
-    outputs.write(found.posterior)
-    outputs.draw(found)
-    stop_if_interrupted(found)
+    outputs.finish(found, found.posterior.assign_attrs(notes="\n".join(found.notes)))
 
 
 @click.command(cls=TakesNames)
@@ -94,7 +92,8 @@ def forecast(
         found: Any = (netc.sample if is_sampled else netc.likelihood)(loaded, **given)
         figures = {"posterior": _figures(found)} if is_sampled else {"notes": found.notes}
         try:
-            stop_if_interrupted(found)
+            if is_interrupted(found):
+                raise KeyboardInterrupt
             executor = given.get("executor")
             result = netc.forecast(found, until, seed=found.seed, executor=executor, **future)
         except KeyboardInterrupt:

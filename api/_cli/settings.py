@@ -1,13 +1,16 @@
 """The options that several commands share."""
 
+import io
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import click
 
 import netc
 from netc._errors import unknown
+from netc.grammar.files import read_text
 
 
 def _step(text: str) -> float | str:
@@ -87,8 +90,8 @@ def _table(name: str, text: str) -> Any:
 
     file, time, column = text.rsplit(":", 2) if text.count(":") > 1 else (text, "", name)
     try:
-        with open(file, encoding="utf-8-sig") as stream:
-            frame = pd.read_csv(stream, index_col=False, skipinitialspace=True, dtype=str)
+        stream = io.StringIO(read_text(Path(file)), newline=None)
+        frame = pd.read_csv(stream, index_col=False, skipinitialspace=True, dtype=str)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise netc.UsageError(f"--series {name}: cannot read {file}: {reason}") from None

@@ -1,5 +1,6 @@
 """`netc list`, `new`, `explain` and `cache`."""
 
+import os
 import textwrap
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import click
 import netc
 from netc._errors import unknown
 from netc.compiler.model.printing import table
-from netc.formats.files import replacing
+from netc.formats.files import guard, replacing
 from netc.grammar.codes import Code
 from netc.networks import bundled
 
@@ -53,8 +54,7 @@ def list_() -> None:
 def new(name: str) -> None:
     """Write NAME.net, a small model to start from."""
     path = Path(name if name.endswith(".net") else f"{name}.net")
-    if path.exists():
-        raise netc.Error(f"{path} already exists, and is left as it is")
+    guard().claim(path, "it already exists" if os.path.lexists(path) else "")
     with replacing(path) as draft:
         draft.write_text(_STARTER, encoding="utf-8")
     click.echo(f"wrote {path}")

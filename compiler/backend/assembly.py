@@ -10,6 +10,7 @@ import numpy as np
 from netc._errors import SimulationError
 from netc.compiler import collector
 from netc.compiler.backend import codegen
+from netc.compiler.backend.names import Names
 from netc.compiler.graph.lowering import Lowering, given
 from netc.compiler.graph.nodes import STATE, STEP, VARYING, Node, below
 from netc.compiler.model import sizing
@@ -38,16 +39,12 @@ class Assembly:
         """The operations in one step."""
         return sum(len(self.program.tapes.get(stage, ())) for stage in ("first", "second"))
 
-    @cached_property
-    def kernel_source(self) -> str:
-        """For runs that all have the same parameters."""
+    def kernel(self, *, are_alike: bool = True, is_named: bool = False) -> str:
+        """Its step as Cython. `are_alike` says that all runs have the same parameters."""
         assert self.step is not None
-        return codegen.kernel(self.step, self.space.frame, self.shared_constants)
-
-    @cached_property
-    def general_source(self) -> str:
-        assert self.step is not None
-        return codegen.kernel(self.step, self.space.frame)
+        names = Names(self.space, self.step) if is_named else None
+        shared = self.shared_constants if are_alike else ()
+        return codegen.kernel(self.step, self.space.frame, shared, names)
 
     @cached_property
     def shared_constants(self) -> list[Node]:

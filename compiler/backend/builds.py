@@ -2,6 +2,7 @@
 
 import functools
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
 from netc._errors import BuildError
@@ -52,3 +53,11 @@ def _build(toolchain: Toolchain, source: str, name: str, folder: Path) -> Path:
         published = cache.publish(built, folder, name, SUFFIX)
     cache.trim(folder, name)
     return published
+
+
+def unpacked(name: str, content: bytes) -> Path:
+    """A module that was built elsewhere, as a file whose name stands for its bytes."""
+    for folder in (cache.location(), None):
+        with suppress(OSError):
+            return cache.holding(folder or cache.temporary(), name, SUFFIX, content)
+    raise BuildError("neither the cache nor the temporary folder can be written")

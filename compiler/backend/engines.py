@@ -6,7 +6,6 @@ Nobody waits for a build unasked. It runs beside work that is long enough to rep
 from __future__ import annotations
 
 import functools
-import json
 import os
 import warnings
 from collections.abc import Callable
@@ -15,11 +14,9 @@ from threading import Lock
 from typing import TYPE_CHECKING
 
 from netc._errors import BuildError
-from netc.compiler import cache
-from netc.compiler.backend import builds
+from netc.compiler.backend import builds, codegen, packaged
 from netc.compiler.backend.assembly import Assembly
 from netc.runtime import kernels
-from netc.runtime._core import TARGETS
 
 if TYPE_CHECKING:
     from netc.compiler.backend.background import Build
@@ -29,8 +26,6 @@ _WORTH_A_BUILD, _WORTH_A_SPARE_CORE = 2.0, 0.5
 
 # Operations in a step. Above this the C compiler takes longer than it is likely to save.
 LARGEST_COMPILED = 3000
-
-MANIFEST = "kernels.json"
 
 
 def is_worth_compiling(assembly: Assembly) -> bool:
@@ -51,16 +46,19 @@ class Kernel:
         """`are_alike` says that all runs have the same parameters."""
         self.address = kernels.interpreter() if assembly.step else 0
         self.is_final = True
-        self._is_quiet = package is not None  # A compiled package promises to need no compiler.
+        # A compiled package promises to need no compiler, unless it was asked for other methods.
+        methods = packaged.manifest(package).get("methods") if package else None
+        name = assembly.space.variant.method.name
+        self._is_quiet = package is not None and (not methods or name in methods)
         self._spent, self._lock = 0.0, Lock()
         self._build: Build | None = None
         if not assembly.step or engine == "interpreted":
             return
         if engine == "auto" and not is_worth_compiling(assembly):
             return
-        source = assembly.kernel_source if are_alike else assembly.general_source
+        source = codegen.module([assembly.kernel(are_alike=are_alike)])
         self._wanted = source, kernels.best_target()
-        if package and (address := _packaged(source, package)):
+        if package and (address := packaged.kernel(package, source)):
             self.address = address
         elif engine != "auto":
             self.address = _loaded(builds.kernel(*self._wanted))
@@ -119,27 +117,3 @@ def _loaded(path: Path) -> int:
             f"the kernel that was built cannot be loaded: {error}. "
             "Check CC and CFLAGS, and that the cache's disk allows programs to run."
         ) from None
-
-
-def _packaged(source: str, package: Path) -> int | None:
-    try:
-        manifest = json.loads((package / MANIFEST).read_text(encoding="utf-8"))
-        name = manifest["kernels"].get(builds.source_key(source))
-        if name is None:
-            return None
-        if manifest["target"] not in TARGETS:
-            reason = f"was built for {manifest['target']}, which this CPU lacks"
-        elif not cache.is_intact(package / name):
-            reason = "has a damaged kernel"
-        else:
-            return kernels.load(package / name)
-    except FileNotFoundError:
-        return None  # The model was pickled, and its package is not on this machine.
-    except (OSError, ValueError, KeyError, ImportError) as error:
-        reason = f"cannot be loaded ({error})"
-    warnings.warn(
-        f"the package {package.name} {reason}, so it runs from its source. "
-        "Run 'netc compile' again, with --portable if it is for other machines.",
-        stacklevel=2,
-    )
-    return None

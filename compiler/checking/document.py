@@ -1,6 +1,6 @@
 """Checks a whole document, section by section."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import PurePath
 
 from netc.compiler.checking import chance, dependencies, indices, noise, rows, targets, values
@@ -10,15 +10,16 @@ from netc.compiler.checking.expressions import Resolver
 from netc.compiler.checking.scope import RESERVED, Bound, Declared, Scope
 from netc.compiler.model.expression import Expr, depth
 from netc.compiler.model.network import Disease, Event, Network, Noise, Quantity, Scenario
+from netc.compiler.model.source import Files
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault, Report
 from netc.grammar.parser import DEEPEST
 
 
-def check(document: tree.Document, report: Report, read_table: Callable[[str], str]) -> Network:
+def check(document: tree.Document, report: Report, files: Files) -> Network:
     """The network of a document. Raises `ModelError` with every fault in `report`."""
-    scope = Scope(report, read_table, document.damaged)
+    scope = Scope(report, files, document.damaged)
     for stratum in document.strata:
         with scope:
             scope.add_stratum(stratum)

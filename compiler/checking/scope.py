@@ -1,12 +1,13 @@
 """What the names of a model mean, and which labels its index variables stand for."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import count
 from typing import NamedTuple
 
 from netc._errors import did_you_mean
 from netc.compiler.model.network import Label, Network, family
+from netc.compiler.model.source import Files, Source
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault, Report
@@ -43,7 +44,7 @@ class Damaged(Exception):
 @dataclass
 class Scope:
     report: Report
-    read_table: Callable[[str], str]
+    files: Files
     damaged: frozenset[str] = frozenset()
     names: dict[str, Declared] = field(default_factory=dict)
     strata: dict[str, tuple[Label, ...]] = field(default_factory=dict)
@@ -130,11 +131,7 @@ class Scope:
     @classmethod
     def of(cls, network: Network, report: Report) -> "Scope":
         """The scope for one more expression about a model that is already checked."""
-
-        def no_tables(_name: str) -> str:
-            raise OSError("csv() works only in a model's file")
-
-        scope = cls(report, no_tables, strata=dict(network.strata))
+        scope = cls(report, Files(Source("", ""), None), strata=dict(network.strata))
         scope.names = dict.fromkeys(network.strata, Declared("stratum", 0))
         kinds = {
             "state": network.states,

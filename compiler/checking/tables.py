@@ -22,7 +22,9 @@ def read(scope: Scope, call: tree.Function, strata: Sequence[str]) -> list[float
         raise Fault(Code.BAD_SHAPE, call.at, "'csv' fills a name that has one or two strata")
     labels = [[str(label) for label in scope.strata[stratum]] for stratum in strata]
     try:
-        rows, decimal_comma = _cells(normalise(scope.read_table(name.text)), len(strata))
+        text = "\n".join(_lines(normalise(scope.files.read(name.text)))) + "\n"
+        scope.files.keep(name.text, text)
+        rows, decimal_comma = _cells(text, len(strata))
         cells = _vector(rows, *labels) if len(labels) == 1 else _matrix(rows, *labels)
         return [_number(cell, decimal_comma) for cell in cells]
     except (OSError, ValueError, csv.Error) as error:
@@ -33,7 +35,7 @@ def read(scope: Scope, call: tree.Function, strata: Sequence[str]) -> list[float
 def columns(scope: Scope, name: tree.Text, headers: Sequence[str]) -> list[list[float]]:
     """The numbers under some headers."""
     try:
-        text = normalise(scope.read_table(name.text))
+        text = normalise(scope.files.read(name.text))
         splits = [_cells(text, 2, mark) for mark in ",\t;|" if mark == "," or mark in text]
         wanted = {header.lower() for header in headers}
         (heads, *rows), decimal_comma = max(splits, key=lambda split: _fit(split[0], wanted))
@@ -45,6 +47,7 @@ def columns(scope: Scope, name: tree.Text, headers: Sequence[str]) -> list[list[
     except (OSError, ValueError, csv.Error) as error:
         reason = getattr(error, "strerror", None) or error
         raise Fault(Code.BAD_TABLE, name.at, f"cannot use '{name.text}': {reason}") from None
+    scope.files.keep_columns(name.text, dict(zip(headers, found, strict=True)))
     return found
 
 
@@ -71,8 +74,12 @@ def _column(
     return found
 
 
+def _lines(text: str) -> list[str]:
+    return [line for line in text.split("\n") if line.strip() and line.lstrip()[0] != "#"]
+
+
 def _cells(text: str, axes: int, delimiter: str = "") -> tuple[list[list[str]], bool]:
-    lines = [line for line in text.split("\n") if line.strip() and line.lstrip()[0] != "#"]
+    lines = _lines(text)
     if lines and lines[0].lower().startswith("sep="):
         del lines[0]
     delimiter = delimiter or next((mark for mark in "\t;|" if lines and mark in lines[-1]), ",")

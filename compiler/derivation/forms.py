@@ -5,7 +5,7 @@ It rests on the stoichiometry alone, so a model whose rates or values are edited
 
 import functools
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ PARTS = ("drift", "covariance", "root")
 # Each term is a weight and the numbers of its factors: the rates, and then the root's terms.
 Polynomial = Sequence[tuple[float, Sequence[int]]]
 
-_packaged: dict[str, Path] = {}
+_packaged: dict[str, Any] = {}
 
 
 class Root(NamedTuple):
@@ -67,19 +67,14 @@ class Forms:
     def _part(self, part: str) -> Any:
         return _derived(part, self._table) if self._is_small else None
 
-    def files(self, parts: Sequence[str] = PARTS) -> dict[str, bytes]:
-        """What a compiled package stores."""
-        contents = {part: json.dumps(self._part(part)).encode() for part in parts}
-        return {
-            f"{_name(part, self._table)}.{cache.digest(content)}.json": content
-            for part, content in contents.items()
-            if self._is_small
-        }
+    def stored(self, parts: Sequence[str] = PARTS) -> dict[str, Any]:
+        """What a compiled package keeps. Each key says what its form rests on."""
+        return {_name(part, self._table): self._part(part) for part in parts if self._is_small}
 
 
-def adopt(package: Path) -> None:
-    """From now on, the forms in this package are found. Their names say what they hold."""
-    _packaged.update({path.name.partition(".")[0]: path for path in package.glob("forms_*.json")})
+def adopt(stored: Mapping[str, Any]) -> None:
+    """From now on, these forms are found."""
+    _packaged.update(stored)
 
 
 @functools.cache
@@ -93,7 +88,7 @@ def _identity(part: str, table: str) -> str:
 
 
 def _name(part: str, table: str) -> str:
-    return cache.name_of("forms", _identity(part, table))
+    return cache.name_of(part, _identity(part, table))
 
 
 @functools.lru_cache(maxsize=64)
@@ -107,9 +102,8 @@ def _derived(part: str, table: str) -> Any:
 
         return json.dumps(Derivation(changes, size).plain(part)).encode()
 
-    path = _packaged.get(_name(part, table))
-    if path and cache.is_intact(path):
-        return json.loads(path.read_bytes())
+    if (name := _name(part, table)) in _packaged:
+        return _packaged[name]
     return json.loads(cache.stored("forms", _identity(part, table), ".json", derive))
 
 

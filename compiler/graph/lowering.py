@@ -64,6 +64,10 @@ class Lowering:
             return self._call(*expression)
         return self.graph.number(expression)
 
+    def known(self, name: str) -> Node | None:
+        """A name's node, if some formula has needed it."""
+        return self._named.get(name) or self.graph.parameters.get(name)
+
     def _name(self, name: str) -> Node:
         network, known = self.network, self._named
         if name in self.graph.parameters:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from netc.compiler.graph.nodes import VARYING, Graph, Node, below
-from netc.runtime._core import OPERATIONS, evaluate
+from netc.runtime._core import OPERATIONS, Evaluator, evaluate
 from netc.runtime.program import Floats, Tape
 
 Assignments = Sequence[tuple[int, Node]]
@@ -171,6 +171,16 @@ class Function:
             return self._columns(values)
         starts = range(0, values.shape[1], _COLUMNS_AT_ONCE)
         return np.hstack([self._columns(values[:, s : s + _COLUMNS_AT_ONCE]) for s in starts])
+
+    def given(self, first: Floats) -> Evaluator:
+        """With these first inputs. The others are a state and then a time."""
+        template = self._template[:, 0].copy()
+        template[: len(first)] = first
+        state, outputs = (
+            range(len(first), self._inputs - 1),
+            range(self._outputs.stop)[self._outputs],
+        )
+        return Evaluator(self._tape, template, state, outputs, self._tables)
 
     def _columns(self, values: Floats) -> Floats:
         frame = self._template.repeat(values.shape[1], axis=1)

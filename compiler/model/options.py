@@ -12,6 +12,7 @@ CHOICES = {
     "noise": ("all", "demographic", "environmental"),
     "root": ("cholesky", "transitions", "symmetric"),
     "engine": ("auto", "compiled", "interpreted", "sparse"),
+    "failed": ("raise", "nan"),
 }
 _LEAST_WHOLE = {"runs": 1, "points": 2, "seed": 0, "threads": 1, "max_steps": 1}
 _LEAST_WHOLE |= {"particles": 1, "replicates": 1, "starts": 1, "iterations": 1}
@@ -40,6 +41,10 @@ def checked(name: str, value: Any) -> Any:
         if not isinstance(value, str) or value not in CHOICES[name]:
             raise unknown(name, value, CHOICES[name])
         return value
+    if name == "seed" and hasattr(value, "bit_generator"):  # It moves on, as after any draw.
+        return int(value.integers(2**63))
+    if name == "seed" and hasattr(value, "generate_state"):
+        return int(value.generate_state(1, "uint64")[0]) >> 1
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     is_finite = is_number and (isinstance(value, Integral) or math.isfinite(value))
     if name in _LEAST_WHOLE:

@@ -1,7 +1,9 @@
 """Plain text: expressions in the language, which read back the same, and aligned tables."""
 
 import math
-from collections.abc import Callable, Sequence
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
 
 from netc.compiler.model.expression import Call, Expr
 
@@ -80,6 +82,33 @@ def written(expression: Expr, spell: Callable[[str], str] = str, gap: str = " ")
     if operator in SIGNS:
         return f" {SIGNS[operator]} ".join(part(inner, SUM) for inner in parts)
     return f"{operator}({', '.join(part(inner, CHOICE) for inner in parts)})"
+
+
+def plain_names(
+    names: Iterable[str], reserved: Iterable[str], *, ascii_only: bool = False
+) -> dict[str, str]:
+    """A distinct identifier for each name. One that is already fit stays as it is."""
+
+    def fitted(name: str) -> str:
+        spelled = (
+            "".join(
+                c if c.isascii() else unicodedata.name(c, "x").split()[-1].lower() for c in name
+            )
+            if ascii_only
+            else name
+        )
+        plain = re.sub(r"\W+", "_", spelled.removesuffix("]")) or "_"
+        return f"_{plain}" if plain[0].isdigit() else plain
+
+    taken, found = set(reserved), {}
+    wanted = {name: fitted(name) for name in names}
+    for name in sorted(wanted, key=lambda name: wanted[name] != name):
+        plain = wanted[name]
+        while plain in taken:
+            plain += "_"
+        taken.add(plain)
+        found[name] = plain
+    return found
 
 
 def some_of(names: Sequence[str]) -> str:

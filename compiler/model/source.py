@@ -1,7 +1,9 @@
 """A model as its user wrote it. Pickles and compiled packages carry this, so they always open."""
 
+import csv
 import hashlib
-from collections.abc import Mapping
+import io
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PureWindowsPath
 
@@ -12,10 +14,13 @@ from netc.grammar.files import read_text
 class Source:
     file: str  # As diagnostics show it. Its stem names a model that has no `model` line.
     text: str
-    tables: Mapping[str, str] = field(default_factory=dict)  # The files that it names.
+    tables: Mapping[str, str] = field(default_factory=dict)  # What it reads of the files it names.
+    whole: str = ""  # The digest from before columns were left out, by which results know it.
 
     @property
     def digest(self) -> str:
+        if self.whole:
+            return self.whole
         parts = [self.text, *(part for table in sorted(self.tables.items()) for part in table)]
         return hashlib.sha256("\0".join(parts).encode(errors="replace")).hexdigest()[:16]
 
@@ -25,6 +30,8 @@ class Files:
 
     def __init__(self, source: Source, folder: Path | None) -> None:
         self._source, self._folder, self._texts = source, folder, dict(source.tables)
+        self._kept: dict[str, str] = {}
+        self._columns: dict[str, dict[str, Sequence[float]]] = {}
 
     def read(self, name: str) -> str:
         """Raises `OSError`, or `ValueError` for what is not text."""
@@ -37,7 +44,23 @@ class Files:
             self._texts[name] = read_text(path)
         return self._texts[name]
 
+    def keep(self, name: str, text: str) -> None:
+        """The model rests on no more of a file than this."""
+        self._kept[name] = text
+
+    def keep_columns(self, name: str, columns: Mapping[str, Sequence[float]]) -> None:
+        self._columns.setdefault(name, {}).update(columns)
+
     @property
     def source(self) -> Source:
-        """With every file that has been read."""
-        return replace(self._source, tables=self._texts)
+        """With what has been read. The rest of a table may be private, and goes no further."""
+        full = replace(self._source, tables=self._texts)
+        parts = {name: _csv(columns) for name, columns in self._columns.items()} | self._kept
+        return replace(full, tables=self._texts | parts, whole=full.digest) if parts else full
+
+
+def _csv(columns: Mapping[str, Sequence[float]]) -> str:
+    text, headers = io.StringIO(), sorted(columns)
+    writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+    writer.writerows([headers, *zip(*(columns[header] for header in headers), strict=True)])
+    return text.getvalue()

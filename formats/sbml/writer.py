@@ -7,8 +7,8 @@ import libsbml
 from netc.compiler.model.expression import TIME, Call, Expr, names, product, total, walk
 from netc.compiler.model.laws import with_means
 from netc.compiler.model.network import Event, Network, Quantity
+from netc.compiler.model.printing import plain_names
 from netc.compiler.model.series import Series
-from netc.formats.net_writer import plain_names
 from netc.formats.sbml import mathml
 
 

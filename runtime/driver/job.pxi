@@ -51,6 +51,7 @@ cpdef enum Failure:
     POLE
     CHATTERING
     CRAWLING
+    GIVEN_UP  # By the caller, who knows why.
 
 
 cpdef enum Domain:
@@ -124,6 +125,7 @@ cdef class Job(Owner):
     cdef const double* first_queues
     cdef const int64_t* first_queue_starts
     cdef double* last_records  # Or NULL.
+    cdef int64_t* given_up  # By run, if runs may fail alone, and otherwise NULL.
 
     def __init__(self, program, request, outcome, size_t routines, Job parent=None):
         self.program, self.outcome, self.routines = program, outcome, routines
@@ -160,6 +162,8 @@ cdef class Job(Owner):
         self.chose_dt, self.least_worth = request.chose_dt, request.least_worth
         self.matters = <int32_t*>self._keep(request.matters, np.int32)
         self._read_records(request.resumed, outcome.records)
+        if request.failures.given_up is not None:
+            self.given_up = <int64_t*>self._keep(request.failures.given_up, np.int64)
         self.key = <uint64_t*>self._keep(request.key, np.uint64)
         self.stream_period = request.stream_period
         self.first_run, self.max_steps = request.first_run, min(request.max_steps, 2**62)

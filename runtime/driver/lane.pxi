@@ -1,5 +1,9 @@
 # One run's column of a frame: its slots, its outputs, and how it failed.
 
+cdef enum:
+    FAILURE_FIELDS = 5
+
+
 cdef class Lane:
     cdef Job job
     cdef object storage
@@ -56,6 +60,19 @@ cdef class Lane:
             witness.failed_at, witness.bad_value = self.failed_at, self.bad_value
             for i in range(self.job.state.size):
                 witness.put(witness.job.state.start + i, self.get(self.job.state.start + i))
+        self.failure = NONE
+
+    @cython.final
+    cdef void abandon(self, double* entry) noexcept nogil:
+        """Leaves NaN in the outputs to come, and its failure in `entry`, as `Casualty` reads it."""
+        cdef Py_ssize_t i, output, times = self.job.kept_times
+        for i in range(self.job.recorded_count):
+            for output in range(self.next_output, times):
+                self.job.outputs[(i * self.job.runs + self.index) * times + output] = NAN
+        entry[0], entry[1], entry[2] = self.index, <int>self.failure, self.culprit
+        entry[3], entry[4] = self.failed_at, self.bad_value
+        for i in range(self.job.state.size):
+            entry[FAILURE_FIELDS + i] = self.get(self.job.state.start + i)
         self.failure = NONE
 
     @cython.final

@@ -42,10 +42,11 @@ cdef class Worker(Owner):
     cdef int64_t last_new_run
     cdef Tally counts
     cdef int64_t pause_every, completed
-    cdef Growing known_switches, log, last_queues
+    cdef Growing known_switches, log, last_queues, lost
     cdef readonly int64_t steps
     cdef readonly double progress  # In runs.
-    cdef readonly int64_t long_run  # One that has passed LONG steps, or -1.
+    cdef int64_t long_run[NETC_LANES]  # Each lane's last run to pass LONG steps, or -1,
+    cdef Py_ssize_t long_output[NETC_LANES]  # and the outputs that it had written by then.
     cdef double seen_time[NETC_LANES]  # Each lane's time at the pause when it last moved,
     cdef int64_t seen_step[NETC_LANES]  # and the batch's step then.
 
@@ -67,7 +68,7 @@ cdef class Worker(Owner):
         if program.ode:
             work += 10 * job.flows.length + 100 * job.state.size
         self.pause_every = max(1, min(500_000 // work, job.max_steps))
-        self.lane_count, self.stride, self.long_run = lanes, width, -1
+        self.lane_count, self.stride = lanes, width
         self.batch.pause_at, self.has_new_runs = self.pause_every, True
         self.last_new_run = job.runs
         self.inbox, self.outbox = &self.shelves[0], &self.shelves[1]
@@ -75,7 +76,7 @@ cdef class Worker(Owner):
         run_type = globals()[program.run]
         self.runs = [run_type(job, frame, lane) for lane in range(lanes)]
         for lane, run in enumerate(self.runs):
-            self.lanes[lane] = <PyObject*>run
+            self.lanes[lane], self.long_run[lane] = <PyObject*>run, -1
             run.stream = self.batch.streams + <int>lane
             run.known_switches = &self.known_switches if job.switches_are_shared else NULL
             if logs_jumps:
@@ -84,6 +85,7 @@ cdef class Worker(Owner):
     def __dealloc__(self):
         free(self.known_switches.items)
         free(self.log.items)
+        free(self.lost.items)
         free(self.last_queues.items)
         free(self.shelves[0].numbers.items)
         free(self.shelves[1].numbers.items)
@@ -104,6 +106,15 @@ cdef class Worker(Owner):
     def jumps(self):
         """(run, time, row) for each jump."""
         return copied(&self.log).reshape(-1, 3)
+
+    @property
+    def long_runs(self):
+        return [self.long_run[lane] for lane in range(self.lane_count) if self.long_run[lane] >= 0]
+
+    @property
+    def casualties(self):
+        """A row for each run that failed alone."""
+        return copied(&self.lost).reshape(-1, FAILURE_FIELDS + self.job.state.size)
 
     @property
     def queues(self):
@@ -211,7 +222,11 @@ cdef class Worker(Owner):
         if run.failure and self.witness is not None:
             self.is_lost[run.index] = True
             run.testify(self.witness)
-        elif run.failure:
+        elif run.failure and self.job.given_up != NULL:
+            record = grow(&self.lost, FAILURE_FIELDS + self.job.state.size)
+            if record != NULL:
+                run.abandon(record)
+        if run.failure:
             netc_fetch_add(self.job.cancelled, 1)
 
     cdef void keep_last(self, Run run) noexcept nogil:
@@ -253,9 +268,16 @@ cdef class Worker(Owner):
             return False
         self.batch.live |= 1U << lane
         run.first_step = self.seen_step[lane] = self.batch.steps
-        run.start(index)
+        if self.is_given_up(index):
+            run.load(index)
+            run.fail(GIVEN_UP, 0, 0)
+        else:
+            run.start(index)
         run.handed = NULL
         return True
+
+    cdef inline bint is_given_up(self, int64_t index) noexcept nogil:
+        return self.job.given_up != NULL and netc_fetch(self.job.given_up + index) != 0
 
     cdef void pause(self) noexcept nogil:
         """Publishes the progress, and ends any run that has taken too many steps or stands still."""
@@ -268,11 +290,17 @@ cdef class Worker(Owner):
                 time = (<Run>self.lanes[lane]).get(TIME)
                 progress += (time - self.job.start) / (self.job.end - self.job.start)
                 steps = self.steps_of(lane)
-                if steps > LONG:
-                    self.long_run = (<Run>self.lanes[lane]).index
+                if steps > LONG and self.long_run[lane] != (<Run>self.lanes[lane]).index:
+                    self.long_run[lane] = (<Run>self.lanes[lane]).index
+                    self.long_output[lane] = (<Run>self.lanes[lane]).next_output
                 if time != self.seen_time[lane]:
                     self.seen_time[lane], self.seen_step[lane] = time, self.batch.steps
-                if steps > self.job.max_steps:
+                if steps > LONG and self.is_given_up(self.long_run[lane]):
+                    # How soon the caller gave up must not show in the outputs.
+                    (<Run>self.lanes[lane]).next_output = self.long_output[lane]
+                    (<Run>self.lanes[lane]).fail(GIVEN_UP, 0, 0)
+                    self.has_left(lane)
+                elif steps > self.job.max_steps:
                     (<Run>self.lanes[lane]).fail(TOO_MANY_STEPS, 0, self.job.max_steps)
                     self.has_left(lane)
                 elif self.batch.steps - self.seen_step[lane] > LONG:

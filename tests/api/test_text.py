@@ -1,5 +1,6 @@
 """Users' text stays text wherever netc writes it. test_figures.py renders the reports."""
 
+import ast
 import csv
 import io
 import re
@@ -40,7 +41,7 @@ def hostile(here):
 
 @pytest.mark.parametrize("method", ["gillespie", "euler_maruyama", "tau_leap"])
 def test_no_kernel_holds_any_of_it(hostile, method):
-    source = hostile._simulator.assembly(Variant(METHODS[method])).kernel_source
+    source = hostile._simulator.assembly(Variant(METHODS[method])).kernel()
     assert not re.search("EVIL|import__|exec|calc", source)
 
 
@@ -48,7 +49,9 @@ def test_no_kernel_holds_any_of_it(hostile, method):
 def test_a_package_holds_it_only_as_data(hostile, cli, here):
     assert cli("compile", "m.net", "-o", "out")[0] == 0
     assert [path.name for path in (here / "out").iterdir()] == ["EVIL"]
-    assert "EVIL" not in (here / "out/EVIL/__init__.py").read_text()
+    for path in (here / "out/EVIL").glob("*.py"):
+        names = {getattr(node, "id", "") for node in ast.walk(ast.parse(path.read_bytes()))}
+        assert not any(re.search("EVIL|import__|exec|calc", name) for name in names)
     assert python(
         "import EVIL; print(ascii(EVIL.title))", cwd=here / "out"
     ).stdout.strip() == ascii(hostile.title)

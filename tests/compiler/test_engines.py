@@ -62,7 +62,7 @@ def test_constants_are_shared_only_by_runs_that_have_the_same(given):
         "c[63]"
         in subject._simulator.assembly(
             subject._simulator.plan(1, method="gillespie").variant
-        ).kernel_source
+        ).kernel()
     )
 
 

@@ -3,7 +3,7 @@
 # One run finds that timetable. All lanes then follow it together, and the driver's tapes run as
 # vector code too, so that nothing but a rare event or a failure is done one particle at a time.
 
-ctypedef void (*Evaluator)(netc_tape, double* frame) noexcept nogil
+ctypedef void (*LanesEvaluator)(netc_tape, double* frame) noexcept nogil
 
 
 cdef struct Appointment:
@@ -47,7 +47,7 @@ cdef class Planner(Multinomial):
 cdef class Lockstep(Owner):
     cdef Job job
     cdef Worker worker
-    cdef Evaluator evaluate
+    cdef LanesEvaluator evaluate
     cdef const Appointment* next  # The first that leads up to the next output.
     cdef double* streams  # Those of each block of its particles.
     cdef double* frame
@@ -56,7 +56,7 @@ cdef class Lockstep(Owner):
     cdef bint are_current, have_own_values
 
     def __init__(self, Worker worker, size_t evaluate, timetable, Py_ssize_t first, Py_ssize_t last):
-        self.job, self.worker, self.evaluate = worker.job, worker, <Evaluator>evaluate
+        self.job, self.worker, self.evaluate = worker.job, worker, <LanesEvaluator>evaluate
         self.next = <Appointment*>self.job._keep(timetable, float)
         self.streams, self.first = self.doubles(4 * (last - first + NETC_LANES)), first
         self.frame = worker.batch.frame

@@ -1,0 +1,69 @@
+"""A model's drift or rates at given states, quickly enough to serve another solver."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+
+from netc._errors import UsageError
+from netc.compiler.graph.tapes import Function
+from netc.runtime.program import Floats
+from netc.simulation import inputs
+from netc.simulation.model import LoadedModel, simulator_of
+
+
+def evaluate(
+    model: LoadedModel, what: str, state: Any, params: Any, time: Any, scenario: str | None
+) -> Floats:
+    """`what` is "drift" or "rates". A solver repeats its parameters, so those are checked once."""
+    key = (scenario, _key(params)) if params is not None else scenario
+    last = model._evaluators.get(what)
+    if last is not None and last[0] == key and isinstance(time, float | int):
+        if model._network.series:
+            model._network.require_series(time, time)
+        if (found := last[1](state, time)) is not None:
+            return found
+    numeric = simulator_of(model, scenario, params).numeric
+    function: Function = getattr(numeric, what)
+    if state is None or hasattr(state, "items"):
+        return function(inputs.point(numeric, state, params, time))
+    states, times = inputs.reals("state", state), inputs.reals("t", time)
+    if states.shape[:1] != (numeric.size,) or states.ndim > 2:
+        raise UsageError(
+            f"state has shape {states.shape}, but there are {numeric.size} states: give a vector "
+            "of them, or one column for each point"
+        )
+    if times.shape not in ((), states.shape[1:]):
+        raise UsageError("t is a number, or has one for each column of the states")
+    start = float(times.flat[0]) if times.size else 0.0
+    count, point = len(numeric.network.parameters), inputs.point(numeric, None, params, start)
+    if times.ndim:
+        numeric.network.require_series(times.min(initial=start), times.max(initial=start))
+        return function(np.vstack([point[:count, None].repeat(len(times), axis=1), states, times]))
+    evaluator = function.given(point[:count])
+    model._evaluators[what] = key, evaluator
+    found = evaluator(states, start)
+    assert found is not None
+    return found
+
+
+def _key(params: Any) -> Hashable:
+    """Equal only for equal values, even if the caller has changed an array in place."""
+    if type(params) is not dict:
+        return object()
+    return tuple(
+        [
+            (name, value if isinstance(value, float | int) else _content(value))
+            for name, value in params.items()
+        ]
+    )
+
+
+def _content(value: Any) -> Hashable:
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "fiu":
+        return value.dtype, value.shape, value.tobytes()
+    return tuple(map(_content, value)) if type(value) in (list, tuple) else _number(value)
+
+
+def _number(value: Any) -> Hashable:
+    return value if isinstance(value, float | int) else object()
