@@ -66,7 +66,7 @@ if not _typing.TYPE_CHECKING:
         return getattr(model, name)
 
     def __dir__():
-        return [*globals(), *(name for name in dir(model) if not name.startswith("_"))]
+        return {{*globals(), *(name for name in dir(model) if not name.startswith("_"))}}
 
     del annotations
 """
