@@ -19,9 +19,6 @@ from netc.runtime.program import Floats
 # Where a spreadsheet that splits at semicolons or tabs would find a formula in a label.
 _FORMULA = re.compile(r"(?<![^;\t])(?=[\s\"]*[-=+@])")
 
-# The attributes in HDF5 that netCDF variables of one kind have in common.
-_SHARED = ("DIMENSION_LIST", "_Netcdf4Coordinates", "_Netcdf4Dimid", "_FillValue")
-
 
 def series(result: xr.Dataset) -> Iterator[tuple[str, Floats]]:
     """Each element of each variable, by run and time."""
@@ -96,65 +93,77 @@ class _Patient(io.FileIO):
             return 0
 
 
-def _kind(name: str, variable: xr.Variable, dims: set[str]) -> object:
+def _kind(result: xr.Dataset, name: str, dims: set[str]) -> object:
     """Equal for arrays of numbers that differ only in their values and their texts."""
-    about = dict(variable.attrs)
-    fill = about.pop("_FillValue", None)
+    variable = result.variables[name]
     is_plain = variable.dtype.kind in "fiu" and variable.size and not variable.encoding
-    has_only_text = all(type(value) is str for value in about.values())
-    if is_plain and has_only_text and name not in dims:
-        return variable.dims, variable.dtype, repr(fill)
+    has_only_text = all(type(value) is str for value in variable.attrs.values())
+    # A variable lists its coordinates with spaces between them.
+    is_listed_plainly = "coordinates" not in variable.attrs and not (
+        name in result.coords and " " in name
+    )
+    if is_plain and has_only_text and is_listed_plainly and name not in dims:
+        return variable.dims, variable.dtype, name in result.coords
     return name
 
 
-class _Store(xr.backends.H5NetCDFStore):
-    """Writes what xarray would, in a time that is linear in the number of variables.
+def _add_the_rest(file: Any, result: xr.Dataset, first_of: Mapping[str, str]) -> None:
+    """Gives an HDF5 file that has the first variable of each kind the others, on its pattern."""
+    alike, patterns, users = defaultdict(list), {}, defaultdict(list)
+    for name, first in first_of.items():
+        alike[first].append(name)
 
-    Each dimension lists the variables that use it, and HDF5 rewrites that list for each new one.
-    So xarray writes only the first variable of each kind. The others follow its pattern, and
-    join the lists at the end.
-    """
+    def list_all_coordinates(about: Any) -> None:
+        if firsts := about.get("coordinates", "").split():
+            every = (name for first in firsts for name in alike.get(first, [first]))
+            about["coordinates"] = " ".join(sorted(every))
 
-    __slots__ = ()
-
-    def set_variables(self, variables: Any, *args: Any, **options: Any) -> None:
-        dims = set(self.ds.dimensions)
-        firsts: dict[object, str] = {}
-        first_of = {n: firsts.setdefault(_kind(n, v, dims), n) for n, v in variables.items()}
-        # Coordinates lead, or h5netcdf would take their lists apart and build them again.
-        names = sorted(firsts.values(), key=lambda name: variables[name].dims[:1] != (name,))
-        super().set_variables({name: variables[name] for name in names}, *args, **options)  # type: ignore[no-untyped-call]
-
-        file, shared, users = self.ds._h5file, {}, defaultdict(list)
-        for name, variable in variables.items():
-            if first_of[name] == name:
-                # Readers list the variables in the order in which they got their names.
-                link = hidden if (hidden := f"_nc4_non_coord_{name}") in file else name
-                file.move(link, " ")
-                file.move(" ", link)
-                about = file[link].attrs
-                shared[name] = {key: about[key] for key in _SHARED if key in about}
-                continue
-            fill = variable.attrs.get("_FillValue")
-            data = file.create_dataset(name, data=variable.values, fillvalue=fill, track_order=True)
-            for key, value in (variable.attrs | shared[first_of[name]]).items():
-                data.attrs[key] = value
-            for axis, dim in enumerate(variable.dims):
-                users[dim].append((data.ref, axis))
-        for dim, more in users.items():
-            listed = file[dim].attrs["REFERENCE_LIST"]
-            file[dim].attrs["REFERENCE_LIST"] = np.array([*listed.tolist(), *more], listed.dtype)
+    list_all_coordinates(file.attrs)
+    for name, first in first_of.items():
+        variable = result.variables[name]
+        if name == first:
+            # Readers list the variables in the order in which they got their names.
+            link = hidden if (hidden := f"_nc4_non_coord_{name}") in file else name
+            file.move(link, " ")
+            file.move(" ", link)
+            list_all_coordinates(about := file[link].attrs)
+            if len(alike[name]) > 1:
+                added = {key: about[key] for key in about if key not in variable.attrs}
+                patterns[name] = added, file[link].fillvalue if "_FillValue" in added else None
+            continue
+        added, fill = patterns[first]
+        data = file.create_dataset(name, data=variable.values, fillvalue=fill, track_order=True)
+        for key, value in (variable.attrs | added).items():
+            data.attrs[key] = value
+        for axis, dim in enumerate(variable.dims):
+            users[dim].append((data.ref, axis))
+    for dim, more in users.items():
+        listed = file[dim].attrs["REFERENCE_LIST"]
+        file[dim].attrs["REFERENCE_LIST"] = np.array([*listed.tolist(), *more], listed.dtype)
 
 
 def _write_netcdf(result: xr.Dataset, path: Path) -> None:
+    """Writes what xarray would, in a time that is linear in the number of variables.
+
+    Each dimension lists the variables that use it, and HDF5 rewrites that list for each new one.
+    So xarray writes only the first variable of each kind, and the others join the lists at once.
+    """
     import h5netcdf
+    import h5py
 
     # HDF5 reads "/" in a name as a path.
-    names = {name: str(name).replace("/", "_") for name in result.variables if "/" in str(name)}
+    result = result.rename({n: str(n).replace("/", "_") for n in result.variables if "/" in str(n)})
+    dims, names = set(map(str, result.dims)), map(str, result.variables)
+    firsts: dict[object, str] = {}
+    first_of = {name: firsts.setdefault(_kind(result, name, dims), name) for name in names}
+    few = result.drop_vars([name for name, first in first_of.items() if name != first])
     with _Patient(path, "w+") as file:
         try:
             with h5netcdf.File(file, "w") as root:
-                result.rename(names).dump_to_store(_Store(root))
+                few.dump_to_store(xr.backends.H5NetCDFStore(root))
+            if not file.error:
+                with h5py.File(file, "r+") as root:
+                    _add_the_rest(root, result, first_of)
         finally:
             if file.error:
                 raise file.error

@@ -4,13 +4,7 @@ import codecs
 import re
 import unicodedata
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _LINE_BREAK = re.compile("\r\n|[\r\x0b\x85\u2028\u2029]")
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060\xad\x1a]")
 # These could drive a terminal, and XML and netCDF cannot hold them.
@@ -30,17 +24,14 @@ _LOOKALIKES = str.maketrans(
 
 def decode(data: bytes) -> str:
     """Read UTF-8, UTF-16, UTF-32 or Windows-1252. Raises `UnicodeError` for anything else."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and data.count(0) > len(data) // 4:
-        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise
-        text = data.decode("cp1252")
-    if "\0" in text:
+    import chardet
+
+    # It reads to the end, since the first letter that tells two encodings apart may come late.
+    found = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=len(data) + 1)
+    if found["encoding"] is None or "\0" in (text := data.decode(found["encoding"])):
         raise UnicodeError("binary data")
+    if data.startswith(codecs.BOM_UTF8) and text.startswith(codecs.BOM_UTF8.decode("cp1252")):
+        raise UnicodeError("damaged UTF-8")
     return text
 
 

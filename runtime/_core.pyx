@@ -1,4 +1,4 @@
-# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False
+# cython: language_level=3, boundscheck=False, wraparound=False, cdivision=True, auto_pickle=False, freethreading_compatible=True
 """The driver: all that happens to one run between the steps that a kernel takes for many.
 
 It knows no model. It is built once, for the baseline instruction set, and reads a model from the

@@ -15,12 +15,15 @@ STOP_TIME = "stop_time"
 
 _LARGEST_KEPT = 2**20  # Bytes.
 
+_Heading = tuple[str, tuple[str, ...], str | None]  # A variable's name, dimensions and description.
+_Axis = tuple[str, np.dtype[Any], bytes]
+
 
 def labelled(
     network: Network, names: Sequence[str], values: Floats, axes: Mapping[str, Any]
 ) -> xr.Dataset:
     """`values` has the names' elements first and then `axes`. The result holds views of it."""
-    labels, variables, start = dict(axes), {}, 0
+    labels, arrays, start = dict(axes), {}, 0
     ids = {name: id_ for id_, name in network.aliases.items() if id_ not in ("time", "run")}
     for name in names:
         elements, dims = network.elements(name), tuple(axes)
@@ -32,35 +35,38 @@ def labelled(
             for dim, stratum in zip(dims[len(axes) :], strata, strict=True):
                 labels[dim] = list(network.strata[stratum])
         start += len(elements)
-        description = network.description(elements[0])
-        about = {"long_name": description} if description else None
-        variables[ids.get(name, name)] = xr.Variable(dims, array, about, fastpath=True)
-    return _assembled(variables, labels)
+        arrays[ids.get(name, name), dims, network.description(elements[0])] = array
+    return _assembled(arrays, {dim: np.array(labels[dim]) for dim in labels})
 
 
-def _assembled(variables: dict[str, xr.Variable], labels: Mapping[str, Any]) -> xr.Dataset:
-    """The constructor's merging takes ten times as long as a small ODE, and none is needed."""
-    if not hasattr(xr.Dataset, "_construct_direct") or not variables.keys().isdisjoint(labels):
-        return xr.Dataset(variables, labels)
-    every: dict[Any, xr.Variable] = dict(variables)
-    indexes: dict[Any, Any] = {}
-    for dim, values in labels.items():
-        array = np.asarray(values)
-        index, coordinate = _index(dim, array.dtype, array.tobytes())
-        indexes[dim], every[dim] = index, coordinate.copy(deep=False)
-    sizes = {dim: len(labels[str(dim)]) for variable in every.values() for dim in variable.dims}
-    return xr.Dataset._construct_direct(every, set(labels), sizes, indexes=indexes)
+def _assembled(arrays: Mapping[_Heading, Floats], labels: Mapping[str, Any]) -> xr.Dataset:
+    """The constructor takes about as long as a small ODE, and a template's copy a third of that."""
+    data = {name: array for (name, _, _), array in arrays.items()}
+    is_large = sum(axis.nbytes for axis in labels.values()) > _LARGEST_KEPT
+    if is_large or not data.keys().isdisjoint(labels):
+        return _constructed(arrays, labels)
+    axes = tuple((dim, axis.dtype, axis.tobytes()) for dim, axis in labels.items())
+    # A shallow copy would share the indexes, which can be changed. `data` is not copied.
+    return _template(tuple(arrays), axes).copy(deep=True, data=data)
 
 
-def _index(dim: str, dtype: np.dtype[Any], content: bytes) -> tuple[xr.Index, xr.Variable]:
-    make = _kept_index if len(content) <= _LARGEST_KEPT else _kept_index.__wrapped__
-    return make(dim, dtype, content)
+def _constructed(arrays: Mapping[_Heading, Floats], labels: Mapping[str, Any]) -> xr.Dataset:
+    variables = {
+        name: (dims, array, {"long_name": description} if description else None)
+        for (name, dims, description), array in arrays.items()
+    }
+    return xr.Dataset(variables, labels)
 
 
 @lru_cache(maxsize=16)
-def _kept_index(dim: str, dtype: np.dtype[Any], content: bytes) -> tuple[xr.Index, xr.Variable]:
-    coordinates = xr.Dataset(coords={dim: np.frombuffer(content, dtype)})
-    return coordinates.xindexes[dim], coordinates.variables[dim]
+def _template(headings: tuple[_Heading, ...], axes: tuple[_Axis, ...]) -> xr.Dataset:
+    """Its variables take no memory."""
+    labels = {dim: np.frombuffer(content, dtype) for dim, dtype, content in axes}
+    blanks = {
+        dims: np.broadcast_to(0.0, [len(labels[dim]) for dim in dims])
+        for dims in {dims for _, dims, _ in headings}
+    }
+    return _constructed({heading: blanks[heading[1]] for heading in headings}, labels)
 
 
 def can_stop(network: Network) -> bool:

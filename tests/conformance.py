@@ -2,7 +2,7 @@
 
 FOLDER has semantic/ and stochastic/ with their index.tsv, from the SBML Test Suite, and biomodels/
 and bionetgen/, which need libRoadRunner and bngsim as references. It exits with 1 if any case is
-wrong, or if fewer than 99% of the required ones pass. The suite `curated`, which reads
+wrong, or if a required one is refused. The suite `curated`, which reads
 biomodels_curated.tar.xz, takes minutes and runs only when it is named.
 """
 
@@ -202,7 +202,7 @@ def main(folder, *suites):
             f"{count['wrong']} wrong"
         )
     return any(
-        count["wrong"] or (scope == "required" and count["passed"] < 0.99 * count.total())
+        count["wrong"] or (scope == "required" and count["refused"])
         for (_, scope), count in counts.items()
     )
 

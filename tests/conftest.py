@@ -1,15 +1,57 @@
 import os
+import pkgutil
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path
 
 import pytest
-from hypothesis import settings
-from hypothesis.internal.conjecture import providers
+from hypothesis import is_hypothesis_test, settings
+
+ROOT = Path(__file__).parent.parent
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # Its idle threads spin, on cores that other tests need.
 settings.register_profile("netc", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("netc")
-# Hypothesis also draws on the constants of imported code, which varies with the tests' order.
-providers.is_local_module_file = lambda path: False
+
+
+def _import_all(package):
+    for _, name, is_package in pkgutil.iter_modules(package.__path__, f"{package.__name__}."):
+        if is_package:
+            _import_all(import_module(name))
+        elif not name.endswith("__main__") and "._interpreter_" not in name:
+            import_module(name)
+
+
+@pytest.fixture(scope="session")
+def _all_of_netc():
+    _import_all(import_module("netc"))
+    # An editable install does not list these among the modules of `netc`.
+    for marker in ROOT.glob("*/__init__.py"):
+        if find_spec(name := f"netc.{marker.parent.name}"):
+            _import_all(import_module(name))
+
+
+@pytest.fixture(autouse=True)
+def _same_examples_in_any_order(request, tmp_path_factory):
+    """Hypothesis also draws on the constants of whatever local code has been imported.
+
+    So it is shown all of netc, and none of the scripts and packages that other tests import.
+    """
+    if not is_hypothesis_test(getattr(request, "function", None)):
+        yield
+        return
+    request.getfixturevalue("_all_of_netc")
+    places = tuple(map(str, (tmp_path_factory.getbasetemp(), ROOT / "benchmarks", ROOT / "docs")))
+    others = [n for n, m in sys.modules.copy().items() if _file_of(m).startswith(places)]
+    hidden = {name: sys.modules.pop(name) for name in others}
+    yield
+    sys.modules.update(hidden)
+
+
+def _file_of(module):
+    return str(getattr(module, "__dict__", {}).get("__file__"))
 
 
 @pytest.fixture(autouse=True, scope="session")

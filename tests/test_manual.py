@@ -1,7 +1,9 @@
 """Runs every example of the README and the manual.
 
 A `net` or `csv` block whose first line is `# name` is saved under that name, and a `net` block must
-load. `console` and `pycon` blocks must print what they show, where `...` stands for anything.
+load. `console` and `pycon` blocks must print what they show, where `...` stands for anything
+but an error. A command must exit with 0, unless the page shows its error. `toml` and `text` blocks
+are not run.
 """
 
 import doctest
@@ -17,6 +19,14 @@ from support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+ERROR = re.compile(r"^(?:.*: )?([Ee]rror(?:\[\w+\])?): ", re.MULTILINE)
+
+
+def check_command(shown, status, printed):
+    assert doctest.OutputChecker().check_output(shown, printed, FLAGS), printed
+    errors = ERROR.findall(shown)
+    assert ERROR.findall(printed) == errors, printed
+    assert status in ((1, 2) if errors else (0,)), printed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -26,7 +36,7 @@ def test_examples(page, cli, here, monkeypatch):
     for link in re.findall(r"\]\(([\w./-]+)[#)]", text):
         assert (page.parent / link).exists(), link
     for kind, body in re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
-        assert kind in ("net", "csv", "faulty", "console", "pycon")
+        assert kind in ("net", "csv", "faulty", "console", "pycon", "toml", "text")
         if kind == "pycon":
             example = doctest.DocTestParser().get_doctest(body, names, page.name, None, 0)
             report = []
@@ -39,14 +49,27 @@ def test_examples(page, cli, here, monkeypatch):
             for command, shown in re.findall(
                 r"^\$ netc (.*)\n((?:(?!\$ ).*\n)*)", body, re.MULTILINE
             ):
-                _, output, errors = cli(*shlex.split(command))
-                assert doctest.OutputChecker().check_output(shown, errors + output, FLAGS), (
-                    errors + output
-                )
-        else:
+                status, output, errors = cli(*shlex.split(command))
+                check_command(shown, status, errors + output)
+        elif kind not in ("toml", "text"):
             if name := re.match(r"# (\S+\.\w+)\n", body):
                 (here / name[1]).write_text(body[name.end() :], encoding="utf-8")
             assert kind != "net" or netc.loads(body).states
+
+
+@pytest.mark.parametrize(
+    ("shown", "status", "printed"),
+    [
+        ("...\n", 1, "error: no such file\n"),
+        ("...\n", 0, "m.net:1:2: error[E201]: unknown name\n"),
+        ("done\n", 1, "done\n"),
+        ("error: no ...\n", 0, "error: no such file\n"),
+        ("error: one\n...\n", 1, "error: one\nerror: two\n"),
+    ],
+)
+def test_no_failure_passes_for_an_example(shown, status, printed):
+    with pytest.raises(AssertionError):
+        check_command(shown, status, printed)
 
 
 def test_the_manual_explains_every_code():

@@ -55,5 +55,9 @@ PyMODINIT_FUNC INITIALISER(NETC_MODULE)(void) {
                  add_address(module, "evaluate", (size_t)interpret_all) < 0 ||
                  add_address(module, "stages", (size_t)&netc_stages) < 0))
     Py_CLEAR(module);
+#ifdef Py_GIL_DISABLED
+  /* The interpreter writes only to the frame and the batch that it is given. */
+  if (module && PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED) < 0) Py_CLEAR(module);
+#endif
   return module;
 }

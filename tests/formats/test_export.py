@@ -65,6 +65,20 @@ def test_netcdf_is_what_xarray_writes(tmp_path):
     assert layout(ours) == layout(theirs)
 
 
+@pytest.mark.parametrize("runs", [[0, 1], ["low", "hïgh"]])
+@pytest.mark.parametrize("dtype", [str, object])
+def test_netcdf_keeps_texts_and_numbers_along_run(runs, dtype, tmp_path):
+    texts = {name: ("run", np.array([name, "é"], dtype)) for name in ("scenario", "town")}
+    numbers = {name: ("run", [i, 0.5]) for i, name in enumerate("zay")}
+    unused = {name: ("other", [i, 0.5]) for i, name in enumerate("uv")}
+    result = varied(3).assign_coords(run=runs, **texts, **numbers, **unused)
+    export.save(result, ours := tmp_path / "ours.nc")
+    result.to_netcdf(theirs := tmp_path / "theirs.nc", engine="h5netcdf")
+    xr.testing.assert_identical(xr.load_dataset(ours), result)
+    xr.testing.assert_identical(*(xr.load_dataset(p, decode_coords=False) for p in (ours, theirs)))
+    assert layout(ours) == layout(theirs)
+
+
 @pytest.mark.slow
 def test_netcdf_holds_more_variables_than_a_small_attribute_can_list(tmp_path):
     result = xr.Dataset({f"x{i}": ("time", [i, 0.5]) for i in range(4200)}, {"time": [0, 1]})

@@ -1,10 +1,14 @@
 """Model files as people save them."""
 
+import codecs
 import unicodedata
 
 import pytest
+from hypothesis import assume, given
+from hypothesis import strategies as st
 
 import netc
+from netc.grammar.text import decode
 from support import python
 
 CLEAN = """model grippe "Grippe à Besançon"
@@ -75,6 +79,45 @@ def test_what_cannot_be_read_names_its_cause(content, cause, tmp_path):
         netc.load(tmp_path / "m.net")
     first = caught.value.diagnostics[0]
     assert cause in first.message + first.remedy
+
+
+ENCODINGS = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@given(
+    label=st.text("aS 1éñßµ€–’", min_size=1, max_size=12),
+    foreign=st.sampled_from(["", "β", "день", "病例", "🦠"]),
+    rows=st.sampled_from([0, 1, 30, 70_000]),
+    end=st.sampled_from(["\n", "\r\n", "\r"]),
+)
+def test_text_comes_back_however_short_and_however_late_its_accents(
+    encoding, label, foreign, rows, end
+):
+    label += "" if encoding == "cp1252" else foreign
+    text = end.join(["t,I", *["1,2"] * rows, f"3,x{label}x", ""])
+    data = text.encode(encoding)
+    # Some pairs of letters in Windows-1252, such as ßµ, are also one letter in UTF-8.
+    assume(encoding != "cp1252" or data.isascii() or "\ufffd" in data.decode(errors="replace"))
+    assert decode(data) == text
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"\x89PNG\r\n\x1a\n" + bytes(20),
+        bytes(range(256)),
+        bytes(64),
+        b"1,2\n" * 70_000 + b"\0",
+        b"t,I\n1,\x81\n",
+        CLEAN.encode("utf-16")[:-1],
+        codecs.BOM_UTF8 + MICRO.encode("cp1252"),
+    ],
+    ids=["PNG", "every byte", "zeros", "a late zero", "no letter", "cut short", "a false mark"],
+)
+def test_what_is_not_text_is_refused(data):
+    with pytest.raises(UnicodeError):
+        decode(data)
 
 
 @pytest.mark.slow
