@@ -15,7 +15,7 @@ STOP_TIME = "stop_time"
 
 _LARGEST_KEPT = 2**20  # Bytes.
 
-_Heading = tuple[str, tuple[str, ...], str | None]  # A variable's name, dimensions and description.
+_Heading = tuple[str, tuple[str, ...], str]  # A variable's name, dimensions and description.
 _Axis = tuple[str, np.dtype[Any], bytes]
 
 
