@@ -17,6 +17,7 @@ from netc.compiler.model.network import Network, family
 from netc.runtime.program import Floats
 from netc.simulation import calls, inputs
 from netc.simulation.model import AnyModel, LoadedModel, Task, model_of
+from netc.simulation.results import failures_of
 from netc.simulation.simulator import Simulator
 
 NAME = "effective_r"
@@ -46,7 +47,7 @@ def effective_r(
         raise UsageError(
             "effective_r needs the runs themselves, with their attributes: take means afterwards"
         )
-    if result.attrs.get("model_hash") != model._digest:
+    if not model._has_hash(result.attrs.get("model_hash")):
         raise UsageError("this result is from another model")
     if "scenario" in result.dims:
         each = (result.sel(scenario=name) for name in result["scenario"].values)
@@ -72,7 +73,7 @@ def effective_r(
     for part in parts:
         part.caution_of_table()
     found = np.max([_numbers(part, columns, shape.size) for part in parts], axis=0)
-    if not np.isfinite(found).all():
+    if not np.isfinite(found).all() and failures_of(result) is None:
         warnings.warn(
             f"The number is not finite at {(~np.isfinite(found)).sum():,} of {found.size:,} "
             "points, where the infected never leave, or a rate has no finite value for one case.",

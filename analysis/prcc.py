@@ -39,6 +39,8 @@ def prcc(
         ranges: The names to vary, and their limits. By default, all that have a range.
         times: And the other arguments, as for `simulate`.
     """
+    if options.get("failed") not in (None, "raise"):
+        raise UsageError("prcc takes no failed=, for it needs every sample: narrow the ranges")
     model = with_series(model, options.pop("series", None))
     simulator = simulator_of(model, options.get("scenario"), options.get("params"), ranges)
     network, numeric = simulator.network, simulator.numeric

@@ -165,7 +165,8 @@ class Model(LoadedModel):
 
         Args:
             state: A vector, or a dict whose missing states keep their initial values. A matrix
-                with one column for each point gives one column for each. NaN passes through.
+                with one column for each point gives one column for each.
+                NaN in an array passes through.
         """
         model = self if series is None else with_series(self, series)
         return points.evaluate(model, "drift", state, params, t, scenario)

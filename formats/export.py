@@ -205,7 +205,11 @@ def summary(result: xr.Dataset, peaks: Mapping[str, Sequence[float]]) -> list[li
         with np.errstate(all="ignore"):
             mean, last = values.mean(axis=0), values[:, -1]
             figures = [last.std(ddof=1), *np.quantile(last, [0.05, 0.95])] if is_ensemble else []
-        peak = peaks[name][:2] if name in peaks else (mean.max(), times[mean.argmax()])
+        peak = (
+            peaks[name][:2]
+            if name in peaks
+            else (np.fmax.reduce(mean), times[np.nan_to_num(mean, nan=-np.inf).argmax()])
+        )
         figures = [mean[0], mean[-1], *figures, *peak]
         rows.append([name, *(f"{figure:.6g}" for figure in figures)])
     return rows

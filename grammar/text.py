@@ -27,7 +27,8 @@ def decode(data: bytes) -> str:
     import chardet
 
     # It reads to the end, since the first letter that tells two encodings apart may come late.
-    found = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=len(data) + 1)
+    sample = data.removesuffix(b"\x1a")  # DOS ends a file so, and a small one then looks binary.
+    found = chardet.detect(sample, include_encodings=_ENCODINGS, max_bytes=len(data) + 1)
     if found["encoding"] is None or "\0" in (text := data.decode(found["encoding"])):
         raise UnicodeError("binary data")
     if data.startswith(codecs.BOM_UTF8) and text.startswith(codecs.BOM_UTF8.decode("cp1252")):

@@ -128,7 +128,8 @@ class Study:
     def identity(self, *asked: Any) -> str:
         """The same for the same question, so that a checkpoint is not taken for another's."""
         task, model, plan = self.task, self.task.model, self.plan
-        parts = (model._digest, dict(model._replaced), task.scenario, self.measurements, asked)
+        digest = model._source.whole or model._digest
+        parts = (digest, dict(model._replaced), task.scenario, self.measurements, asked)
         settings = (plan.variant.method.name, plan.variant.noise, plan.dt, plan.size, plan.rtol)
         more = (plan.atol, plan.max_steps, self.options.get("root"), _IDENTITY_TAG)
         data = (self.point, self.ends, self.clock.opens, self.clock.closes)

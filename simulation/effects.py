@@ -1,8 +1,9 @@
 """Refuses a value that cannot act, because the same call fixes all that is derived from it."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import chain
-from typing import Any
+from types import MappingProxyType
+from typing import Any, cast
 
 import numpy as np
 
@@ -32,11 +33,12 @@ def refuse_idle(
     varied: Any = None,
     *,
     held: Collection[str] = (),
-    follows_time: bool = False,
+    moving: Mapping[str, str] = MappingProxyType({}),
 ) -> None:
     """`numeric` is of the `declared` network under its scenario.
 
-    The call gives many values to the names in `varied`. Those in `held` keep a value from earlier.
+    The call gives many values to the names in `varied`. Those in `held` keep a value from earlier,
+    and those in `moving` change during a run, for the cause given.
     """
     network = numeric.network
     given, free = (
@@ -45,65 +47,87 @@ def refuse_idle(
     )
     fixed = {*given, *free, *held}
     chosen = [name for name, _ in declared.scenarios[scenario].values] if scenario else []
+    if chosen and {*chosen} <= {*given} and _changed(numeric, params, initial, chosen):
+        raise UsageError(
+            f"the scenario '{scenario}' can have no effect, because this call gives other values "
+            f"to all that it sets: {some_of(chosen)}. Leave one of the two out."
+        )
     if all(isinstance(declared.quantities[name].value, float) for name in (*fixed, *chosen)):
         return
     causes = {name: f"the scenario's '{name}'" for name in chosen if name not in fixed}
-    if follows_time:
-        causes |= {name: f"the noise on '{name}'" for p in network.noise for name, _ in p.sizes}
-        for event in network.events:
-            causes |= {n: f"the event that sets '{n}'" for n, _ in event.assignments}
-    causes |= {name: f"the new '{name}'" for name in (*_changed(numeric, params), *free)}
-    if not causes:
+    causes |= {name: f"the new '{name}'" for name in _changed(numeric, params, initial, given)}
+    moving = {**moving, **{name: f"varying '{name}'" for name in free}}
+    if not causes and not moving:
         return
-    acting, usual = _acting(network, fixed, bool(free)), _acting(declared, (), bool(free))
-    for name, cause in causes.items():
-        if name in network.parameter_index and name in usual and name not in acting:
-            blocks = [
-                other
-                for other in dict.fromkeys([*given, *free, *held, *chosen])
-                if other != name and name in declared.needed_by([other], initial=True)
-            ]
-            is_plain = name in (*given, *chosen) and name not in free and {*blocks} <= {*given}
-            if not (is_plain and _agree(numeric, params, initial, blocks)):
-                raise UsageError(
-                    f"{cause} can have no effect, because this call also fixes what is derived "
-                    f"from it: {some_of(blocks)}. Leave one of the two out; model.derived lists "
-                    "the parameters that follow from others."
-                )
+    # An output that still shows a value does not make up for rates that no longer follow it.
+    pairs = zip(_acting(declared, (), bool(free)), _acting(network, fixed, bool(free)), strict=True)
+    idle = {name for usual, acting in pairs for name in usual - acting}
+    for name, cause in {**causes, **moving}.items():
+        if name not in idle or name not in network.parameter_index:
+            continue
+        blocks = [
+            other
+            for other in dict.fromkeys([*given, *free, *held, *chosen])
+            if other != name and name in declared.needed_by([other], initial=True)
+        ]
+        is_plain = name not in moving and {*blocks} <= {*given}
+        if not (is_plain and _agree(numeric, params, initial, blocks)):
+            raise UsageError(
+                f"{cause} can have no effect, because this call also fixes what is derived from "
+                f"it: {some_of(blocks)}. Leave that out; model.derived lists the "
+                "parameters that follow from others."
+            )
 
 
-def _changed(numeric: Numeric, params: inputs.Values | None) -> Iterator[str]:
-    """The parameters that are given another value than the one they would have."""
-    network, given = numeric.network, inputs.overrides(numeric, params, None)
-    usual = numeric.resolve(numeric.declared)
-    for name in elements(network, params):
-        index = network.parameter_index[name]
-        if np.any(given.per_run.get(index, given.shared[index]) != usual[index]):
-            yield name
+def movers(
+    network: Network, span: tuple[float, float] = (-np.inf, np.inf), *, has_noise: bool = True
+) -> dict[str, str]:
+    """What changes each name in a run over these times."""
+    found = {n: f"the noise on '{n}'" for p in network.noise if has_noise for n, _ in p.sizes}
+    for event in network.events:
+        is_once = isinstance(event.start, float) and event.period is None
+        if not is_once or span[0] <= cast(float, event.start) <= span[1]:
+            found |= {name: f"the event that sets '{name}'" for name, _ in event.assignments}
+    return found
 
 
-def _acting(network: Network, fixed: Collection[str], with_priors: bool) -> set[str]:
-    """The names that reach a run, when the formulas of the `fixed` ones are set aside."""
-    formulas: list[Expr] = [*network.state_index, *network.observed_formulas]
-    formulas += [row.rate for row in network.transitions]
-    formulas += [part for event in network.events for part in event.expressions()]
-    formulas += [part for process in network.noise for part in process.expressions()]
-    formulas += [part for prior in network.priors for part in prior.arguments if with_priors]
+def _changed(numeric: Numeric, params: Any, initial: Any, among: list[str]) -> list[str]:
+    """Those that are given another value than the one they would have."""
+    given, usual = inputs.overrides(numeric, params, initial), numeric.resolve(numeric.declared)
+    places = zip(among, _places(numeric.network, among), strict=True)
+    return [n for n, i in places if np.any(given.per_run.get(i, given.shared[i]) != usual[i])]
 
-    def needs(name: str) -> list[str]:
-        quantity = network.quantities.get(name)
-        return [] if quantity is None or name in fixed else names(quantity.value)
 
-    return set(in_dependency_order(chain(*map(names, formulas)), needs)[0])
+def _places(network: Network, among: list[str]) -> list[int]:
+    parameters, states = network.parameter_index, network.state_index
+    return [parameters[n] if n in parameters else len(parameters) + states[n] for n in among]
+
+
+def _acting(network: Network, fixed: Collection[str], with_priors: bool) -> list[set[str]]:
+    """The names that reach the dynamics, and those that reach a result in any way.
+
+    The formulas of the `fixed` names are set aside.
+    """
+    dynamics = [row.rate for row in network.transitions]
+    dynamics += [part for event in network.events for part in event.expressions()]
+    dynamics += [part for process in network.noise for part in process.expressions()]
+    others: list[Expr] = [*network.state_index, *network.observed_formulas]
+    others += [part for prior in network.priors for part in prior.arguments if with_priors]
+
+    def reached(formulas: list[Expr], leaves: Collection[str]) -> set[str]:
+        def needs(name: str) -> list[str]:
+            quantity = network.quantities.get(name)
+            return [] if quantity is None or name in leaves else names(quantity.value)
+
+        return set(in_dependency_order(chain(*map(names, formulas)), needs)[0])
+
+    return [reached(dynamics, {*fixed, *network.state_index}), reached(dynamics + others, fixed)]
 
 
 def _agree(numeric: Numeric, params: Any, initial: Any, derived: list[str]) -> bool:
     """Whether these were given the very values that their formulas have."""
     network, given = numeric.network, inputs.overrides(numeric, params, initial)
-    order: Mapping[str, int] = {
-        name: place for place, name in enumerate((*network.parameter_index, *network.state_index))
-    }
-    places = [order[name] for name in derived]
+    places = _places(network, derived)
     for points in given.in_parts():
         wanted = points[places]
         points[places] = numeric.declared[places, None]

@@ -16,7 +16,6 @@ from netc.compiler.model.expression import Expr
 from netc.compiler.model.network import Network, element
 from netc.compiler.model.series import Series
 from netc.compiler.model.source import Source
-from netc.runtime._core import Evaluator
 from netc.simulation import effects
 from netc.simulation.inputs import Values, spelled
 from netc.simulation.simulator import Simulator
@@ -28,16 +27,19 @@ class LoadedModel:
     _source: Source
     _network: Network
     _simulator: Simulator
-    _evaluators: dict[str, tuple[object, Evaluator]]  # The last for its drift, and for its rates.
+    _prepared: dict[str, Any]  # What `points.py` keeps from call to call.
     _replaced: Mapping[str, tuple[list[float], list[float]]] = MappingProxyType({})  # Its series.
 
     def __init__(self, source: Source, network: Network, package: Path | None = None) -> None:
-        vars(self).update(_source=source, _network=network, _evaluators={})
+        vars(self).update(_source=source, _network=network, _prepared={})
         vars(self).update(_simulator=Simulator(network, package))
 
     @cached_property
     def _digest(self) -> str:
         return self._source.digest
+
+    def _has_hash(self, stored: object) -> bool:
+        return bool(stored) and stored in (self._digest, self._source.whole)
 
 
 class Package(Protocol):
@@ -161,5 +163,6 @@ def task_for(
     params, initial = options.get("params"), options.get("initial")
     task = Task.of(model, scenario, stop, params, varied)
     declared, numeric = task.model._network, task.simulator.numeric
-    effects.refuse_idle(declared, numeric, scenario, params, initial, varied, follows_time=True)
+    moving = effects.movers(declared) if varied else {}  # A plan sees to the other values.
+    effects.refuse_idle(declared, numeric, scenario, params, initial, varied, moving=moving)
     return task

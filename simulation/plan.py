@@ -17,7 +17,7 @@ from netc.compiler.model.network import Network, family
 from netc.compiler.model.options import checked
 from netc.compiler.steps.variant import Variant, variant_for
 from netc.runtime.program import Floats, Integers, Records
-from netc.simulation import inputs
+from netc.simulation import effects, inputs
 
 MAX_STEPS = 10**9
 
@@ -128,6 +128,12 @@ def make_plan(
     if method.needs_dt and dt is None:
         raise UsageError(f"{method.name} needs dt (--dt): its step is a part of the model")
     network.require_series(grid[0], grid[-1])
+    if params and (network.events or network.noise):
+        has_noise = method.diffuses and option("noise") != "demographic"
+        moving = effects.movers(network, (grid[0], grid[-1]), has_noise=has_noise)
+        effects.refuse_idle(
+            network, numeric, None, None, held=effects.elements(network, params), moving=moving
+        )
     is_ensemble = method.is_stochastic or (runs or 1) > 1 or bool(overrides.runs)
     size = option("size")
     return Plan(

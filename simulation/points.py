@@ -1,28 +1,42 @@
 """A model's drift or rates at given states, quickly enough to serve another solver."""
 
+import math
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from netc._errors import UsageError
 from netc.compiler.graph.tapes import Function
+from netc.runtime._core import Evaluator
 from netc.runtime.program import Floats
 from netc.simulation import inputs
 from netc.simulation.model import LoadedModel, simulator_of
+
+
+class Prepared(NamedTuple):
+    scenario: str | None
+    key: Hashable  # Of the parameters.
+    evaluator: Evaluator
+    function: Function
+    values: Floats  # Of all parameters.
+    places: dict[str, int]  # Of the given ones, if new values for them need no other check.
 
 
 def evaluate(
     model: LoadedModel, what: str, state: Any, params: Any, time: Any, scenario: str | None
 ) -> Floats:
     """`what` is "drift" or "rates". A solver repeats its parameters, so those are checked once."""
-    key = (scenario, _key(params)) if params is not None else scenario
-    last = model._evaluators.get(what)
-    if last is not None and last[0] == key and isinstance(time, float | int):
+    key = None if params is None else _key(params)
+    last: Prepared | None = model._prepared.get(what)
+    if last is not None and last.scenario == scenario and isinstance(time, float | int):
         if model._network.series:
             model._network.require_series(time, time)
-        if (found := last[1](state, time)) is not None:
-            return found
+        evaluator = last.evaluator if last.key == key else _with_new_values(last, params)
+        if evaluator is not None:
+            vector = inputs.reals("state", state) if type(state) in (list, tuple) else state
+            if (found := evaluator(vector, time)) is not None:
+                return found
     numeric = simulator_of(model, scenario, params).numeric
     function: Function = getattr(numeric, what)
     if state is None or hasattr(state, "items"):
@@ -41,10 +55,27 @@ def evaluate(
         numeric.network.require_series(times.min(initial=start), times.max(initial=start))
         return function(np.vstack([point[:count, None].repeat(len(times), axis=1), states, times]))
     evaluator = function.given(point[:count])
-    model._evaluators[what] = key, evaluator
+    index, names = numeric.network.parameter_index, [*(params or ())]
+    are_plain = not scenario and all(
+        n in index and isinstance(numeric.network.quantities[n].value, float) for n in names
+    )
+    places = {name: index[name] for name in names if are_plain}
+    model._prepared[what] = Prepared(scenario, key, evaluator, function, point[:count], places)
     found = evaluator(states, start)
     assert found is not None
     return found
+
+
+def _with_new_values(last: Prepared, params: Any) -> Evaluator | None:
+    """For a caller whose values change at every call, as a forcing's do."""
+    if type(params) is not dict or not params or params.keys() != last.places.keys():
+        return None
+    values = last.values.copy()
+    for name, value in params.items():
+        if not (isinstance(value, float) and math.isfinite(value)):
+            return None
+        values[last.places[name]] = value
+    return last.function.given(values)
 
 
 def _key(params: Any) -> Hashable:

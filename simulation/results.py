@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
 from netc.compiler.model.network import Network
 from netc.runtime.program import Floats, Outcome
@@ -74,11 +73,13 @@ def can_stop(network: Network) -> bool:
     return any(not event.assignments for event in network.events)
 
 
-def reasons(outcome: Outcome) -> NDArray[np.object_]:
-    """Why each run failed, or an empty text."""
-    found = np.full(len(outcome.stop_times), "", object)
-    found[list(outcome.failures)] = list(outcome.failures.values())
-    return found
+def with_failures(result: xr.Dataset, dims: list[str], outcomes: Sequence[Outcome]) -> xr.Dataset:
+    """With why each run failed, or an empty text."""
+    reasons = [o.failures.get(run, "") for o in outcomes for run in range(len(o.stop_times))]
+    name, sizes = FAILURE, [result.sizes[dim] for dim in dims]
+    while name in result.variables:
+        name += "_"
+    return result.assign_coords({name: (dims, np.array(reasons, object).reshape(sizes))})
 
 
 def failures_of(result: xr.Dataset) -> xr.DataArray | None:
@@ -100,10 +101,10 @@ def dataset(network: Network, plan: Plan, outcome: Outcome) -> xr.Dataset:
         extras = {names[index]: values for index, values in plan.overrides.per_run.items()}
     if can_stop(network):
         extras[STOP_TIME] = outcome.stop_times
-    failures = [(FAILURE, reasons(outcome))] if plan.allows_failures else []
     coordinates = {}
-    for name, own in (*extras.items(), *failures):
+    for name, own in extras.items():
         while name in result.variables or name in coordinates:
             name += "_"
         coordinates[name] = ("run", own) if plan.is_ensemble else own[0]
-    return result.assign_coords(coordinates) if coordinates else result
+    result = result.assign_coords(coordinates) if coordinates else result
+    return with_failures(result, list(axes)[:-1], [outcome]) if plan.allows_failures else result

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,7 @@ class Sequel:
         about, sizes = getattr(self.result, "attrs", {}), getattr(self.result, "sizes", {})
         if not hasattr(self.result, "data_vars") or not {"method", "overrides"} <= about.keys():
             raise UsageError("resume takes a result of simulate, with its attributes")
-        if about.get("model_hash") != self.model._digest:
+        if not self.model._has_hash(about.get("model_hash")):
             raise UsageError("this result is from another model: give its last states as initial=")
         is_ensemble = about["method"] != "ode" and "run" not in self.result.coords
         if "statistic" in sizes or "grid" in about or is_ensemble:
@@ -94,8 +95,10 @@ class Sequel:
         held = [name for name in old if name not in changed]
         if not scenario and chosen:
             held += [name for name, _ in network.scenarios[chosen].values if name not in changed]
+        if (ends := self._ends()) is not None and (assigned := network.assigned_parameters):
+            are_set = ~np.isnan(ends.records[:, -len(assigned) :]).any(axis=0)
+            held += [names[index] for index in compress(assigned, are_set)]
         effects.refuse_idle(network, task.simulator.numeric, scenario, new, held=held)
-        ends = self._ends()
         self.states = self._states(ends)
         # These only guide the choice of a step. Each run starts from its record.
         options["initial"] = dict(zip(network.state_index, np.median(self.states, 0), strict=True))

@@ -128,6 +128,5 @@ def _labelled(
         stops = np.reshape([outcome.stop_times for outcome in outcomes], sizes)
         result.coords[results.STOP_TIME] = list(dims), stops
     if single.allows_failures:
-        name = results.FAILURE + "_" * (results.FAILURE in result.variables)
-        result.coords[name] = list(dims), np.reshape(list(map(results.reasons, outcomes)), sizes)
+        return results.with_failures(result, list(dims), outcomes)
     return result

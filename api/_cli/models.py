@@ -102,6 +102,8 @@ def compile_(
         warn(model)
         target = "baseline" if portable else best_target()
         writing.write_package(model, file, folder, target, methods)
+        if hidden := placing.module_beside(folder):
+            click.echo(f"note: {hidden} cannot be imported beside the package {folder}", err=True)
         click.echo(f"wrote {folder}; use it with '{_import_of(folder)}'")
     return 0
 

@@ -91,7 +91,9 @@ def run(
     if (failures := failures_of(result)) is not None and (
         lost := [*filter(None, failures.values.flat)]
     ):
-        click.echo(f"{len(lost):,} failed, and are NaN from then on. For one, {lost[0]}", err=True)
+        click.echo(
+            f"{len(lost):,} failed. A run is NaN from its failure on. For one, {lost[0]}", err=True
+        )
     if not outputs.has_table:
         _summarise(loaded, result)
     outputs.write(result)

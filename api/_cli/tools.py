@@ -9,7 +9,7 @@ import click
 import netc
 from netc._errors import unknown
 from netc.compiler.model.printing import table
-from netc.formats.files import guard, replacing
+from netc.formats.files import guard, write_sealed
 from netc.grammar.codes import Code
 from netc.networks import bundled
 
@@ -55,8 +55,7 @@ def new(name: str) -> None:
     """Write NAME.net, a small model to start from."""
     path = Path(name if name.endswith(".net") else f"{name}.net")
     guard().claim(path, "it already exists" if os.path.lexists(path) else "")
-    with replacing(path) as draft:
-        draft.write_text(_STARTER, encoding="utf-8")
+    write_sealed(path, _STARTER.encode())
     click.echo(f"wrote {path}")
 
 

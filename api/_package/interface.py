@@ -1,13 +1,17 @@
 """The `__init__.py` of a package, written so that `help`, editors and mypy see its members."""
 
 import textwrap
+from collections.abc import Sequence
 from functools import cached_property
-
-import numpy as np
+from typing import TypeVar
 
 from netc._model import Model
 from netc._package.record import literal
+from netc.compiler.model.expression import Expr
+from netc.compiler.model.network import Quantity, Transition, family
 from netc.compiler.model.printing import table, written
+
+Entry = TypeVar("Entry", Transition, Quantity)
 
 _MOST_ROWS = 200
 
@@ -16,9 +20,9 @@ _TYPES = {
     "name": "str",
     "title": "str",
     "states": "tuple[str, ...]",
-    "parameters": "_Parameters",
+    "parameters": "dict[str, _typing.Any]",
     "derived": "tuple[str, ...]",
-    "initial": "_Initial",
+    "initial": "dict[str, _typing.Any]",
     "transitions": "tuple[_Transition, ...]",
     "scenarios": "tuple[str, ...]",
     "stoichiometry": "_NDArray[_typing.Any]",
@@ -40,13 +44,7 @@ if _typing.TYPE_CHECKING:
     from netc import Model as _Model
     from netc.compiler.derivation.symbolic import Symbolic as _Symbolic
     from netc.compiler.model.network import Transition as _Transition
-    from numpy import float64 as _float64
     from numpy.typing import NDArray as _NDArray
-
-    _Parameters = _typing.TypedDict("_Parameters", {{{parameters}
-    }})
-    _Initial = _typing.TypedDict("_Initial", {{{initial}
-    }})
 
 model: _Model = _open_package(__file__)
 
@@ -81,43 +79,34 @@ def init_of(model: Model) -> str:
     )
     return _INIT.format(
         docstring=literal(_docstring(model), ""),
-        parameters=_fields(model.parameters),
-        initial=_fields(model.initial),
         methods="\n".join(f"{name} = model.{name}" for name in methods),
         attributes="\n".join(attributes),
         public=["model", *methods],
     )
 
 
-def _fields(values: dict[str, object]) -> str:
-    kinds = {name: "_NDArray[_float64]" if np.ndim(x) else "float" for name, x in values.items()}  # type: ignore[arg-type]
-    return "".join(f"\n        {name!r}: {kind}," for name, kind in kinds.items())
-
-
 def _docstring(model: Model) -> str:
     network = model._network
     parts = {
         "Transitions": [
-            [
-                f"{row.name}:" if row.name else "",
-                row.arrow,
-                f"| {written(row.rate)}",
-                row.description,
-            ]
-            for row in network.transitions[: _MOST_ROWS + 1]
+            [row.name and f"{row.name}:", row.arrow, f"| {_short(row.rate)}", row.description]
+            for row in _firsts(network.transitions)
         ],
         **{
-            title: [[q.name, f"= {written(q.value)}", q.description] for q in own[: _MOST_ROWS + 1]]
+            title: [[q.name, f"= {_short(q.value)}", q.description] for q in _firsts(own)]
             for title, own in (
                 ("States", network.states),
                 ("Parameters", network.parameters),
                 ("Definitions", network.formulas),
             )
         },
+        "Strata, of which only the first elements are shown above": [
+            [name, textwrap.shorten(f"= {', '.join(map(str, labels))}", 80, placeholder=" ...")]
+            for name, labels in network.strata.items()
+        ],
     }
-    blocks = [
-        f"The model {model.name}{f': {model.title}' if model.title else ''}, compiled by netc."
-    ]
+    heading = f"{model.name}: {model.title}" if model.title else model.name
+    blocks = [f"The model {heading}, compiled by netc."]
     for title, rows in parts.items():
         if rows:
             more = "\n..." if rows[_MOST_ROWS:] else ""
@@ -131,3 +120,15 @@ def _docstring(model: Model) -> str:
         )
     )
     return "\n\n".join(blocks) + "\n"
+
+
+def _firsts(entries: Sequence[Entry]) -> list[Entry]:
+    """Of each stratified name, its first element."""
+    found: dict[object, Entry] = {}
+    for place, entry in enumerate(entries):
+        found.setdefault(family(entry.name) if "[" in entry.name else place, entry)
+    return list(found.values())[: _MOST_ROWS + 1]
+
+
+def _short(formula: Expr) -> str:
+    return textwrap.shorten(written(formula), 80, placeholder=" ...")

@@ -18,7 +18,7 @@ from netc.formats.reading import read_model
 
 # What Python, a file browser or an earlier build leaves, and what format 1 has. None is edited.
 _LEFT = re.compile(
-    r"__pycache__|\.DS_Store|model\.json|network\.(\w+\.)?pickle|kernels\.json|"
+    r"__pycache__|\.DS_Store|(model|derivation|kernels)\.json|network\.(\w+\.)?pickle|"
     r"kernel_\w+\..*\.so|\w+\.(avx512|avx2|baseline)\.so|forms_\w+\.\w+\.json"
 )
 
@@ -39,10 +39,16 @@ def package_name(name: str, parent: Path) -> str:
     return plain
 
 
+def module_beside(folder: Path) -> Path | None:
+    """A module of the same name, which a package in this folder hides."""
+    paths = (Path(f"{folder}{suffix}") for suffix in all_suffixes())
+    return next(filter(os.path.isfile, paths), None)
+
+
 def _is_taken(name: str, parent: Path) -> bool:
     if keyword.iskeyword(name) or name in sys.stdlib_module_names:
         return True
-    if any(os.path.isfile(parent / f"{name}{suffix}") for suffix in all_suffixes()):
+    if module_beside(parent / name):
         return True
     if (spec := find_spec(name)) is None:
         return False
@@ -89,8 +95,10 @@ def objection(folder: Path, model: Model, file: Path | None) -> str:
     earlier = stored.file(folder) if stored.format > 1 else None
     if not earlier and record.are_alike(stored.source, model._source):
         return ""  # Its file has been renamed.
+    if not earlier and stored.format > 1:
+        return f"it is the package of {stored.source.file}, which is gone, and may be its last copy"
     shown = os.path.relpath(earlier) if earlier else stored.source.file
-    return f"it is the package of {shown}. Give this model another name in its 'model' line"
+    return f"it is the package of {shown}, and this model needs another name in its 'model' line"
 
 
 def _is_from(stored: record.Record, folder: Path, model: Model, file: Path | None) -> bool:
@@ -125,7 +133,7 @@ def staleness(folder: Path, model: Model) -> str:
     try:
         stored = record.read(folder)
         if stored.format > 1 and (edits := _edits(folder, stored, model)):
-            return f"has an edited {some_of(edits)}"
+            return f"has an edited {some_of(edits)}, which only --force replaces"
     except BuildError:
         return "is damaged, or of a later netc"
     source = stored.source

@@ -15,7 +15,7 @@ from netc._version import VERSION
 from netc.compiler.backend import packaged
 from netc.compiler.model.source import Files, Source
 from netc.formats.reading import read_model
-from netc.grammar.files import read_text
+from netc.grammar.files import read_bytes, read_text
 from netc.grammar.text import decode, normalise
 
 FORMAT = 2
@@ -119,7 +119,8 @@ def change_of(record: Record, file: Path) -> str:
     """What differs between a package and the file that it came from, or nothing."""
     stored = record.source
     try:
-        fresh = Source(stored.file, read_text(file))
+        is_as_saved = read_bytes(file) == stored.text.encode()  # Then nothing needs decoding.
+        fresh = Source(stored.file, stored.text if is_as_saved else read_text(file))
         if normalise(fresh.text) != normalise(stored.text):
             return file.name
         files = Files(fresh, file.parent)
@@ -127,7 +128,7 @@ def change_of(record: Record, file: Path) -> str:
             files.read(name)
     except (OSError, ValueError):
         return ""  # A model may be handed on without its tables.
-    if not stored.tables or files.source.digest == stored.digest:
+    if not stored.tables or files.source.digest in (stored.whole, stored.digest):
         return ""
     try:  # The change may be in columns that the model does not read.
         is_same = are_alike(read_model(fresh, file.parent)[0], read_model(stored)[0])

@@ -28,7 +28,7 @@ def write_package(
         record.SOURCE: _UNTOUCHED + record.written(stored),
         record.TEXT: source.text,
         "py.typed": "",
-        packaged.FORMS: json.dumps(compiled.forms | limits.stored_forms(network)),
+        packaged.FORMS: json.dumps(compiled.forms | limits.stored_forms(network)) + "\n",
         **{f"{name}.pyx": listing for name, listing in compiled.listings.items()},
     }
     files = {name: text.encode() for name, text in texts.items()}

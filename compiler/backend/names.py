@@ -3,11 +3,12 @@
 import builtins
 import keyword
 import re
+import unicodedata
 from collections.abc import Iterator
 
 from netc.compiler.graph.nodes import Node
 from netc.compiler.model.expression import Call, Expr
-from netc.compiler.model.printing import plain_names, written
+from netc.compiler.model.printing import written
 from netc.compiler.steps.workspace import Step, Workspace
 from netc.runtime._core import Slot
 
@@ -92,4 +93,7 @@ class Names:
 
 
 def _plain(name: str) -> str:
-    return plain_names([name], (), ascii_only=True)[name]
+    """Cython, like Python, reads an identifier in the form NFKC."""
+    letters = unicodedata.normalize("NFKC", name).removesuffix("]").replace(", ", "_")
+    plain = "".join(letter if f"a{letter}".isidentifier() else "_" for letter in letters)
+    return plain if plain.isidentifier() else f"x{plain}"

@@ -68,7 +68,7 @@ class Toolchain:
         include = Path(sysconfig.get_path("include"))
         if not (include / "Python.h").exists():
             raise BuildError(f"Python's C headers are not in {include}. {_INSTALL}")
-        (folder / f"{name}.pyx").write_text(source, encoding="ascii")
+        (folder / f"{name}.pyx").write_text(source, encoding="utf-8")
         # In its own process, because Cython's compiler keeps global state.
         cython = [sys.executable, "-P", "-m", "cython", "-I", str(NATIVE), f"{name}.pyx"]
         _run(cython, folder, "Cython")

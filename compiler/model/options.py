@@ -50,7 +50,10 @@ def checked(name: str, value: Any) -> Any:
     if name in _LEAST_WHOLE:
         if not is_finite or value != int(value) or value < _LEAST_WHOLE[name]:
             least = _LEAST_WHOLE[name]
-            raise UsageError(f"{name} must be a whole number of at least {least}, not {value!r}")
+            other = ", or a NumPy Generator or SeedSequence" if name == "seed" else ""
+            raise UsageError(
+                f"{name} must be a whole number of at least {least}{other}, not {value!r}"
+            )
         if value > (most := _MOST_WHOLE.get(name, math.inf)):
             raise UsageError(f"{name} can be at most {most:,}, not {value!r}")
         return int(value)

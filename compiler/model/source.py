@@ -15,12 +15,10 @@ class Source:
     file: str  # As diagnostics show it. Its stem names a model that has no `model` line.
     text: str
     tables: Mapping[str, str] = field(default_factory=dict)  # What it reads of the files it names.
-    whole: str = ""  # The digest from before columns were left out, by which results know it.
+    whole: str = ""  # The digest with the tables whole, which results of netc 0.1 hold.
 
     @property
     def digest(self) -> str:
-        if self.whole:
-            return self.whole
         parts = [self.text, *(part for table in sorted(self.tables.items()) for part in table)]
         return hashlib.sha256("\0".join(parts).encode(errors="replace")).hexdigest()[:16]
 
@@ -56,7 +54,8 @@ class Files:
         """With what has been read. The rest of a table may be private, and goes no further."""
         full = replace(self._source, tables=self._texts)
         parts = {name: _csv(columns) for name, columns in self._columns.items()} | self._kept
-        return replace(full, tables=self._texts | parts, whole=full.digest) if parts else full
+        whole = full.whole or full.digest
+        return replace(full, tables=self._texts | parts, whole=whole) if parts else full
 
 
 def _csv(columns: Mapping[str, Sequence[float]]) -> str:

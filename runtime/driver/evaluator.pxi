@@ -20,7 +20,7 @@ cdef class Evaluator(Owner):
     def __call__(self, state, double time):
         """None unless `state` is an array of doubles: a vector of the states, or columns of them."""
         cdef Py_buffer view
-        if type(state) is not NDARRAY or state.dtype is not DOUBLE:
+        if type(state) is not NDARRAY or state.dtype != DOUBLE:
             return None
         PyObject_GetBuffer(state, &view, PyBUF_STRIDES)
         try:

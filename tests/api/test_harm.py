@@ -124,10 +124,12 @@ def test_unread_columns_go_nowhere(cli, here):
     assert not any(b"record-" in content for content in stored)
 
 
-def test_a_model_is_the_same_without_its_unread_columns():
+def test_a_model_is_the_same_without_its_unread_columns(here):
     model = netc.load("town.net")
     first, copy = model.simulate(9), pickle.loads(pickle.dumps(model))
-    assert first.attrs["model_hash"] == Source("", TOWN, {"town.csv": TABLE}).digest
+    (here / "town.csv").write_text(TABLE.replace("record", "case"))
+    assert netc.load("town.net") == model
+    first.attrs["model_hash"] = Source("", TOWN, {"town.csv": TABLE}).digest  # As 0.1 had it.
     assert copy.simulate([9, 20], resume=first).equals(model.simulate([9, 20], resume=first))
 
 

@@ -36,6 +36,8 @@ def test_rates_and_drift_take_columns(sir):
         np.testing.assert_equal(sir.drift(states[:, 7]), sir.drift(states)[:, 7])
         assert sir.rates([900, 8], {"R0": 4}).tolist() == pytest.approx([7.2, 2])
         assert sir.rates(np.array([900.0, 8]), scenario="fixed")[0] == pytest.approx(0.72)
+    for number in (1.0, 2.0, 3.0):
+        assert sir.rates([1000, 1], {"R0": number})[0] == number / 4
     assert sir.drift(np.empty((2, 0))).shape == (2, 0)
     with pytest.raises(netc.UsageError, match="one column for each point"):
         sir.drift(states.T)
@@ -115,14 +117,26 @@ def test_a_change_that_cannot_act_is_refused(sir, name):
         lambda m: m.simulate(20, resume=m.simulate(9, params={"beta": 1}), params={"R0": 3}),
         lambda m: netc.sweep(m, 9, {"R0": [1, 2]}, params={"beta": 1}),
         lambda m: netc.r0_map(m, {"R0": [1, 2], "beta": [1, 2]}),
+        lambda m: m.simulate(9, params=m.parameters, scenario="lockdown"),
+        lambda _: (m := model(**SIR, events="at 3: beta = 1")).simulate(
+            9, resume=m.simulate(5), params={"R0": 9}
+        ),
+        lambda m: model(**SIR, noise="R0 | 1").simulate(1, "euler_maruyama", params=m.parameters),
         lambda m: netc.threshold(m, "R0", params={"beta": 1}),
         lambda m: netc.fit(m, DATA, ["R0", "beta"]),
+        lambda m: model(**SIR, events="at 3: R0 = 1").simulate(9, params=m.parameters),
+        lambda _: netc.r0(model(**SIR, observe="Rt = R0 * S / N"), params={"R0": 6, "beta": 1}),
         lambda _: model(**SIR, events="at 3: R0 = 1").simulate(9, params={"beta": 1}),
     ],
 )
 def test_other_ways_to_cut_a_value_off(sir, call):
     with pytest.raises(netc.UsageError, match="can have no effect"):
         call(sir)
+
+
+def test_an_event_or_a_noise_that_is_not_in_the_run_is_not_cut_off():
+    subject = model(**SIR, events="at 30: R0 = 1", noise="R0 | 1")
+    assert subject.simulate(9, params={"beta": 0})["S"][-1] == 990
 
 
 def test_a_resumed_run_may_fix_what_an_earlier_value_fed(sir):
@@ -195,6 +209,8 @@ def test_failures_in_sweeps_files_and_summaries(cli, here):
     assert (swept["failure"] != "").values.tolist() == [True, False]
     with pytest.raises(netc.UsageError, match="biased"):
         subject.summarize(3, "gillespie", failed="nan")
+    with pytest.raises(netc.UsageError, match="every sample"):
+        netc.prcc(subject, "X", ranges={"last": (1, 9)}, times=3, failed="nan")
     (here / "m.net").write_text(FRAIL)
     for name in ("out.csv", "out.nc"):
         words = f"run m.net --until 3 --set last=[1,9] --failed nan -o {name} --plot out.png"

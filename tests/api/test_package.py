@@ -152,7 +152,7 @@ def test_the_cython_in_the_models_names_is_the_kernel(cli, here, method, monkeyp
     (here / "m.net").write_text(text("s = 500, β = 90, G = 70", rows, parameters=values))
     cli("compile", "m.net", "--method", method)
     listing = (here / f"m/{method}.pyx").read_text()
-    assert "next_beta" in listing
+    assert "next_β" in listing
     monkeypatch.setattr(codegen, "module", lambda _: listing)
     loaded = []
     monkeypatch.setattr(engines, "_loaded", lambda p: loaded.append(p) or kernels.load(p))
@@ -292,12 +292,12 @@ def test_a_project_with_two_models_ships_as_a_wheel(cli, here):
     folders = [Path(importlib.import_module(f"netc.{n}").__path__[0]) for n in FOLDERS]
     for path in {*top.iterdir(), *folders}:
         (here / "site/netc" / path.name).symlink_to(path)
-    (here / "away/use.py").write_text(program + "flu.simulat(3)\nflu.parameters['bta']\n")
+    (here / "away/use.py").write_text(program + "flu.simulat(3)\nflu.simulate(3, run=2)\n")
     checked = python("from mypy.main import main; main(args=['--strict', 'use.py'])", **bare)
     errors = [line for line in checked.stdout.splitlines() if ": error:" in line]
     assert len(errors) == 2, checked.stdout + checked.stderr
     assert 'no attribute "simulat"' in errors[0]
-    assert 'no key "bta"' in errors[1]
+    assert 'argument "run"' in errors[1]
 
 
 FOLDERS = (

@@ -130,3 +130,8 @@ def test_awkward_file_names_compile_and_import(cli, here):
     use = f"{first} as a; {second} as b; import random; random.random();"
     use += "print([m.simulate(1, 'gillespie')['S'][0, 0].item() for m in (a, b)])"
     assert python(use, cwd=here / "mes modèles").stdout == "[990.0, 990.0]\n"
+
+
+def test_a_tiny_file_may_end_as_dos_ends_it(tmp_path):
+    (tmp_path / "m.net").write_bytes(b"states\nX = 1\n\x1a")
+    assert netc.load(tmp_path / "m.net").initial == {"X": 1}
