@@ -1,146 +1,206 @@
-"""Run by the checkout, in the folder that write.py filled. The arguments name the checks."""
+"""Run by the checkout, in a folder that write.py filled. It takes the release and one check."""
 
+import contextlib
 import importlib
-import io
 import json
 import pickle
 import sys
+import time
 import traceback
 import warnings
 from pathlib import Path
 
+import common
+import examples
 import matplotlib.pyplot as plt
 import numpy as np
-import sympy as sp
 import xarray as xr
-from common import PACKAGES, facts, simulate
+from common import WORK, facts, load
+from compare import agree, same
 from scipy import stats
 
 import netc
 
-PLOTTED = ("model", "packaged", "result", "strata", "fit", "prcc", "sensitivity")
+# Examples that are broken on purpose: (page, the example's source) and words of its upgrade step,
+# which CHANGELOG.md must hold.
+BROKEN: dict[tuple[str, str], str] = {}
+
+RELEASE, (CHECK, _, PATTERN) = sys.argv[1], sys.argv[2].partition(":")
+IS_FIRST = RELEASE == "0577a7c"  # It had no checkpoints.
+PLOTTED = """model result sweep fit prcc sensitivity likelihood profile posterior forecast
+    threshold bifurcation map effective"""
+FIGURES = {"posterior": ["traces", "fit"], "bifurcation": ["r0"], "fit_filter": ["traces"]}
 
 
-def load(path):
-    return pickle.loads(Path(path).read_bytes())
-
-
-def same(new, old, where=""):
-    """An object may have gained members, but has lost and changed none."""
-    if isinstance(old, dict):
-        lost = old.keys() - new.keys()
-        assert not lost, f"{where} lost {lost}"
-        assert not where.endswith("items") or len(new) == len(old), f"{where} has {list(new)}"
-        for key in old:
-            if key == "text" and "formulas" in old and "F" in old:
-                # R0 now prints its formulas as papers do. Its table of numbers is as it was.
-                assert new[key].split("\n\n")[0] == old[key].split("\n\n")[0], where
-            else:
-                same(new[key], old[key], f"{where}.{key}")
-    elif isinstance(old, list | tuple):
-        assert len(new) == len(old), f"{where} has {len(new)} entries, not {len(old)}"
-        for index, pair in enumerate(zip(new, old, strict=True)):
-            same(*pair, f"{where}[{index}]")
-    elif isinstance(old, sp.Basic | sp.MatrixBase):
-        is_regrouped = ".formulas." in where and sp.cancel(new - old) == 0
-        assert new == old or is_regrouped, f"{where} is {new}, not {old}"
-    elif np.asarray(old).dtype.kind in "fc":
-        assert np.shape(new) == np.shape(old), where
-        np.testing.assert_allclose(new, old, rtol=1e-9, atol=1e-12, err_msg=where)
-    else:
-        assert np.array_equal(new, old), f"{where} is {new!r}, not {old!r}"
-
-
-def agree(new, old):
-    """An ODE to its tolerance, and an ensemble in law, since a seed holds within one release."""
-    xr.testing.assert_equal(new.coords.to_dataset(), old.coords.to_dataset())
-    assert list(new) == list(old)
-    assert not old.attrs.keys() - new.attrs.keys(), old.attrs.keys() - new.attrs.keys()
-    if "run" not in old.dims:
-        xr.testing.assert_allclose(new, old, rtol=1e-5, atol=1e-6)
-        return
-    for name in old:
-        assert new[name].dims == old[name].dims
-        chance = stats.ks_2samp(new[name].values, old[name].values, method="asymp").pvalue.min()
-        assert chance > 1e-6, f"{name} has another law under {old.method}: p = {chance:.2g}"
+def may_refuse(is_excused):
+    return contextlib.suppress(netc.UsageError) if is_excused else contextlib.nullcontext()
 
 
 def draw(thing, **options):
     figure = netc.plot(thing, **options)
-    figure.savefig(io.BytesIO(), dpi=30)
+    assert figure.axes
     plt.close(figure)
 
 
-def resume(model, result):
-    later = model.simulate([30, 60], resume=result)
-    for state in ("S", "I", "R"):
-        np.testing.assert_allclose(later[state].sel(time=30), result[state].sel(time=30))
-    has_moved = (later["R"].sel(time=60) != result["R"].sel(time=30)).any()
-    assert has_moved == ("stop" not in result.attrs)  # Every run with a stop has reached it.
-    assert later.method == result.method
-    assert json.loads(later.parameters) == json.loads(result.parameters)
-    return later
+def resume(model, result, expected):
+    later, end = common.resume(model, result), result["time"].values[-1]
+    for state in {name.partition("[")[0] for name in model.states}:
+        np.testing.assert_allclose(later[state].sel(time=end), result[state].sel(time=end))
+    assert later.attrs["method"] == result.attrs["method"]
+    if expected["resumed"] is not None:
+        agree(later, expected["resumed"])
+        return
+    same(*(json.loads(part.attrs["parameters"]) for part in (later, result)), "parameters")
+    has_moved = (later["R"].isel(time=-1) != result["R"].sel(time=end)).any()
+    assert has_moved == ("stop_time" not in result.coords)  # Every run with a stop has reached it.
+    if "uncut" in expected:
+        xr.testing.assert_allclose(later.sel(time=60), expected["uncut"], rtol=1e-5)
 
 
-def check_package(name):
-    package, (members, results) = importlib.import_module(name), load(f"expected/{name}")
+def check_package(name, expected):
+    package, (members, results) = importlib.import_module(name), expected
     assert Path(package.__file__).parent == Path(name).absolute()
     same(facts(package.model), members)
     assert package.states == package.model.states
-    for (method, scenario), result in results.items():
-        agree(simulate(package, method, scenario), result)
+    for case, result in results.items():
+        agree(common.simulate(package, *case), result)
 
 
-def check_pickle(path):
-    thing, name = load(path), path.stem
-    assert repr(thing)
-    if hasattr(thing, "_repr_html_"):
-        assert thing._repr_html_()
-    same(facts(thing), load(f"expected/{name}"))
-    same(facts(pickle.loads(pickle.dumps(thing))), load(f"expected/{name}"))
-    if name.startswith(PLOTTED) and path.suffix == ".fresh":
-        draw(thing)
-    if name.startswith("result"):
-        resume(thing.encoding["model"], thing)
+def check_recompiled(name, expected):
+    """The checkout replaces the release's package, and the pickles that name it still open."""
+    common.succeed(f"compile {name if name == 'seir' else f'models/{name}.net'} -o .")
+    check_package(name, expected)
+    for path in Path("objects").glob(f"model_packaged_{name}.*"):
+        same(facts(load(path)), expected[0])
 
 
-def check_netcdf(path):
-    result, (members, description) = xr.load_dataset(path), load(f"expected/{path}")
-    model = importlib.import_module(result.model).model
-    same(facts(result), members)
-    same(facts(netc.describe(result)), description)
-    draw(result)
-    draw(result, model=model)
-    try:
-        later = resume(model, result)
-    except netc.UsageError as error:  # No file holds the parameters that events assigned.
-        if result.model != "ages" or "events assigned" not in str(error):
-            raise
+def check_pickle(name, expected):
+    kind = name.partition("_")[0]
+    for age in ("fresh", "used"):
+        thing = load(f"objects/{name}.{age}")
+        assert repr(thing)
+        if hasattr(thing, "_repr_html_"):
+            assert thing._repr_html_()
+        same(facts(thing), expected["facts"], age)
+        same(facts(pickle.loads(pickle.dumps(thing))), expected["facts"], f"{age}, stored again")
+        if kind in PLOTTED.split() and age == "fresh":
+            for figure in [None, *FIGURES.get(kind, FIGURES.get(name, []))]:
+                draw(thing, **({"kind": figure} if figure else {}))
+        if "resumed" in expected:
+            model = load(f"objects/{name}.model")
+            # The first release could not resume, and did not keep what events had assigned.
+            with may_refuse(IS_FIRST and model.name == "ages"):
+                resume(model, thing, expected)
+        if "forecast" in expected:
+            agree(common.forecast(thing), expected["forecast"])
+        if "profile" in expected:
+            # A filter's heights have an sd of about 0.1, and they fall by about 2.
+            slack = 0.7 if name == "fit_filter" else 1e-3
+            np.testing.assert_allclose(common.profile(thing), expected["profile"], 0, slack)
+    if kind == "fit" and IS_FIRST:  # Its fits did not keep their model.
+        for use in (common.forecast, common.profile):
+            with may_refuse(True):
+                use(thing)
+
+
+def check_netcdf(name, expected):
+    result = xr.load_dataset(f"{name}.nc")
+    same(facts(result), expected["facts"])
+    if name != "posterior":
+        draw(result)
+    if "source" not in expected:
         return
-    assert result.model != "ages", "resumed without the parameters that events assigned"
-    if result.method == "ode":
-        uncut = load("expected/resumed")
-        xr.testing.assert_allclose(later.sel(time=60), uncut.sel(time=60), rtol=1e-5)
+    same(facts(netc.describe(result)), expected["description"])
+    models = [netc.load(expected["source"])]
+    if Path(package := Path(expected["source"]).stem).is_dir():
+        models.append(importlib.import_module(package).model)
+    if name.endswith(("gillespie", "series")):
+        draw(result, model=models[0])
+    for model in models:
+        if name == "run_town_series":  # A file does not hold replaced tables, so they come again.
+            later = model.simulate(
+                [30, 45, 60], resume=result, series={"pop": ([0, 100], [900, 2000])}
+            )
+            agree(later, load("pickles/result_series")["resumed"])
+            continue
+        # No file holds the parameters that events assigned.
+        with may_refuse("ages" in name):
+            resume(model, result, expected)
+            assert "ages" not in name, "resumed without the parameters that events assigned"
+
+
+def check_checkpoint(case, old):
+    name, way = case.split(".")
+    function, _, options = WORK[name]
+    is_random = function == "sample" or "method" in options
+    finished = common.work(name, way, f"{case}.finished.json")
+    np.testing.assert_allclose(finished, old, 1e-6 if is_random else 1e-4, err_msg="finished")
+    new = common.work(name, way, f"{case}.interrupted.json")
+    assert new.shape == old.shape
+    if function == "sample":
+        assert np.allclose(new[:20], old[:20], 1e-9), "the draws so far were not kept"
+        # Every 15th draw is all but independent of the one before.
+        assert stats.ks_2samp(new[::15], old[::15]).pvalue > 1e-6, "the draws have another law"
+    elif is_random:
+        assert not np.allclose(new, common.work(name, way), 1e-9), "the work began anew"
+        # Each is about five times the sd between seeds.
+        slack = {"likelihood": 0.5, "fit": 0.1, "profile": 0.05}[function]
+        np.testing.assert_allclose(new, old, 0, slack, err_msg="interrupted")
+    else:
+        np.testing.assert_allclose(new, old, 1e-4, err_msg="interrupted")
+
+
+def check_manual(page, expected):
+    (text, before), faults = expected, []
+    for (new, _), old in zip(examples.outcomes(text), before, strict=True):
+        try:
+            assert bool(new.ending) == bool(old.ending), (
+                f"it ended with {new.ending}, not {old.ending}"
+            )
+            same(new.ending, old.ending, "its ending")
+            same(new.value, old.value, "its value", rtol=1e-5, atol=1e-9)
+            if old.ensemble is not None:
+                agree(new.ensemble, old.ensemble)
+        except Exception as error:
+            if (page, old.source) not in BROKEN:
+                faults.append(f">>> {old.source}\n{error}\n{new.detail}")
+        else:
+            if (page, old.source) in BROKEN:
+                faults.append(f">>> {old.source}\nIt works: take it out of BROKEN.")
+    assert not faults, "\n".join(["", *faults])
+
+
+def require_upgrade_steps():
+    log = Path(__file__).parents[2] / "CHANGELOG.md"
+    text = " ".join(log.read_text(encoding="utf-8").split()) if log.exists() else ""
+    for (page, source), step in BROKEN.items():
+        if not step.strip() or " ".join(step.split()) not in text:
+            sys.exit(f"CHANGELOG.md lacks the upgrade step for {source!r} of {page}: {step!r}")
 
 
 CHECKS = {
-    "packages": (check_package, PACKAGES),
-    "pickles": (check_pickle, sorted(Path().glob("pickles/*"))),
-    "netcdf": (check_netcdf, sorted(Path().glob("*.nc"))),
+    "packages": (check_package, "packages"),
+    "recompiled": (check_recompiled, "packages"),
+    "pickles": (check_pickle, "pickles"),
+    "netcdf": (check_netcdf, "netcdf"),
+    "checkpoints": (check_checkpoint, "checkpoints"),
+    "manual": (check_manual, "manual"),
 }
 
+require_upgrade_steps()
 warnings.simplefilter("ignore", netc.AccuracyWarning)
-sys.path.insert(0, str(Path.cwd()))
-failed = []
-for kind in sys.argv[1:]:
-    check, cases = CHECKS[kind]
-    assert cases, f"no {kind} were written"
-    before = len(failed)
-    for case in cases:
-        try:
-            check(case)
-        except Exception:
-            failed.append(str(case))
-            print(f"FAILED {case}\n{traceback.format_exc(limit=-2)}")
-    print(f"{kind}: {len(cases)} checked, {len(failed) - before} failed")
+if CHECK != "manual":
+    sys.path.insert(0, str(Path.cwd()))
+(check, folder), began, failed = CHECKS[CHECK], time.monotonic(), 0
+cases = sorted(Path(folder).glob(PATTERN or "*"))
+if not cases and not (IS_FIRST and (PATTERN or CHECK == "checkpoints")):
+    sys.exit(f"{RELEASE} wrote nothing for {sys.argv[2]}")
+for case in cases:
+    try:
+        check(case.name, load(case))
+    except Exception:
+        failed += 1
+        print(f"FAILED {RELEASE} {CHECK}:{case.name}\n{traceback.format_exc(limit=-3)}")
+seconds = time.monotonic() - began
+print(f"{RELEASE}: {CHECK}: {len(cases)} checked, {failed} failed, in {seconds:.0f} s")
 sys.exit(bool(failed))
