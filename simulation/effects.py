@@ -25,7 +25,7 @@ def elements(network: Network, given: Any) -> list[str]:
 
 
 def refuse_idle(
-    declared: Network,
+    plain: Numeric,
     numeric: Numeric,
     scenario: str | None,
     params: inputs.Values | None,
@@ -35,22 +35,23 @@ def refuse_idle(
     held: Collection[str] = (),
     moving: Mapping[str, str] = MappingProxyType({}),
 ) -> None:
-    """`numeric` is of the `declared` network under its scenario.
+    """`numeric` is the `plain` model under its scenario.
 
     The call gives many values to the names in `varied`. Those in `held` keep a value from earlier,
     and those in `moving` change during a run, for the cause given.
     """
-    network = numeric.network
+    declared, network = plain.network, numeric.network
     given, free = (
         [*elements(network, params), *elements(network, initial)],
         elements(network, varied),
     )
     fixed = {*given, *free, *held}
     chosen = [name for name, _ in declared.scenarios[scenario].values] if scenario else []
-    if chosen and {*chosen} <= {*given} and _changed(numeric, params, initial, chosen):
+    is_covered = {*chosen} <= {*given} and chosen and _changed(numeric, params, initial, chosen)
+    if is_covered and not _changed(plain, params, initial, chosen):
         raise UsageError(
-            f"the scenario '{scenario}' can have no effect, because this call gives other values "
-            f"to all that it sets: {some_of(chosen)}. Leave one of the two out."
+            f"the scenario '{scenario}' can have no effect, because this call puts back the usual "
+            f"value of all that it sets: {some_of(chosen)}. Pass only the values that you change."
         )
     if all(isinstance(declared.quantities[name].value, float) for name in (*fixed, *chosen)):
         return
@@ -108,20 +109,20 @@ def _acting(network: Network, fixed: Collection[str], with_priors: bool) -> list
 
     The formulas of the `fixed` names are set aside.
     """
-    dynamics = [row.rate for row in network.transitions]
+    dynamics: list[Expr] = [*network.state_index, *(row.rate for row in network.transitions)]
     dynamics += [part for event in network.events for part in event.expressions()]
     dynamics += [part for process in network.noise for part in process.expressions()]
-    others: list[Expr] = [*network.state_index, *network.observed_formulas]
+    others = [*network.observed_formulas]
     others += [part for prior in network.priors for part in prior.arguments if with_priors]
 
-    def reached(formulas: list[Expr], leaves: Collection[str]) -> set[str]:
-        def needs(name: str) -> list[str]:
-            quantity = network.quantities.get(name)
-            return [] if quantity is None or name in leaves else names(quantity.value)
+    def needs(name: str) -> list[str]:
+        quantity = network.quantities.get(name)
+        return [] if quantity is None or name in fixed else names(quantity.value)
 
+    def reached(formulas: list[Expr]) -> set[str]:
         return set(in_dependency_order(chain(*map(names, formulas)), needs)[0])
 
-    return [reached(dynamics, {*fixed, *network.state_index}), reached(dynamics + others, fixed)]
+    return [reached(dynamics), reached(dynamics + others)]
 
 
 def _agree(numeric: Numeric, params: Any, initial: Any, derived: list[str]) -> bool:

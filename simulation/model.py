@@ -125,7 +125,7 @@ def simulator_of(
     """For an analysis with these values, and with many values of the names in `varied`."""
     task = Task.of(model, scenario, None, params, varied)
     numeric = task.simulator.numeric
-    effects.refuse_idle(task.model._network, numeric, scenario, params, initial, varied)
+    effects.refuse_idle(task.model._simulator.numeric, numeric, scenario, params, initial, varied)
     return task.simulator
 
 
@@ -162,7 +162,7 @@ def task_for(
     """For runs with the `params` and `initial` in `options`, and with many values of `varied`."""
     params, initial = options.get("params"), options.get("initial")
     task = Task.of(model, scenario, stop, params, varied)
-    declared, numeric = task.model._network, task.simulator.numeric
-    moving = effects.movers(declared) if varied else {}  # A plan sees to the other values.
-    effects.refuse_idle(declared, numeric, scenario, params, initial, varied, moving=moving)
+    plain, numeric = task.model._simulator.numeric, task.simulator.numeric
+    moving = effects.movers(plain.network) if varied else {}  # A plan sees to the other values.
+    effects.refuse_idle(plain, numeric, scenario, params, initial, varied, moving=moving)
     return task

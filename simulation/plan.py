@@ -132,7 +132,7 @@ def make_plan(
         has_noise = method.diffuses and option("noise") != "demographic"
         moving = effects.movers(network, (grid[0], grid[-1]), has_noise=has_noise)
         effects.refuse_idle(
-            network, numeric, None, None, held=effects.elements(network, params), moving=moving
+            numeric, numeric, None, None, held=effects.elements(network, params), moving=moving
         )
     is_ensemble = method.is_stochastic or (runs or 1) > 1 or bool(overrides.runs)
     size = option("size")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass, replace
-from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -95,10 +94,9 @@ class Sequel:
         held = [name for name in old if name not in changed]
         if not scenario and chosen:
             held += [name for name, _ in network.scenarios[chosen].values if name not in changed]
-        if (ends := self._ends()) is not None and (assigned := network.assigned_parameters):
-            are_set = ~np.isnan(ends.records[:, -len(assigned) :]).any(axis=0)
-            held += [names[index] for index in compress(assigned, are_set)]
-        effects.refuse_idle(network, task.simulator.numeric, scenario, new, held=held)
+        plain = self.model._simulator.numeric
+        effects.refuse_idle(plain, task.simulator.numeric, scenario, new, held=held)
+        ends = self._ends()
         self.states = self._states(ends)
         # These only guide the choice of a step. Each run starts from its record.
         options["initial"] = dict(zip(network.state_index, np.median(self.states, 0), strict=True))

@@ -118,9 +118,6 @@ def test_a_change_that_cannot_act_is_refused(sir, name):
         lambda m: netc.sweep(m, 9, {"R0": [1, 2]}, params={"beta": 1}),
         lambda m: netc.r0_map(m, {"R0": [1, 2], "beta": [1, 2]}),
         lambda m: m.simulate(9, params=m.parameters, scenario="lockdown"),
-        lambda _: (m := model(**SIR, events="at 3: beta = 1")).simulate(
-            9, resume=m.simulate(5), params={"R0": 9}
-        ),
         lambda m: model(**SIR, noise="R0 | 1").simulate(1, "euler_maruyama", params=m.parameters),
         lambda m: netc.threshold(m, "R0", params={"beta": 1}),
         lambda m: netc.fit(m, DATA, ["R0", "beta"]),
@@ -137,6 +134,11 @@ def test_other_ways_to_cut_a_value_off(sir, call):
 def test_an_event_or_a_noise_that_is_not_in_the_run_is_not_cut_off():
     subject = model(**SIR, events="at 30: R0 = 1", noise="R0 | 1")
     assert subject.simulate(9, params={"beta": 0})["S"][-1] == 990
+
+
+def test_a_value_that_still_sets_the_start_has_an_effect():
+    subject = model("S = N", "-> S | inflow", parameters="N = 10, inflow = N / 50")
+    assert subject.simulate(1, params={"N": 70, "inflow": 1})["S"][-1] == pytest.approx(71)
 
 
 def test_a_resumed_run_may_fix_what_an_earlier_value_fed(sir):

@@ -119,6 +119,7 @@ def test_a_fault_in_the_derivation_reaches_every_reader(monkeypatch, empty_cache
     combination = derive.Derivation.combination
     monkeypatch.setattr(derive.Derivation, "combination", lambda *a: 2 * combination(*a))
     monkeypatch.setattr(forms, "_derived", forms._derived.__wrapped__)
+    monkeypatch.setattr(forms, "_packaged", {})
     (here / "births.net").write_text("states\nX = 1e6\nparameters\nb = 1e4\ntransitions\n-> X | b")
     subject = netc.load("births.net")
     assert str(subject.symbolic.drift[0]) == "2*b"
