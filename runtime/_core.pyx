@@ -9,7 +9,7 @@ cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.ref cimport PyObject
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, ceil, exp, fabs, isfinite, isnan, pow, rint, sqrt
+from libc.math cimport INFINITY, NAN, ceil, exp, fabs, floor, isfinite, isnan, pow, rint, sqrt
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, qsort, realloc
 from libc.string cimport memcpy, memmove, memset
@@ -48,6 +48,8 @@ cdef extern from "scalar.h" nogil:
     void netc_build_ziggurats(netc_ziggurats*)
     double netc_normal(uint64_t* words, Py_ssize_t stride)
     double netc_uniform(uint64_t* words)
+    uint64_t netc_word(uint64_t* words, Py_ssize_t stride)
+    double netc_to_uniform(uint64_t bits)
     double fmin "netc_min" (double, double)
     double fmax "netc_max" (double, double)
     int64_t netc_fetch_add(int64_t* counter, int64_t n)

@@ -20,8 +20,9 @@ TAPES = {
     "sums": "Fills the totals in 'variable', for the sparse engine",
     "watch": "ALERT: the condition of an event has changed, for the sparse engine",
     # The SDE and the ODE.
-    "flows": "Fills 'flow', and the SDE's 'spread'",
-    "inspect": "ANSWER: the SDE's fastest rate. Fills 'feed', 'growth', 'peak', 'flips', 'tests'",
+    "flows": "Fills 'flow', and the SDE's 'column' and 'pushes'",
+    "inspect": "ANSWER: the SDE's fastest rate. Fills 'feed', 'growth', 'peak' and 'pairs'",
+    "approach": "ANSWER: a time in which the SDE sets off no event. Fills 'against'",
     "outputs": "As 'observe', but leaves 'mark' alone",
     "guards": "Fills 'guard'",
     "speeds": "Fills 'speed'",
@@ -34,6 +35,16 @@ BLOCKS = {
     *("data", "since", "weighed"),  # Of a filter.
     *("draws", "firings", "matrix", "rooted", "eigenvectors", "power", "exponent"),  # Of kernels.
     *("variable", "low", "high", "bound"),  # Of the sparse engine.
-    *("flow", "spread", "share", "feed", "growth", "peak", "flips", "tests"),  # Of the SDE.
-    *("guard", "speed", "curve", "side", "level", "seen", "slides", "gains"),  # Of the ODE.
+    *("flow", "column", "pushes", "feed", "growth", "peak", "pairs", "against"),  # Of the SDE.
+    *(
+        "guard",
+        "speed",
+        "curve",
+        "side",
+        "level",
+        "seen",
+        "share",
+        "slides",
+        "gains",
+    ),  # Of the ODE.
 }

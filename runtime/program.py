@@ -115,7 +115,6 @@ class Census(NamedTuple):
     """What `driver/census.pxi` knows of each state."""
 
     is_counted: Sequence[bool]
-    is_tested: Sequence[bool]  # Or floored, or picked from in pairs.
     is_trigger: Sequence[bool]
     noisy_events: Sequence[bool]
     idempotent_events: Sequence[bool]
@@ -125,10 +124,10 @@ class Census(NamedTuple):
 
 
 class Diffusion(NamedTuple):
-    """The SDE's flows, which are its rows and then the noise on states."""
+    """The SDE's flows, which are its rows and then its Wiener processes."""
 
-    flow_changes: Sparse
-    flows_by_state: Sparse
+    flow_changes: Sparse  # Those of the processes vary, and are in the block "column".
+    is_demographic: bool
     census: Census
 
 
@@ -249,8 +248,8 @@ class Log:
     corrections: int = 0
     caution: str = ""  # The first reason to doubt the outputs.
     watched: int = 0  # Runs whose counts were followed,
-    scarce: int = 0  # those in which one was too few for the SDE,
-    doubts: tuple[int, ...] = ()  # and that number by state.
+    scarce: int = 0  # those in which the diffusion differed from the jumps,
+    doubts: tuple[int, ...] = ()  # and that number by state and then by row.
     fickle: int = 0  # Watched runs that noise took back and forth over a threshold.
     hurried: int = 0  # Runs that met rates too fast for their step,
     fastest: float = 0  # and the largest such rate.

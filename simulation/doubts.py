@@ -29,27 +29,29 @@ def _fickleness(plan: Plan, log: Log) -> str:
     if not _are_many(log.fickle, plan, log):
         return ""
     return (
-        f"In {log.fickle / log.watched:.0%} of the runs noise decided a threshold: a count rode "
-        "it, or crossed it against its drift, or could cross it again at once. The SDE's steps "
-        "cannot follow that. Use tau_leap or gillespie, or smooth the test."
+        f"In {log.fickle / log.watched:.0%} of the runs noise decided a threshold: a count crossed "
+        "it against its drift, or could cross it again at once. There the diffusion differs from "
+        "the jumps. Use tau_leap or gillespie."
     )
 
 
 def _scarcity(network: Network, plan: Plan, log: Log) -> str:
     if not _are_many(log.scarce, plan, log):
         return ""
+    size = len(network.states)
     ranked = sorted((i for i, n in enumerate(log.doubts) if n), key=lambda i: -log.doubts[i])
-    names = some_of([network.states[i].name for i in ranked])
-    share = f"In {log.scarce / log.watched:.0%} of the runs"
-    if plan.variant.noise == "environmental" or ranked[0] not in network.moved:
-        return (
-            f"{share} a step took {names} well below zero, and was corrected, which biases the "
-            "result. Take a smaller dt, or a noise that vanishes at zero."
+    if ranked[0] < size:
+        names = some_of([network.states[i].name for i in ranked if i < size])
+        cause = f"the counts of {names} were too few when they multiplied or set off an event"
+    else:
+        cause = (
+            f"single individuals mattered to the rate of {network.describe_row(ranked[0] - size)}, "
+            "whose counts were too few or rode a threshold"
         )
-    size = "" if plan.size else f" For shares, concentrations or moles, {sizing.REMEDY}."
+    units = "" if plan.size else f" For shares, concentrations or moles, {sizing.REMEDY}."
     return (
-        f"{share} the counts of {names} were too few for the SDE while they mattered, which biases "
-        f"the result. Counts this small need gillespie or tau_leap.{size}"
+        f"In {log.scarce / log.watched:.0%} of the runs {cause}. There the diffusion differs from "
+        f"the jumps. Use gillespie or tau_leap.{units}"
     )
 
 

@@ -92,7 +92,8 @@ class Simulator:
         if plan.variant.method.diffuses and plan.dt is None:
             calm = self.keep("calm", lambda: Simulator(calmed(self.network)))
             plan = replace(plan, dt=choose_dt(self.numeric, plan, calm.run), chose_dt=True)
-        if plan.variant.method.diffuses or plan.variant.method.needs_dt:
+        has_steps = plan.variant.method.diffuses or plan.variant.method.needs_dt
+        if has_steps and all(event.assignments for event in self.network.events):  # None stops.
             limits.refuse_endless(plan)
         return plan
 

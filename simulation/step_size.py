@@ -8,7 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from netc._errors import SimulationError
+from netc.compiler.graph.derivatives import gradients
+from netc.compiler.graph.nodes import CLOCK, below
 from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.expression import TIME
 from netc.compiler.model.laws import with_means
 from netc.compiler.model.methods import EULER_MARUYAMA, ODE
 from netc.compiler.model.network import Network
@@ -25,6 +28,9 @@ _MOST_REFINEMENT = 50  # A chaotic path never matches, however small the step.
 _LONGEST_TRIAL = 2_000_000
 _MOST_PILOTS = 8
 _LARGEST_EIGENPROBLEM = 100
+_FORCING_LOOKS = 500_000  # Numbers.
+_GOLDEN = (math.sqrt(5) - 1) / 2  # Its multiples fall evenly, and in step with no cycle.
+_SHARES = np.union1d(np.linspace(0, 1, 201), np.geomspace(1e-8, 0.03, 100))  # Of the span.
 
 
 def calmed(network: Network) -> Network:
@@ -40,12 +46,41 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
     """A step that is short against the fastest rate along the ODE's path, and on which Euler's
     method follows that path closely. `run` simulates the `calmed` model.
     """
-    span = float(plan.times[-1] - plan.times[0]) or 1.0
+    pilot, path = _pilot(numeric, plan, run)
+    span, points = float(pilot.times[-1] - pilot.times[0]), pilot.overrides.points()
+    states = slice(len(numeric.network.parameters), -1)
+    points[states] = numeric.resolve(points)[states]
+    if path is not None:
+        looks = slice(None, None, 1 if numeric.size <= 50 else 10)
+        points = points.repeat(len(pilot.times[looks]), axis=1)
+        points[states] = path[:, :, looks].reshape(numeric.size, -1)
+        points[-1] = np.tile(pilot.times[looks], pilot.runs)
+    fastest = float(_fastest_rates(numeric, points, plan.variant.noise).max())
+    fastest = max(fastest, _fastest_forcing(numeric, points, pilot.runs, pilot.times))
+    dt = min(span / _FEWEST_STEPS, _STEP_TIMES_RATE / max(fastest, 1e-300))
+    if path is not None:
+        dt = min(dt, _step_for_cycles(numeric, points, pilot.runs, span))
+        shortest = min(dt / _MOST_REFINEMENT, _finest_feature(numeric.network, pilot) / 10)
+        euler = replace(pilot, variant=Variant(EULER_MARUYAMA, "environmental"))
+        euler = replace(euler, allows_failures=False, max_steps=plan.max_steps)
+        with suppress(SimulationError):
+            dt = _refined(dt, shortest, path, euler, run, plan)
+    return _round_down(dt)
+
+
+def _pilot(
+    numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]
+) -> tuple[Plan, Floats | None]:
+    """The ODE, if it can be solved, for as long as the process lasts: up to its stop if it has one.
+
+    It is sampled on every scale of time, so that a distant horizon hides no early outbreak.
+    """
+    start, span = plan.times[0], float(plan.times[-1] - plan.times[0]) or 1.0
     overrides = _extremes(numeric, plan)
     pilot = replace(
         plan,
         variant=Variant(ODE),
-        times=np.linspace(plan.times[0], plan.times[0] + span, 201),
+        times=np.unique(start + span * _SHARES),
         runs=overrides.runs or 1,
         overrides=overrides,
         record=tuple(numeric.network.state_index),
@@ -57,40 +92,44 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
         keeps_records=False,
         max_steps=min(plan.max_steps, _LONGEST_TRIAL),
     )
-    points = overrides.points()
-    states = slice(len(numeric.network.parameters), -1)
-    points[states] = numeric.resolve(points)[states]
-    path = None
     with suppress(SimulationError):  # The runs themselves will say what is wrong, if anything is.
         outcome = run(pilot)
         if sound := [r for r in range(pilot.runs) if r not in outcome.failures]:
             own = {index: values[sound] for index, values in overrides.per_run.items()}
             pilot = replace(pilot, runs=len(sound), overrides=replace(overrides, per_run=own))
-            path, points = outcome.values[:, sound], points[:, sound]
-    if path is not None:
-        looks = slice(None, None, 1 if numeric.size <= 50 else 10)
-        points = points.repeat(len(pilot.times[looks]), axis=1)
-        points[states] = path[:, :, looks].reshape(numeric.size, -1)
-        points[-1] = np.tile(pilot.times[looks], pilot.runs)
-    fastest = float(_fastest_rates(numeric, points, plan.variant.noise).max())
-    dt = min(span / _FEWEST_STEPS, _STEP_TIMES_RATE / max(fastest, 1e-300))
-    if path is not None:
-        dt = max(
-            min(dt, _step_for_cycles(numeric, points, pilot.runs, span)),
-            min(dt, span / _LONGEST_TRIAL),
-        )
-        euler = replace(
-            pilot, variant=Variant(EULER_MARUYAMA, "environmental"), allows_failures=False
-        )
-        with suppress(SimulationError):
-            dt = _refined(
-                dt,
-                min(dt / _MOST_REFINEMENT, _finest_feature(numeric.network, plan) / 10),
-                path,
-                lambda dt: run(replace(euler, dt=dt, max_steps=plan.max_steps)).values,
-                plan,
-            )
-    return _round_down(dt)
+            lasts = float(f"{outcome.stop_times[sound].max() - start:.3g}")
+            if not 0 < lasts < span:
+                return pilot, outcome.values[:, sound]
+            pilot = replace(pilot, times=np.unique(start + lasts * _SHARES))
+            return pilot, run(pilot).values
+    return pilot, None
+
+
+def _fastest_forcing(numeric: Numeric, points: Floats, runs: int, times: Floats) -> float:
+    """The largest change of a rate in a unit of time by `t` alone, against its largest value.
+
+    A pulse or a cycle may lie between the pilot's times, so these are many more.
+    """
+    network = numeric.network
+    formulas = (row.rate for row in network.transitions)
+    if TIME not in network.needed_by(formulas):
+        return 0.0
+    rates = [rate for rate in numeric.at.rates if rate.traits & CLOCK]
+    # The corners of a table are `_finest_feature`'s: its noise is no rate.
+    rates = [rate for rate in rates if all(n.operation != "linear" for n in below([rate]))]
+    slopes = [slope.get(0, numeric.graph.zero) for slope in gradients(rates, [numeric.time])]
+    if all(slope.literal == 0 for slope in slopes):
+        return 0.0
+    count = max(1000, _FORCING_LOOKS // (len(points) + len(rates)))
+    fine = times[0] + (times[-1] - times[0]) * (np.arange(count) * _GOLDEN % 1)
+    own = points[:, : points.shape[1] // runs]
+    looks = own[:, np.searchsorted(own[-1], fine).clip(0, own.shape[1] - 1)]
+    looks[-1] = fine
+    with np.errstate(all="ignore"):
+        values = np.abs(numeric.function([*rates, *slopes])(np.hstack([points, looks])))
+        sizes, changes = np.split(np.nan_to_num(values, posinf=0).max(axis=1), 2)
+        # A root of t is steep at the start, but only for an instant.
+        return float(min(np.nan_to_num(changes / sizes).max(), count / (times[-1] - times[0])))
 
 
 def _step_for_cycles(numeric: Numeric, points: Floats, runs: int, span: float) -> float:
@@ -100,7 +139,9 @@ def _step_for_cycles(numeric: Numeric, points: Floats, runs: int, span: float) -
     """
     if not 1 < numeric.size <= _LARGEST_EIGENPROBLEM:
         return math.inf
-    looks = points.reshape(len(points), runs, -1)[:, :, ::20]
+    looks = points.reshape(len(points), runs, -1)
+    is_even = np.searchsorted(looks[-1, 0], np.linspace(*looks[-1, 0, [0, -1]], 11))
+    looks = looks[:, :, is_even.clip(0, looks.shape[2] - 1)]
     matrices = np.zeros((looks[0].size, numeric.size, numeric.size))
     rows, columns = numeric.jacobian.places
     slopes = numeric.jacobian.entries(looks.reshape(len(points), -1))
@@ -122,15 +163,22 @@ def _finest_feature(network: Network, plan: Plan) -> float:
 
 
 def _refined(
-    dt: float, shortest: float, path: Floats, euler: Callable[[float], Floats], plan: Plan
+    dt: float,
+    shortest: float,
+    path: Floats,
+    euler: Plan,
+    run: Callable[[Plan], Outcome],
+    plan: Plan,
 ) -> float:
+    """Each trial goes as far along the path as `_LONGEST_TRIAL` steps reach."""
     reach = np.ptp(path, axis=2)
     allowed = _DRIFT_ERROR * reach + 1e-5 * np.abs(path).max(axis=2) + 1e-300
     if plan.variant.noise != "environmental":
         allowed += _SHARE_OF_NOISE * np.sqrt(reach / (plan.size or 1))
-    shortest = max(shortest, (plan.times[-1] - plan.times[0]) / _LONGEST_TRIAL)
     while dt > shortest:
-        excess = (np.abs(euler(dt) - path).max(axis=2) / allowed).max()
+        times = euler.times[euler.times <= euler.times[0] + _LONGEST_TRIAL * dt]
+        errors = run(replace(euler, dt=dt, times=times)).values - path[:, :, : len(times)]
+        excess = (np.abs(errors).max(axis=2) / allowed).max()
         if excess <= 2:  # The error is in proportion to the step, so this needs no further trial.
             return float(dt / max(excess, 1))
         dt = max(dt / excess, shortest)

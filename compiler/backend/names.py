@@ -58,6 +58,8 @@ class Names:
         for block in ("draws", "firings", "power", "rooted", "was_true"):
             for index in range(len(space.frame.blocks.get(block, ()))):
                 yield space.graph.input(block, index, 0), f"{block}_{index + 1}"
+        for number, flow in enumerate(step.flows):
+            yield flow, f"{network.transitions[number].name or f'rate{number + 1}'}_dt"
         for slot, node in (*step.second, *step.first):
             if slot in space.frame.blocks["next"] or slot in (Slot.NEXT_TIME, Slot.ALERT):
                 yield node, self.of_slot(slot)

@@ -7,10 +7,10 @@ import numpy as np
 from netc._errors import SimulationError
 from netc.compiler.derivation.cholesky import Column, is_compartmental
 from netc.compiler.graph import derived
-from netc.compiler.graph.nodes import STEP, Node
+from netc.compiler.graph.nodes import STATE, STEP, Node, replace
 from netc.compiler.graph.streamline import clamped, scale
 from netc.compiler.model.conservation import dependent_states
-from netc.compiler.steps import inspection
+from netc.compiler.steps import approach, inspection
 from netc.compiler.steps.workspace import Step, Support, Workspace
 from netc.runtime._core import ROUTINES, Domain, Slot
 from netc.runtime.program import Diffusion, Shape, Sparse
@@ -26,18 +26,17 @@ def step(space: Workspace) -> Step:
     has_counts = space.variant.noise != "environmental"
     flows = list(map(clamped, signed)) if has_counts else signed  # Round-off can be negative.
     begun, noise = _symmetric(space) if is_symmetric else _factored(space, flows)
-    parts = zip(space.next, space.ahead.changes_from(flows), noise, strict=True)
-    states = [state + (drift + shock) for state, drift, shock in parts]
+    means = [a + b for a, b in zip(space.next, space.ahead.changes_from(flows), strict=True)]
+    states = [mean + shock for mean, shock in zip(means, noise, strict=True)]
     time = control[Slot.DUE] - left * length  # Counted from the end, so that it lands exactly.
-    bounded = (
-        new for new, domain in zip(states, space.domains, strict=True) if domain != Domain.REAL
-    )
-    alert = space.maybe_negative(signed if has_counts else ()) | ~graph.all(
-        new >= 0.0 for new in bounded
-    )
+    # Blind to the shock's sign, so that the steps which pass have the drift as their mean.
+    parts = zip(means, noise, space.domains, strict=True)
+    reach = ~graph.all(shock.call("abs") <= mean for mean, shock, d in parts if d != Domain.REAL)
+    alert = space.maybe_negative(signed if has_counts else ()) | reach
     alert |= space.condition_changes(states, time)
-    second = [*space.advance(states, time, alert), (Slot.LEFT, left)]
-    return begun._replace(second=second, attention=alert | (left <= control[Slot.PAUSE]))
+    second = [*space.advance(states, time, alert), (Slot.LEFT, left), (Slot.REACH, reach)]
+    attention = alert | (left <= control[Slot.PAUSE])
+    return begun._replace(second=second, attention=attention, flows=flows)
 
 
 def _factored(space: Workspace, flows: Sequence[Node]) -> tuple[Step, list[Node]]:
@@ -102,32 +101,32 @@ def support(space: Workspace) -> Support:
     changes = _add_flows(space)
     entries = [(k, i, n) for k, change in enumerate(changes) for i, n in change.items()]
     flows, states, amounts = np.array(entries, float).reshape(-1, 3).T
-    diffusion = Diffusion(
-        Sparse.of(len(changes), flows, states, amounts),
-        Sparse.of(space.size, states, flows, amounts),
-        inspection.add_tape(space),
-    )
+    is_demographic = space.variant.noise != "environmental"
+    flow_changes = Sparse.of(len(changes), flows, states, amounts)
+    diffusion = Diffusion(flow_changes, is_demographic, inspection.add_tape(space))
+    approach.add_tape(space)
     sizes = [space.now(part) for process in space.network.noise for part in process.expressions()]
     return Support(timed=sizes, diffusion=diffusion)
 
 
 def _add_flows(space: Workspace) -> list[dict[int, float]]:
-    """The tape of each flow's mean and variance in a step: the rows', then the states' own noise.
+    """The tape that `runtime/driver/boundary.pxi` reads. Returns the states that each flow changes.
 
-    `runtime/driver/boundary.pxi` reads it when a step would go below zero. Returns their changes.
+    A process "pushes" if it acts directly on a state, and does not vanish where that is empty.
     """
-    length, zero = space.control[Slot.STEP], space.graph.zero
-    changes = list(space.network.tallied_changes)
-    means = [rate * length for rate in space.now.rates]
-    is_demographic = space.variant.noise != "environmental"
-    variances = [mean.call("max", 0.0) if is_demographic else zero for mean in means]
-    for on_rows, on_states in space.now.noise if space.variant.noise != "demographic" else ():
-        for row, size in on_rows.items():
-            variances[row] = variances[row] + size * size * length
-        means += [zero] * len(on_states)
-        variances += [size * size * length for size in on_states.values()]
-        changes += [{state: 1.0} for state in on_states]
-    flows = [*space.frame.assign("flow", means), *space.frame.assign("spread", variances)]
-    space.frame.reserve("share", len(means))
-    space.driver_tapes["flows"] = flows
-    return changes
+    graph, frame, point = space.graph, space.frame, space.now
+    is_noisy = space.variant.noise != "demographic"
+    columns = point.noise_columns if is_noisy else []
+    pushes = [
+        graph.any(
+            replace([size], {space.state[state]: graph.zero}, STATE)[0].call("abs") > 0.0
+            for state, size in on_states.items()
+        )
+        for _, on_states in (point.noise if is_noisy else ())
+    ]
+    space.driver_tapes["flows"] = [
+        *frame.assign("flow", point.rates),
+        *frame.assign("column", [size for column in columns for size in column.values()]),
+        *frame.assign("pushes", pushes),
+    ]
+    return [*space.network.tallied_changes, *(dict.fromkeys(column, 1.0) for column in columns)]

@@ -5,16 +5,15 @@ from functools import partial, reduce
 import numpy as np
 
 from netc.compiler.graph.derivatives import gradients
-from netc.compiler.graph.nodes import STATE, STEP, TESTS, Node, below
-from netc.compiler.graph.tapes import Assignments
-from netc.compiler.model.expression import COMPARISONS, Call, walk
-from netc.compiler.model.functions import STEPS
+from netc.compiler.graph.lowering import Lowering
+from netc.compiler.graph.nodes import STATE, STEP, TESTS, Node
+from netc.compiler.model.expression import Call, Expr, walk
+from netc.compiler.model.methods import GILLESPIE
 from netc.compiler.model.network import Event, Network
 from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Slot
 from netc.runtime.program import Census, Sparse
 
-_DISCRETE = (*COMPARISONS, *STEPS, "mod", "falling")
 _NEGLIGIBLE = 0.01  # Of its peak: where a state that is no count has no say in the step.
 
 
@@ -67,23 +66,17 @@ def add_tape(space: Workspace) -> Census:
         for gain, loss in zip(gains, losses, strict=True)
     ]
     space.driver_tapes["inspect"] = [
-        *_flips(space, [states[i] for i in counted]),
+        *frame.assign("pairs", _pairs(space) if counted else []),
         (Slot.ANSWER, fastest),
         *frame.assign("feed", feeds),
         *frame.assign("growth", [graph.combination(jacobian.get((i, i), ())) for i in range(size)]),
         *frame.assign("peak", [a.call("max", b) for a, b in zip(peaks, states, strict=True)]),
     ]
     conditions = [event.condition for event in network.events if event.condition is not None]
-    formulas = [*(row.rate for row in network.transitions), *(d.value for d in network.definitions)]
-    formulas += [part for event in network.events for part in event.expressions()]
-    tests = [
-        p for f in formulas for p in walk(f) if isinstance(p, Call) and p.operator in _DISCRETE
-    ]
-    tested, triggers = ({*network.needed_by(roots)} for roots in (tests, conditions))
+    triggers = {*network.needed_by(conditions)}
     names = [name if i in counted else None for name, i in network.state_index.items()]
     return Census(
         [name is not None for name in names],
-        [name in tested for name in names],
         [name in triggers for name in names],
         [
             e.condition is not None and not {*names}.isdisjoint(network.needed_by([e.condition]))
@@ -112,18 +105,22 @@ def _largest_jumps(network: Network) -> list[float]:
     return jumps
 
 
-def _flips(space: Workspace, counts: list[Node]) -> Assignments:
-    """Counts the looks at which a test of counts in some rate has changed since the last."""
-    frame, graph, network = space.frame, space.graph, space.network
-    own = [space.now(row.rate) for row in network.transitions]  # Without netc's guards at zero.
-    tests = [
-        node
-        for node in below(own, lambda node: node.traits & STATE)
-        if node.operation in TESTS and not {*counts}.isdisjoint(below([node]))
+def _pairs(space: Workspace) -> list[Node]:
+    """By how much each rate would differ if pairs were picked from whole individuals."""
+    network, point = space.network, space.now
+
+    def has_pairs(formula: Expr) -> bool:
+        return any(isinstance(part, Call) and part.operator == "falling" for part in walk(formula))
+
+    time, piece = space.control[Slot.TIME], space.control[Slot.PIECE]
+    whole = Lowering(network, space.graph, space.state, time, piece, GILLESPIE)
+    is_defined = any(has_pairs(definition.value) for definition in network.definitions)
+    return [
+        (whole(row.rate) - point(row.rate)).call("abs")
+        if is_defined or has_pairs(row.rate)
+        else space.graph.zero
+        for row in network.transitions
     ]
-    (flips,), before = frame.inputs("flips", 1, STEP), frame.inputs("tests", len(tests), STEP)
-    has_changed = graph.any(a.call("ne", b) for a, b in zip(tests, before, strict=True))
-    return [*frame.assign("flips", [flips + has_changed]), *frame.assign("tests", tests)]
 
 
 def _drivers(rate: Node) -> list[Node]:

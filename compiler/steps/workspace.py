@@ -35,6 +35,7 @@ class Step(NamedTuple):
     attention: Node
     shape: Shape
     root: str | None = None
+    flows: Sequence[Node] = ()  # Each row's expected firings, if the step works those out.
 
 
 class Support(NamedTuple):

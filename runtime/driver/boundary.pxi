@@ -1,95 +1,185 @@
-# What happens when a step of the SDE would take a state below zero.
+# The SDE's step near zero, where a normal shock could take a state below it.
 #
-# The step keeps its shock. Only the deficit is made up, by the flows that touch that state, each in
-# proportion to its part in the state's variance. Flows move whole changes, so conserved totals
-# stay. A flow that has no rate takes no part, so what is extinct stays extinct.
+# Each flow, a row or a Wiener process, keeps its mean. Where it has too little room on one side,
+# its shock takes one of two values: all of that room, or seldom a long way to the other side, so
+# that it keeps its variance too. A row that feeds an empty state thus fires whole individuals.
+# Flows move whole changes, so totals stay, and one without a rate does nothing.
 
-cdef enum:
-    MOST_PASSES = 30
-
-
-cdef void keep_above_zero(Lane run) noexcept nogil:
-    cdef bint is_short = True
-    cdef int state, _
-    run.evaluate(run.job.flows)
-    for _ in range(MOST_PASSES):
-        is_short = False
-        for state in range(run.job.next.size):
-            if is_below_zero(run, state):
-                is_short = True
-                # If no flow has room, the deficit goes to a neighbour that can pass it on.
-                if not make_up(run, state, True):
-                    make_up(run, state, False)
-        if not is_short:
-            return
-    cut_short(run)
+cdef double CLEAR = 3  # Standard deviations of a step, from which on a state is clear of zero.
+cdef double MOST_PARTS = 16  # Of a step whose drift would more than empty a state.
 
 
-cdef inline bint is_below_zero(Lane run, int state) noexcept nogil:
-    return run.job.domains[state] != REAL and run.get(run.job.next.start + state) < 0
+@cython.final
+cdef class Boundary(Owner):
+    cdef netc_sparse changes  # By flow: the rows, and then the processes.
+    cdef Block rate, column, pushes
+    cdef bint is_demographic
+    cdef double* firings  # By row: those that it is expected to make.
+    cdef double* size  # By entry of `changes`: its part of a standard shock,
+    cdef double* share  # and its share of the stock that earlier flows have left.
+    cdef double* stock  # By state.
+    cdef double* sums
+    cdef double pushed  # How long noise that does not vanish at zero has held a state there.
 
+    def __init__(self, Job job):
+        facts = job.program.diffusion
+        self.changes, self.is_demographic = job.flow_changes, facts.is_demographic
+        self.rate, self.column, self.pushes = job.flow, job.block("column"), job.block("pushes")
+        entries = self.changes.starts[self.changes.size]
+        self.firings = self.doubles(self.rate.size)
+        self.size, self.share = self.doubles(entries), self.doubles(entries)
+        self.stock, self.sums = self.doubles(job.state.size), self.doubles(job.state.size)
 
-cdef bint make_up(Lane run, int state, bint needs_room) noexcept nogil:
-    """Says whether any flow could help."""
-    cdef const netc_sparse* touching = &run.job.flows_by_state
-    cdef double deficit = -run.get(run.job.next.start + state), total = 0, size, amount, limit
-    cdef bint is_whole = True
-    cdef int k, flow
-    for k in range(touching.starts[state], touching.starts[state + 1]):
-        flow, size = touching.columns[k], touching.values[k]
-        if needs_room and not room_for(run, flow, size, state) > 0:
-            run.put(run.job.share.start + flow, 0)
-            continue
-        amount = run.get(run.job.flow.start + flow) if size < 0 else 0  # Drift overshoots too.
-        run.put(run.job.share.start + flow, run.get(run.job.spread.start + flow) + amount * amount)
-        total += run.get(run.job.share.start + flow) * size * size
-    if not 0 < total < INFINITY:
+    cdef bint read_rates(self, Run run) noexcept nogil:
+        """Those of "state". False if the run has failed on one."""
+        cdef double rate
+        cdef int row
+        run.evaluate(run.job.flows)
+        for row in range(self.rate.size):
+            rate = run.get(self.rate.start + row)
+            if not (fabs(rate) < INFINITY and (rate >= 0 or not self.is_demographic)):
+                if not run.rates_are_valid(run.get(TIME)):
+                    return False
+                run.put(self.rate.start + row, 0)
+        return True
+
+    cdef bint is_near(self, Run run, double length) noexcept nogil:
+        """After `read_rates`: whether a step of this length could well end below zero."""
+        cdef const netc_sparse* changes = &self.changes
+        cdef int first = changes.starts[self.rate.size], row, i, k
+        cdef double mean, size
+        for i in range(run.job.state.size):
+            self.stock[i], self.sums[i] = run.get(run.job.state.start + i), 0
+        for row in range(self.rate.size):
+            mean = run.get(self.rate.start + row) * length
+            for k in range(changes.starts[row], changes.starts[row + 1]):
+                size = changes.values[k]
+                self.stock[changes.columns[k]] += size * mean
+                self.sums[changes.columns[k]] += size * size * mean * self.is_demographic
+        for k in range(self.column.size):
+            size = run.get(self.column.start + k)
+            self.sums[changes.columns[first + k]] += size * size * length
+        for i in range(run.job.state.size):
+            if run.job.domains[i] != REAL:
+                if self.stock[i] * fabs(self.stock[i]) < CLEAR * CLEAR * self.sums[i]:
+                    return True
         return False
-    for k in range(touching.starts[state], touching.starts[state + 1]):
-        flow, size = touching.columns[k], touching.values[k]
-        amount = deficit * (run.get(run.job.share.start + flow) * fabs(size) / total)
-        if amount:
-            limit = room_for(run, flow, size, state) if needs_room else INFINITY
-            is_whole &= amount <= limit
-            move(run, flow, fmin(amount, limit) * (1 if size > 0 else -1))
-    if is_whole:
-        run.put(run.job.next.start + state, 0)  # Exactly, whatever the round-off.
-    return True
+
+    cdef void step(self, Run run, double length) noexcept nogil:
+        """After `read_rates`: moves "state" on. TIME stays, so tests of time do."""
+        cdef double left = length, part
+        cdef int flow, i
+        while True:
+            part = self.drift(run, left, length / MOST_PARTS)
+            self.share_out(run, part)
+            for flow in range(self.changes.size):
+                self.shake(run, flow, part)
+            for i in range(run.job.state.size):
+                run.put(run.job.state.start + i, self.stock[i])
+            left -= part
+            if not (left > 0 and self.read_rates(run)):
+                return
+
+    cdef double drift(self, Run run, double length, double shortest) noexcept nogil:
+        """Takes what the rows are expected to take, for as long as the stocks last."""
+        cdef const netc_sparse* changes = &self.changes
+        cdef double* loss = self.sums
+        cdef double rate, served, lasts = length
+        cdef int row, i, k
+        for i in range(run.job.state.size):
+            self.stock[i], loss[i] = run.get(run.job.state.start + i), 0
+        for row in range(self.rate.size):
+            rate = run.get(self.rate.start + row)
+            for k in range(changes.starts[row], changes.starts[row + 1]):
+                if changes.values[k] * rate < 0 and run.job.domains[changes.columns[k]] != REAL:
+                    loss[changes.columns[k]] -= changes.values[k] * rate
+        for i in range(run.job.state.size):
+            if loss[i] * lasts > self.stock[i] and loss[i] > 0:
+                lasts = self.stock[i] / loss[i]
+        length = fmin(length, fmax(lasts, shortest))
+        for row in range(self.rate.size):
+            rate, served = run.get(self.rate.start + row), length
+            if length > lasts:  # A rate that does not vanish with its state gets what is there.
+                for k in range(changes.starts[row], changes.starts[row + 1]):
+                    if changes.values[k] * rate < 0 and loss[changes.columns[k]] > 0:
+                        i = changes.columns[k]
+                        served = fmin(served, self.stock[i] / loss[i])
+            self.firings[row] = rate * served
+        for row in range(self.rate.size):
+            for k in range(changes.starts[row], changes.starts[row + 1]):
+                if not self.reserve(row, k):
+                    self.add(run, changes.columns[k], changes.values[k] * self.firings[row])
+        return length
+
+    cdef inline double reserve(self, int flow, int k) noexcept nogil:
+        """What a row brings to a state is its own to take back, until it has had its shock."""
+        if flow < self.rate.size and self.is_demographic and self.changes.values[k] > 0:
+            return self.changes.values[k] * self.firings[flow]
+        return 0
+
+    cdef inline void add(self, Run run, int i, double amount) noexcept nogil:
+        """A state that is emptied is exactly 0, whatever the round-off."""
+        cdef double old = self.stock[i]
+        self.stock[i] += amount
+        if run.job.domains[i] != REAL and amount < 0:
+            if self.stock[i] <= 1e-14 * fmax(old, run.get(run.job.state.start + i)):
+                self.stock[i] = 0
+
+    cdef void share_out(self, Run run, double length) noexcept nogil:
+        """The flows that touch a state share its stock by the sizes of their shocks."""
+        cdef const netc_sparse* changes = &self.changes
+        cdef int first = changes.starts[self.rate.size], row, k
+        cdef double root = sqrt(length)
+        for k in range(self.column.size):
+            self.size[first + k] = run.get(self.column.start + k) * root
+        for row in range(self.rate.size):
+            root = sqrt(self.firings[row]) if self.is_demographic else 0
+            for k in range(changes.starts[row], changes.starts[row + 1]):
+                self.size[k] = changes.values[k] * root
+        memset(self.sums, 0, run.job.state.size * sizeof(double))
+        for k in range(first + self.column.size - 1, -1, -1):
+            if self.size[k]:
+                self.sums[changes.columns[k]] += fabs(self.size[k])
+                self.share[k] = fabs(self.size[k]) / self.sums[changes.columns[k]]
+
+    cdef void shake(self, Run run, int flow, double length) noexcept nogil:
+        """One flow's shock. Its mean is 0 whatever the earlier ones did."""
+        cdef const netc_sparse* changes = &self.changes
+        cdef double room[2]  # Downwards and upwards, in standard deviations: its share,
+        cdef double whole[2]  # and all that there is.
+        cdef int tightest[2]
+        cdef double size, own, shock
+        cdef bint is_still = True
+        cdef int side, i, k
+        room[0] = room[1] = whole[0] = whole[1] = INFINITY
+        for k in range(changes.starts[flow], changes.starts[flow + 1]):
+            i, size = changes.columns[k], self.size[k]
+            is_still &= size == 0
+            if size and run.job.domains[i] != REAL:
+                side, own, size = size < 0, self.reserve(flow, k), 1 / fabs(size)
+                whole[side] = fmin(whole[side], (self.stock[i] + own) * size)
+                if (self.stock[i] * self.share[k] + own) * size < room[side]:
+                    room[side], tightest[side] = (self.stock[i] * self.share[k] + own) * size, i
+        if is_still:
+            return
+        side = room[1] < room[0]
+        shock = netc_normal(run.stream, run.stride) if room[side] > 1 else 1
+        if not fabs(shock) < room[side]:
+            shock = two_valued(run, shock * shock, room[side], whole[1 - side]) * (2 * side - 1)
+            if flow >= self.rate.size and run.get(self.pushes.start + flow - self.rate.size):
+                self.pushed += length
+                if self.pushed > 0.05 * run.get(SPAN) and self.pushed > 50 * length:
+                    run.fail(PUSHED, tightest[side], 0)
+        for k in range(changes.starts[flow], changes.starts[flow + 1]):
+            own = self.reserve(flow, k)
+            self.stock[changes.columns[k]] += own
+            self.add(run, changes.columns[k], self.size[k] * shock)
 
 
-cdef double room_for(Lane run, int flow, double direction, int needy) noexcept nogil:
-    """How far a flow can go in a direction before it empties another state."""
-    cdef const netc_sparse* changes = &run.job.flow_changes
-    cdef double room = INFINITY
-    cdef int k, state
-    for k in range(changes.starts[flow], changes.starts[flow + 1]):
-        state = changes.columns[k]
-        if state != needy and run.job.domains[state] != REAL and changes.values[k] * direction < 0:
-            room = fmin(room, run.get(run.job.next.start + state) / fabs(changes.values[k]))
-    return fmax(room, 0)
-
-
-cdef void move(Lane run, int flow, double amount) noexcept nogil:
-    cdef const netc_sparse* changes = &run.job.flow_changes
-    cdef double old, new
-    cdef int k, slot
-    for k in range(changes.starts[flow], changes.starts[flow + 1]):
-        slot = run.job.next.start + changes.columns[k]
-        old = run.get(slot)
-        new = old + changes.values[k] * amount
-        run.put(slot, 0 if fabs(new) <= 4 * DBL_EPSILON * fabs(old) else new)
-
-
-cdef void cut_short(Lane run) noexcept nogil:
-    """The last resort: as much of the whole step as leaves no state below zero."""
-    cdef double share = 1, old, new
-    cdef int state
-    for state in range(run.job.next.size):
-        old, new = run.get(run.job.state.start + state), run.get(run.job.next.start + state)
-        if is_below_zero(run, state) and -new > 1e-12 * old:
-            share = fmin(share, old / (old - new))
-    for state in range(run.job.next.size):
-        old, new = run.get(run.job.state.start + state), run.get(run.job.next.start + state)
-        run.put(run.job.next.start + state, old + share * (new - old))
-        if is_below_zero(run, state):
-            run.put(run.job.next.start + state, 0)
+cdef inline double two_valued(Run run, double variance, double near, double most) noexcept nogil:
+    """`near`, or a value down to `-most`, with a mean of 0 and as much of the variance as fits."""
+    if not near > 0:
+        return 0
+    cdef double far = fmin(variance / near, most)
+    cdef double uniform = netc_to_uniform(netc_word(run.stream, run.stride))
+    return -far if uniform * (near + far) < near else near

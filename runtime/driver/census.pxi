@@ -1,76 +1,70 @@
-# Follows one run of the SDE, to tell whether a count was too few for it while that mattered.
+# Follows one run of the SDE, to tell whether the diffusion itself differs from the jumps.
 #
-# It matters if a count reaches zero without ever being large, multiplies from a few, or is small
-# where whole numbers make a difference: in a test, or in picking pairs.
-# It does not matter that a count starts empty and is fed, or fades after a large peak.
+# The two have the same means and covariances as long as rates are linear, however small the counts.
+# They part where a few individuals multiply, where a few set off an event, and where a rate bends
+# over single individuals.
 
-cdef double FEW = 3, TROUGH = 10, REGROWN = 30
-cdef double SMALL_PEAK = 20, MODEST_PEAK = 50, MINOR_OUTBREAK = 100
-cdef double DEEP_CUT = 0.01  # Of its peak: a deficit in a state that has no demographic noise.
+cdef double FEW = 3, REGROWN = 30, FEW_FOR_AN_EVENT = 10
+cdef double BEND = 0.15  # The share of a rate's second difference that is taken for its error.
+cdef double TOLERATED = 0.02  # Of the smallest count that a row changes.
 
 
 cdef struct Count:
-    double first, peak, latest, jump
-    bint is_counted, is_tested, is_trigger, multiplies
-    bint is_alive, was_scarce, hit_zero, died, is_doubtful
+    double latest, jump
+    bint is_counted, is_trigger, multiplies
+    bint is_alive, was_scarce, is_doubtful
+
+
+cdef struct Bias:
+    # Of one row.
+    double rate, bend
+    double now, integral  # Its error, as a share of the count.
 
 
 @cython.final
 cdef class Census(Owner):
     cdef Count* each
+    cdef Bias* rows
     cdef int size
-    cdef Block feed, growth
+    cdef Block feed, growth, pairs
     cdef netc_sparse parents  # In the loops by which states multiply.
     cdef const int32_t* loops  # The number of each state's loop.
     cdef int32_t* is_robust  # By loop.
+    cdef double began, looked
 
     def __init__(self, Job job):
         described = job.program.diffusion.census
         self.feed, self.growth = job.block("feed"), job.block("growth")
+        self.pairs = job.block("pairs")
         self.size, self.parents = self.feed.size, self.matrix(described.parents)
         self.loops, self.is_robust = self.indices(described.loops), self.integers(self.size)
         self.each = <Count*>self.doubles(self.size * (sizeof(Count) // sizeof(double) + 1))
+        self.rows = <Bias*>self.doubles(self.pairs.size * sizeof(Bias) // sizeof(double))
         for i in range(self.size):
             self.each[i].is_counted = described.is_counted[i]
-            self.each[i].jump = described.jumps[i]
-            self.each[i].is_tested = described.is_tested[i]
+            self.each[i].jump = described.jumps[i] if described.is_counted[i] else 0
             self.each[i].is_trigger = described.is_trigger[i]
             self.each[i].multiplies = self.parents.starts[i] < self.parents.starts[i + 1]
 
     cdef void begin(self, Lane run) noexcept nogil:
-        cdef Count* count
         cdef int i
+        self.note_states(run)
+        self.began = self.looked = run.get(TIME)
+        memset(self.rows, 0, self.pairs.size * sizeof(Bias))
         for i in range(self.size):
-            count = &self.each[i]
-            count.first = count.peak = count.latest = run.get(run.job.state.start + i)
-            count.was_scarce = count.hit_zero = count.died = count.is_doubtful = False
-
-    cdef void note_deficits(self, Lane run) noexcept nogil:
-        """Before a step is corrected."""
-        cdef Count* count
-        cdef int i
-        for i in range(self.size):
-            count = &self.each[i]
-            count.peak = fmax(count.peak, run.get(run.job.state.start + i))
-            if not is_below_zero(run, i):
-                continue
-            if count.is_counted:
-                count.hit_zero = True
-                count.died |= count.first > 0 or count.peak >= FEW
-            else:
-                count.is_doubtful |= -run.get(run.job.next.start + i) > DEEP_CUT * count.peak
+            self.each[i].was_scarce = self.each[i].is_doubtful = False
 
     cdef void note_states(self, Lane run) noexcept nogil:
         cdef int i
         for i in range(self.size):
             self.each[i].latest = run.get(run.job.state.start + i)
-            self.each[i].peak = fmax(self.each[i].peak, self.each[i].latest)
 
     cdef void note_trigger(self) noexcept nogil:
         """A condition has turned true at the latest counts."""
         cdef int i
         for i in range(self.size):
-            self.each[i].is_doubtful |= self.each[i].is_trigger and self.each[i].latest < TROUGH
+            if self.each[i].is_trigger and self.each[i].latest < FEW_FOR_AN_EVENT:
+                self.each[i].is_doubtful = True
 
     cdef void note_event(self, Lane run) noexcept nogil:
         """What an event has restocked did not grow back by itself."""
@@ -90,25 +84,25 @@ cdef class Census(Owner):
         cdef int i
         self.note_states(run)
         for i in range(self.size):
-            self.each[i].is_alive = self.each[i].multiplies and self.level(run, i) >= self.few(i)
+            self.each[i].is_alive = self.each[i].multiplies and self.level(run, i) >= FEW
         self.find_robust_loops()
         for i in range(self.size):
             count, level = &self.each[i], self.level(run, i)
             if not (count.multiplies and count.is_counted and level > 0):
                 continue
             grows_alone = run.get(self.growth.start + i) > 0
-            if not self.is_robust[self.loops[i]] or (level < self.few(i) and grows_alone):
-                count.was_scarce |= level < self.few(i)
+            if not self.is_robust[self.loops[i]] or (level < FEW and grows_alone):
+                count.was_scarce |= level < FEW
             elif count.was_scarce and count.latest >= REGROWN:
                 count.is_doubtful = True
+        if self.pairs.size:
+            self.find_bends(run)
+            self.add_biases(run, run.get(TIME) - self.looked)
+        self.looked = run.get(TIME)
 
     cdef inline double level(self, Lane run, int i) noexcept nogil:
         """The count, and those that other states will add within one stay in it."""
         return self.each[i].latest + run.get(self.feed.start + i)
-
-    cdef inline double few(self, int i) noexcept nogil:
-        """A state that sinks this low in a trough may have sunk lower between two looks."""
-        return TROUGH if self.each[i].peak >= MINOR_OUTBREAK else FEW
 
     cdef void find_robust_loops(self) noexcept nogil:
         """Those with a cycle of states that all hold more than a few."""
@@ -126,23 +120,49 @@ cdef class Census(Owner):
         for i in range(self.size):
             self.is_robust[self.loops[i]] |= self.each[i].is_alive
 
-    cdef int end(self, Lane run, int64_t* doubts) noexcept nogil:
-        """Adds the run to the tally of each state that counts, and says for how many."""
-        cdef Count* count
-        cdef int i, found = 0
-        self.note_states(run)
-        for i in range(self.size):
-            count = &self.each[i]
-            if count.is_tested and (count.peak != count.first or count.latest != count.first):
-                count.is_doubtful |= count.peak < MODEST_PEAK
-            if count.is_counted and count.jump > FEW and count.latest != count.first:
-                count.is_doubtful |= count.peak < SMALL_PEAK * count.jump
-            if count.hit_zero:
-                count.is_doubtful |= count.peak < SMALL_PEAK
-            if count.died:
-                count.is_doubtful |= count.peak < MODEST_PEAK
-                count.is_doubtful |= count.peak < MINOR_OUTBREAK and count.multiplies
-            if count.is_doubtful and run.job.matters[i]:
-                doubts[i] += 1
-                found += 1
+    cdef void find_bends(self, Lane run) noexcept nogil:
+        """Each rate's second difference, as every count that is not empty gains one jump."""
+        cdef double rate
+        cdef int jumps, row, i
+        for jumps in range(2, -1, -1):
+            for i in range(self.size):
+                rate = jumps * fmin(self.each[i].jump, fabs(self.each[i].latest))
+                run.put(run.job.state.start + i, self.each[i].latest + rate)
+            run.evaluate(run.job.rates)
+            for row in range(self.pairs.size):
+                self.rows[row].rate = rate = run.get(run.job.rate.start + row)
+                self.rows[row].bend = rate + (
+                    0 if jumps == 2 else self.rows[row].bend - 3 * rate * (jumps == 1)
+                )
+
+    cdef void add_biases(self, Lane run, double elapsed) noexcept nogil:
+        """An error in a row's firings lasts until the row has turned the count over."""
+        cdef const netc_sparse* changes = &run.job.flow_changes
+        cdef Bias* own
+        cdef double count, error, turnover
+        cdef int row, k
+        for row in range(self.pairs.size):
+            own, count = &self.rows[row], INFINITY
+            error = BEND * fabs(own.bend) + run.get(self.pairs.start + row)
+            if not (own.now or 1e-9 * own.rate < error < INFINITY):
+                continue
+            for k in range(changes.starts[row], changes.starts[row + 1]):
+                if changes.columns[k] < self.size and run.job.matters[changes.columns[k]]:
+                    count = fmin(count, self.each[changes.columns[k]].latest / fabs(changes.values[k]))
+            turnover = elapsed / (count + 1)
+            if error < INFINITY:
+                own.now = (own.now + error * turnover) / (1 + fmax(0, own.rate) * turnover)
+            own.integral += own.now * elapsed
+
+    cdef bint end(self, Lane run, int64_t* doubts) noexcept nogil:
+        """Adds the run to the tally of each state, and then of each row, that it leaves in doubt."""
+        cdef bint is_doubtful, found = False
+        cdef int i
+        for i in range(self.size + self.pairs.size):
+            if i < self.size:
+                is_doubtful = self.each[i].is_doubtful and run.job.matters[i]
+            else:
+                is_doubtful = self.rows[i - self.size].integral > TOLERATED * (self.looked - self.began)
+            doubts[i] += is_doubtful
+            found |= is_doubtful
         return found

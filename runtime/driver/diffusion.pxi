@@ -1,34 +1,40 @@
-# Runs of the SDE. Now and then a run is inspected: is its step short enough, are its counts enough?
+# Runs of the SDE. The kernel takes their steps, except near zero. Now and then a run is inspected:
+# is its step short enough, is a threshold near, are its counts enough?
 
 cdef enum:
     WATCH_EVERY = 32  # Steps, in the runs that are watched.
     ADAPT_EVERY = 128  # Steps, in all runs whose step netc chose.
+    OWN_STEPS = 64  # Those that a run takes near zero before the other lanes have their turn.
 
 cdef double AIM = 0.02, TOO_LONG = 0.05, HURRIED = 0.2  # The step times the fastest rate.
+cdef double STEEP = 0.01  # Of the traffic over a threshold: a drift that single jumps must beat.
 
 
 @cython.final
 cdef class EulerMaruyama(Stepping):
     cdef double plain_until  # Before this time, an output needs only the states to be written.
     cdef double dt, fresh_rate
-    cdef netc_tape inspection
-    cdef Block peak, flips
+    cdef double cautious_dt  # Short enough not to cross the threshold of an event unseen.
+    cdef netc_tape inspection, approach
+    cdef Block peak, against
+    cdef Boundary boundary
     cdef Census census
-    cdef bint is_watched, is_new, is_hurried, is_fickle
+    cdef bint is_watched, is_new, is_hurried, is_fickle, is_near_zero, has_conditions
     cdef const int32_t* is_noisy  # For each event: whether its condition reads a count.
     cdef const int32_t* is_idempotent
-    cdef double looks
     cdef double steps, steps_left  # Taken up to the last attention, and LEFT at that time.
-    cdef double next_look, next_adaptation  # In steps.
+    cdef double next_look, next_adaptation, next_approach  # In steps.
 
     def __init__(self, Job job, frame, int lane):
         super().__init__(job, frame, lane)
-        self.inspection, self.census = job.tape("inspect"), Census(job)
-        self.peak, self.flips = job.block("peak"), job.block("flips")
+        self.inspection, self.approach = job.tape("inspect"), job.tape("approach")
+        self.boundary, self.census = Boundary(job), Census(job)
+        self.peak, self.against = job.block("peak"), job.block("against")
         facts = job.program.diffusion.census
         self.is_noisy = <int32_t*>job._keep(facts.noisy_events, np.int32)
         self.is_idempotent = <int32_t*>job._keep(facts.idempotent_events, np.int32)
-        self.allows_negative = not any(facts.is_counted)
+        self.allows_negative = not self.boundary.is_demographic
+        self.has_conditions = not all([event.timed for event in job.program.events])
 
     cdef void start(self, Py_ssize_t index) noexcept nogil:
         cdef int64_t number = self.job.first_run + index
@@ -40,11 +46,12 @@ cdef class EulerMaruyama(Stepping):
             self.is_watched = number < 256 or number % 7 == 0
         else:
             self.is_watched = number < 64 or number % 61 == 0
-        self.dt, self.is_new, self.is_hurried = self.job.dt, True, False
-        self.steps = self.steps_left = self.looks = 0
-        self.is_fickle = False
+        self.dt, self.cautious_dt, self.is_new = self.job.dt, INFINITY, True
+        self.is_hurried = self.is_fickle = self.is_near_zero = False
+        self.steps = self.steps_left = self.boundary.pushed = 0
         self.next_look = WATCH_EVERY if self.is_watched else INFINITY
         self.next_adaptation = ADAPT_EVERY if self.job.chose_dt else INFINITY
+        self.next_approach = 0 if self.job.chose_dt and self.approach.length else INFINITY
         for i in range(self.peak.size):
             self.put(self.peak.start + i, 0)
         self.put(CHANCE, 0.5)  # For `would_act`, before any event has drawn.
@@ -52,11 +59,14 @@ cdef class EulerMaruyama(Stepping):
 
     cdef void end(self, Tally* tally) noexcept nogil:
         tally.hurried += self.is_hurried
-        if self.is_watched and not self.is_new:
+        if self.is_watched and not self.is_new and not self.failure:
             tally.watched += 1
-            # A run that rides a threshold finds a test changed at about every other look.
-            tally.fickle += self.is_fickle or self.get(self.flips.start) > 4 + 0.1 * self.looks
-            tally.scarce += self.census.end(self, tally.doubts) > 0
+            tally.fickle += self.is_fickle
+            tally.scarce += self.census.end(self, tally.doubts)
+        self.is_new = True
+
+    cdef inline double next_check(self) noexcept nogil:
+        return fmin(fmin(self.next_look, self.next_adaptation), self.next_approach)
 
     cdef void plan(self, bint disturbed) noexcept nogil:
         if self.is_watched and self.is_new:
@@ -68,18 +78,16 @@ cdef class EulerMaruyama(Stepping):
             self.inspect(self.job.chose_dt, True)
         elif self.steps >= fmin(self.next_look, self.next_adaptation):
             self.inspect(self.steps >= self.next_adaptation, False)
+        if self.steps >= self.next_approach or (disturbed and self.next_approach < INFINITY):
+            self.slow_down()
         self.is_new = False
         self.plain_until = self.get(TIME) if self.job.observe.length else fmin(self.barrier, self.job.end)
         self.divide(self.get(TIME))
 
     cdef void inspect(self, bint adapts, bint is_fresh) noexcept nogil:
         """`is_fresh` says that no step has been taken at these rates yet."""
-        cdef double rate
         self.evaluate(self.inspection)
-        if not self.looks:
-            self.put(self.flips.start, 0)  # The tests were those of another run.
-        self.looks += 1
-        rate = self.get(ANSWER)
+        cdef double rate = self.get(ANSWER)
         if rate * self.get(STEP) > HURRIED and not is_fresh:
             self.is_hurried, self.fastest = True, fmax(self.fastest, rate)
         self.fresh_rate = rate
@@ -93,32 +101,43 @@ cdef class EulerMaruyama(Stepping):
             self.next_look = self.steps + WATCH_EVERY
             self.census.look(self)
 
+    cdef void slow_down(self) noexcept nogil:
+        """Steps shrink as a threshold comes near, so a time of first passage needs no fine dt."""
+        self.evaluate(self.approach)
+        cdef double elapsed = self.get(TIME) - self.job.start
+        cdef double least = fmax(fmin(1e-3 * self.dt, 1e-5 * elapsed), 1e-9 * self.dt)
+        cdef double safe = fmax(self.get(ANSWER), fmax(least, 1e-13 * fabs(self.get(DUE))))
+        cdef double old = fmin(self.cautious_dt, self.dt)
+        if safe < old or (old < self.dt and safe > 8 * old):
+            self.cautious_dt = safe / 2
+            self.put(LEFT, 0)
+        self.next_approach = self.steps + fmin(ADAPT_EVERY, floor(safe / fmin(self.cautious_dt, self.dt)))
+
     cdef inline void divide(self, double time) noexcept nogil:
-        if not self.cut(time, self.dt):
+        if not self.cut(time, fmin(self.dt, self.cautious_dt)):
             return
         cdef double steps = self.get(LEFT)
         if self.fresh_rate * self.get(STEP) > HURRIED:
             self.is_hurried, self.fastest = True, fmax(self.fastest, self.fresh_rate)
         self.fresh_rate, self.steps_left = 0, steps
-        self.put(PAUSE, fmax(0, steps + self.steps - fmin(self.next_look, self.next_adaptation)))
+        self.put(PAUSE, steps if self.is_near_zero else fmax(0, steps + self.steps - self.next_check()))
 
     cdef void attend(self) noexcept nogil:
         cdef int offender
+        cdef bint is_usual = not (self.get(ALERT) or self.is_near_zero)
         self.steps += self.steps_left - self.get(LEFT)
-        if not (
-            self.get(ALERT)
-            or self.get(NEXT_TIME) >= self.plain_until
-            or self.steps >= fmin(self.next_look, self.next_adaptation)
-        ):
+        if is_usual and self.get(NEXT_TIME) < self.plain_until and self.steps < self.next_check():
             # Just an output of states, which is by far the commonest case.
             self.write(self.frame + (self.job.next.start - self.job.state.start) * self.stride)
             self.divide(self.get(NEXT_TIME))
             return
-        if self.get(ALERT):
-            if not self.rates_are_valid(self.get(TIME)):
+        if not is_usual:
+            if not self.boundary.read_rates(self):
                 return
-            if self.first_offender(self.job.next) >= 0:
-                self.correct()
+            if self.is_near_zero or self.get(REACH):
+                self.step_near_zero()
+            if self.failure:
+                return
         # An infinity raises no alert by itself, but it stays, so the look at the end finds it.
         offender = self.first_offender(self.job.next)
         if offender >= 0:
@@ -127,9 +146,57 @@ cdef class EulerMaruyama(Stepping):
         self.accept()
         if self.is_watched:
             self.census.note_states(self)
-            if self.get(ALERT):
+            if not is_usual and self.has_conditions:
                 self.look_at_conditions()
         self.arrive()
+
+    cdef void step_near_zero(self) noexcept nogil:
+        """Takes the kernel's last step anew, and more while the run stays near zero.
+
+        The kernel drops a shock if either it or its opposite reaches zero, so those that it keeps
+        have a mean of 0.
+        """
+        cdef double length = self.get(STEP), left = self.get(LEFT)
+        cdef int taken = 0
+        # A step that overshoots zero may have become unstable.
+        if self.job.chose_dt and not self.is_near_zero:
+            self.next_adaptation = fmin(self.next_adaptation, self.steps + 8)
+        while True:
+            self.boundary.step(self, length)
+            taken += 1
+            if self.failure:
+                return
+            self.put(TIME, self.get(DUE) - left * length)
+            self.is_near_zero = True
+            if left <= 0 or self.steps >= self.next_check() or taken == OWN_STEPS:
+                break
+            if self.has_conditions and self.has_changed_a_condition():
+                break
+            if self.first_offender(self.job.state) >= 0:
+                break
+            if not self.boundary.read_rates(self):
+                return
+            if not self.boundary.is_near(self, length):
+                self.is_near_zero = False
+                break
+            left, self.steps = left - 1, self.steps + 1
+        if self.is_near_zero and taken == 1:  # It may never get to look otherwise.
+            self.evaluate(self.job.flows)
+            self.is_near_zero = self.boundary.is_near(self, length)
+        self.corrections += taken
+        self.own_steps += taken - 1
+        self.steps_before += taken - 1
+        self.put(LEFT, left)
+        self.put(NEXT_TIME, self.get(TIME))
+        self.copy(self.job.state, self.job.next)
+
+    cdef bint has_changed_a_condition(self) noexcept nogil:
+        cdef int e
+        self.evaluate(self.job.triggers)
+        for e in range(self.job.event_count):
+            if self.get(self.job.is_true.start + e) != self.get(self.job.was_true.start + e):
+                return True
+        return False
 
     cdef void look_at_conditions(self) noexcept nogil:
         cdef double change
@@ -141,31 +208,12 @@ cdef class EulerMaruyama(Stepping):
             if change > 0:
                 self.census.note_trigger()
                 matters = self.is_noisy[e] and (not self.job.events[e].size or self.would_act(e))
-                if matters and self.drifts_back(e):
-                    self.is_fickle = True
+                if matters and self.against.size:
+                    self.evaluate(self.approach)
+                    self.is_fickle |= self.get(self.against.start + e) > STEEP
             elif change < 0 and self.is_noisy[e] and self.would_act(e):
                 # Whether noise turns it true again at once is a matter of single individuals.
                 self.is_fickle = True
-
-    cdef bint drifts_back(self, int e) noexcept nogil:
-        """Whether one step of the drift would undo a condition that has just turned true.
-
-        That happens about as often as such a crossing is missed between two steps.
-        """
-        cdef const netc_sparse* flows = &self.job.flows_by_state
-        cdef double value
-        cdef int i, k
-        self.evaluate(self.job.flows)
-        for i in range(flows.size):
-            value = self.get(self.job.state.start + i)
-            for k in range(flows.starts[i], flows.starts[i + 1]):
-                value += flows.values[k] * self.get(self.job.flow.start + flows.columns[k])
-            self.put(self.job.state.start + i, value)
-        self.evaluate(self.job.triggers)
-        cdef bint is_undone = not self.get(self.job.is_true.start + e)
-        self.copy(self.job.next, self.job.state)
-        self.evaluate(self.job.triggers)
-        return is_undone
 
     cdef bint would_act(self, int e) noexcept nogil:
         """Whether firing an event now would change anything that it is not about to change."""
@@ -179,13 +227,3 @@ cdef class EulerMaruyama(Stepping):
             if self.get(self.job.value.start + i) != self.get(event.targets[i]):
                 return True
         return False
-
-    cdef void correct(self) noexcept nogil:
-        self.corrections += 1
-        if self.is_watched:
-            self.census.note_deficits(self)
-            self.next_look = fmin(self.next_look, self.steps + 4)
-        # A step that overshoots zero may have become unstable.
-        if self.job.chose_dt:
-            self.next_adaptation = fmin(self.next_adaptation, self.steps + 8)
-        keep_above_zero(self)

@@ -31,6 +31,7 @@ cpdef enum Slot:
     LEAST_WORTH  # and those below which exact jumps are cheaper.
     HASTE  # The leap's length, over the one that its rates allow,
     MOST_HASTE  # and the ratio that the driver wants to hear of.
+    REACH  # The SDE's shock, or its opposite, would take a state below zero.
     CHANCE  # A new uniform for each firing of an event.
 
 
@@ -51,6 +52,7 @@ cpdef enum Failure:
     POLE
     CHATTERING
     CRAWLING
+    PUSHED
     GIVEN_UP  # By the caller, who knows why.
 
 
@@ -86,13 +88,13 @@ def evaluate(code, double[:, ::1] frame):
 cdef class Job(Owner):
     cdef object program, outcome
     cdef netc_tape constants, rates, flows, schedule, triggers, observe, steady, same, window, review
-    cdef Block state, next, rate, flow, spread, share, mark, was_true, is_true, delay, timing, value
+    cdef Block state, next, rate, flow, mark, was_true, is_true, delay, timing, value
     cdef Block priority, since, observed
     cdef bint draws
     cdef Event* events
     cdef int event_count
     cdef bint switches_are_shared, switches_use_state, thins
-    cdef netc_sparse flow_changes, flows_by_state
+    cdef netc_sparse flow_changes
     cdef const int32_t* domains
 
     cdef const int32_t* input_slots
@@ -140,7 +142,6 @@ cdef class Job(Owner):
         self.thins = self.window.length > 0
         if program.diffusion is not None:
             self.flow_changes = self.matrix(program.diffusion.flow_changes)
-            self.flows_by_state = self.matrix(program.diffusion.flows_by_state)
         self.domains = <int32_t*>self._keep(program.domains, np.int32)
 
         self.input_slots = <int32_t*>self._keep(request.input_slots, np.int32)
@@ -208,8 +209,7 @@ cdef class Job(Owner):
     cdef _read_blocks(self):
         self.state, self.next, self.mark = self.block("state"), self.block("next"), self.block("mark")
         self.rate, self.flow = self.block("rate"), self.block("flow")
-        self.share = self.block("share")
-        self.spread, self.value = self.block("spread"), self.block("value")
+        self.value = self.block("value")
         self.was_true, self.is_true = self.block("was_true"), self.block("is_true")
         self.delay, self.timing = self.block("delay"), self.block("timing")
         self.priority = self.block("priority")

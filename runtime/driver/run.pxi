@@ -3,7 +3,7 @@
 cdef struct Tally:
     # Of a worker's runs.
     int64_t watched, scarce, fickle, hurried
-    int64_t* doubts  # For each state, the watched runs in which it was too few.
+    int64_t* doubts  # For each state and then each row, the watched runs that it left in doubt.
 
 
 cdef class Run(Recorded):
@@ -13,6 +13,7 @@ cdef class Run(Recorded):
     cdef bint allows_negative  # Without demographic noise, a rate is only a term of the drift.
     cdef bint hands_over  # It is to go on by the other of exact jumps and leaps.
     cdef const double* handed  # The record of such a run, while it starts here.
+    cdef int64_t own_steps  # Taken while it was attended to, and not yet counted towards a pause.
     cdef readonly int64_t corrections
     cdef readonly double fastest, shortest  # A rate too fast for its step, and a step that was cut.
 

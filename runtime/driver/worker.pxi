@@ -72,7 +72,7 @@ cdef class Worker(Owner):
         self.batch.pause_at, self.has_new_runs = self.pause_every, True
         self.last_new_run = job.runs
         self.inbox, self.outbox = &self.shelves[0], &self.shelves[1]
-        self.counts.doubts = <int64_t*>self.doubles(job.state.size)
+        self.counts.doubts = <int64_t*>self.doubles(job.state.size + job.rate.size)
         run_type = globals()[program.run]
         self.runs = [run_type(job, frame, lane) for lane in range(lanes)]
         for lane, run in enumerate(self.runs):
@@ -123,7 +123,7 @@ cdef class Worker(Owner):
 
     @property
     def tally(self):
-        states = self.job.state.size if self.counts.scarce else 0
+        states = self.job.state.size + self.job.rate.size if self.counts.scarce else 0
         doubts = [self.counts.doubts[i] for i in range(states)]
         return {
             "watched": self.counts.watched,
@@ -182,6 +182,8 @@ cdef class Worker(Owner):
                 lane = netc_lowest_bit(attention)
                 attention &= attention - 1
                 (<Run>self.lanes[lane]).attend()
+                self.batch.pause_at -= (<Run>self.lanes[lane]).own_steps
+                (<Run>self.lanes[lane]).own_steps = 0
                 if self.has_left(lane):
                     self.refill(lane)
             if self.batch.steps >= self.batch.pause_at:

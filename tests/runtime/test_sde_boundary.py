@@ -1,5 +1,7 @@
 """The SDE at zero, its step, and its warnings."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -35,36 +37,118 @@ def test_the_process_of_cox_ingersoll_and_ross(inflow):
     assert stats.kstest(final / scale, stats.ncx2(4 * inflow, np.exp(-2) / scale).cdf).pvalue > P
 
 
-@quiet_boundary
-def test_a_corrected_step_keeps_its_shock():
-    """W is the Wiener process itself. X is W held above zero, so it is W less W's lowest value."""
-    subject = model("X = 0, W = 1000", "-> X | a; -> W | a", parameters="a = 0", noise="a | 1")
-    result = run(subject, np.arange(201) / 100, SDE, dt=0.01, runs=50, noise="environmental")
-    wiener = result["W"].values - 1000
-    assert result.attrs["corrected_steps"] > 200
-    np.testing.assert_allclose(result["X"], wiener - np.minimum.accumulate(wiener, 1), atol=1e-9)
+@pytest.mark.parametrize("dt", [None, 0.02, 0.002])
+def test_a_gene_that_rests_near_zero_has_the_moments_of_the_jumps(dt):
+    """Its law is Poisson's, and each row fires at its rate."""
+    subject = model("X = 0", "on: -> X | 0.3; X -> | X", observe="made = count(on)")
+    result = run(subject, [0, 3], SDE, runs=6000, dt=dt)
+    assert result["X"].min() == 0
+    for name, expected in (("X", 0.3 * -np.expm1(-3)), ("made", 0.9)):
+        assert_mean(last(result, name), expected)
+        assert_variance(last(result, name), expected)
 
 
-@quiet_boundary
-def test_strong_convergence_through_the_boundary():
-    """Against a path 64 times finer than the finest, over the same Wiener process."""
-    subject = model(
-        "X = 0.5, W = 1000",
-        "-> X | 0.3 + a * sqrt(X); X -> | X; -> W | a",
-        parameters="a = 0",
-        noise="a | 1",
-    )
-    rng, errors, counts = np.random.default_rng(0), [], [8, 32, 128]
-    for count in counts:
-        times = np.arange(count + 1) / count
-        result = run(subject, times, SDE, dt=1 / count, runs=1000, noise="environmental")
-        fine, pieces = np.full(1000, 0.5), 8192 // count
-        for shock in np.diff(result["W"].values).T:
-            bridge = rng.normal(0, 8192**-0.5, (pieces, 1000))
-            for piece in bridge - bridge.mean(axis=0) + shock / pieces:
-                fine = np.maximum(fine + (0.3 - fine) / 8192 + np.sqrt(fine) * piece, 0)
-        errors.append(np.abs(last(result, "X") - fine).mean())
-    assert 0.35 < -np.polyfit(np.log(counts), np.log(errors), 1)[0] < 0.8
+@pytest.mark.parametrize("dt", [None, 1e-4])
+def test_a_saturated_enzyme_makes_what_it_can(dt):
+    rows = "E + S -> C | E * S; C -> E + S | C; C -> E + P | C"
+    result = run(model("E = 20, S = 500, C = 0, P = 0", rows), [0, 1], SDE, runs=150, dt=dt)
+    assert_mean(last(result, "P"), 20, bias=0.15)  # A free enzyme waits 1/480 of the time.
+    np.testing.assert_allclose(result["E"] + result["C"], 20, atol=1e-9)
+
+
+def test_a_queue_is_as_long_as_under_the_jumps():
+    """Its service does not slow as it empties. M/M/1 has a mean of load / (1 - load)."""
+    result = run(model("X = 0", "-> X | 3; X -> | 6"), [0, 10], SDE, runs=3000)
+    assert_mean(last(result, "X"), 1, bias=0.03)
+
+
+def test_a_drift_takes_no_more_than_there_is():
+    subject = model("A = 1, B = 0", "-> A | 1; A -> B | 5")
+    result = run(subject, [0, 2], SDE, noise="environmental", dt=0.1)
+    assert last(result, "A") + last(result, "B") == pytest.approx(3)
+    assert 0 <= last(result, "A") <= 0.1
+
+
+def test_noise_on_a_rate_keeps_its_mean_at_an_empty_state():
+    subject = model("I = 9, R = 0", "I -> R | g * I", parameters="g = 0.1", noise="g | 0.2")
+    result = run(subject, [0, 2], SDE, runs=3000, noise="environmental")
+    assert_mean(last(result, "R"), 9 * -np.expm1(-0.2))
+
+
+def random_network(seed, scale, bends):
+    """A cascade that is fed at its top, with some rows that are not linear."""
+    rng = np.random.default_rng(seed)
+    names, rows = [f"X{i}" for i in range(rng.integers(2, 5))], []
+
+    def k():
+        return round(10 ** rng.uniform(-0.5, 0.5), 2)
+
+    for name, other in zip(names, [*names[1:], ""], strict=True):
+        rows.append(f"{name} -> {other} | {k()} * {name}")
+    a, b = rng.choice(names, 2, replace=False)
+    rows += [f"-> X0 | {k() * scale / 3}", f"{a} -> {a} + 2 {b} | {k() / 20} * {a}"]
+    for _ in range(bends):
+        a, b = rng.choice(names, 2, replace=False)
+        kinds = [
+            f"{a} + {b} -> | {k() / scale} * {a} * {b}",
+            f"2 {a} -> {b} | mass_action({k() / scale})",
+            f"{a} -> {b} | {k() * scale} * {a} / ({k() * scale} + {a})",
+            f"-> {b} | {k() * scale} / (1 + ({a} / {k() * scale})^2)",
+        ]
+        rows.append(rng.choice(kinds))
+    return model(", ".join(f"{n} = {rng.choice([0, 1]) * scale}" for n in names), ";".join(rows))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_networks_of_first_order_have_the_means_of_the_ode(seed):
+    subject = random_network(seed, 1, 0)
+    found, expected = run(subject, [0, 3], SDE, runs=1500), subject.simulate([0, 3])
+    assert found.attrs["corrected_steps"] > 0.2 * found.attrs["steps"]
+    for name in subject.states:
+        assert_mean(last(found, name), last(expected, name))
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 40))]
+)
+def test_other_networks_have_the_means_of_the_jumps_or_say_so(seed):
+    scale = [1, 5, 30, 300][seed % 4]
+    subject = random_network(seed, scale, 2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = run(subject, [0, 3], SDE, runs=1500)
+    assert all("diffusion differs" in str(warning.message) for warning in caught)
+    assert not caught or scale < 300
+    exact = run(subject, [0, 3], "gillespie", runs=1500)
+    for name in () if caught else subject.states:
+        expected = last(exact, name).mean()
+        assert_mean(last(found, name) - last(exact, name), 0, bias=0.03 * expected)
+
+
+@pytest.mark.parametrize("until", [10, 1e3, 1e6])
+def test_a_time_of_first_passage_does_not_rest_on_the_horizon(until):
+    """It has Erlang's law, whether a stop or an event marks it."""
+    stopped = run(model("X = 0", "-> X | 200"), until, SDE, runs=2000, stop="X >= 1000")
+    marked = model("X = 0, T = 0", "-> X | 200", events="when X >= 1000 and T == 0: T = t")
+    for times in (stopped["stop_time"].values, last(run(marked, until, SDE, runs=2000), "T")):
+        assert_mean(times, 5)
+        assert_variance(times, 0.025)
+
+
+@pytest.mark.parametrize("until", [1e2, 1e5])
+def test_noise_alone_reaches_a_threshold_in_time(until):
+    """Brownian motion leaves (-1, 2) after a mean time of 2."""
+    subject = model("X = 100", "-> X | 0", noise="X | 1")
+    options = {"runs": 3000, "noise": "environmental", "stop": "X < 99 or X > 102"}
+    assert_mean(run(subject, until, SDE, **options)["stop_time"].values, 2, bias=0.02)
+
+
+@pytest.mark.parametrize(
+    "rows", ["S -> I | 3e-7 * S * I; I -> | 0.1 * I", "-> I | 1e4 * (1 + sin(t))"]
+)
+def test_a_distant_horizon_does_not_coarsen_the_step(rows):
+    simulator = model("S = 1e6, I = 1000", rows)._simulator
+    near, far = (simulator.plan(until, method=SDE).dt for until in (200, 2e5))
+    assert far <= 2.5 * near
 
 
 def seir(infected):
@@ -86,13 +170,11 @@ IMPORTED = model("I = 0", "-> I | 0.05; I -> 2 I | I * (I < 1e4); I -> | 0.5 * I
 @pytest.mark.parametrize(
     ("subject", "times", "name"),
     [
-        (CRITICAL, [0, 5], "X"),
         (CRITICAL, [0, 5, 50, 500], "X"),
         (CHOLERA, 365, "I"),
         (seir(1), [0, 400], "I"),
         (TROUGH, [0, 600], "I"),
         (IMPORTED, [0, 300], "I"),
-        (model("X = 1", "-> X | 1; X -> | X"), 20, "X"),
     ],
 )
 def test_counts_that_are_too_few_bring_a_warning(subject, times, name):
@@ -117,23 +199,17 @@ def test_a_stop_at_a_small_count_brings_one():
         run(model("X = 1e4", "X -> | X"), 30, SDE, runs=50, stop="X < 1")
 
 
-def test_a_small_count_that_nothing_reads_needs_none():
-    subject = model("X = 1000, D = 0", "-> X | 1000; X -> | X; X -> D | 1e-4 * X")
-    run(subject, 10, SDE, runs=50, record=["X"])
-    with pytest.warns(netc.AccuracyWarning, match="counts of D were"):
+def test_pairs_of_a_small_count_bring_one():
+    subject = model("X = 1000, D = 3", "-> X | 1000; X -> | X; -> D | 3; 2 D -> | mass_action(0)")
+    run(subject, 10, SDE, runs=50)
+    subject = model("X = 1000, D = 3", "-> X | 1000; X -> | X; -> D | 3; 2 D -> | mass_action(1)")
+    with pytest.warns(netc.AccuracyWarning, match=r"row 4 \(2 D ->\).*diffusion differs"):
         run(subject, 10, SDE, runs=50)
 
 
-def test_noise_that_pushes_a_state_below_zero_brings_one():
-    with pytest.warns(netc.AccuracyWarning, match="took X well below zero"):
-        run(
-            model("X = 1", "X -> | X", noise="X | 1"),
-            5,
-            SDE,
-            dt=0.01,
-            runs=50,
-            noise="environmental",
-        )
+def test_noise_that_keeps_pushing_a_state_below_zero_is_refused():
+    with pytest.raises(netc.SimulationError, match="noise on X has long been pushing"):
+        run(model("X = 1", "X -> | X", noise="X | 1"), 5, SDE, runs=50, noise="environmental")
 
 
 RAISED = model(
@@ -202,7 +278,7 @@ def test_a_chosen_step_does_not_feed_an_oscillation():
     [
         ("-> X | 100", {"events": "when X > 1250 after 4: k = 2 * k"}, {}),
         ("-> X | 1000; X -> | X", {}, {"stop": "X >= 1080"}),
-        ("-> 500 X | 2; X -> | X", {}, {}),
+        ("-> 500 X | 2; X -> | X^2 / 1000", {}, {}),
     ],
 )
 def test_a_repeated_event_a_rare_crossing_and_a_burst_bring_a_warning(rows, sections, options):

@@ -1,0 +1,75 @@
+"""How near a run of the SDE is to setting off an event: see `slow_down` in `diffusion.pxi`."""
+
+import math
+
+from netc.compiler.graph.derivatives import gradients
+from netc.compiler.graph.nodes import STATE, Node, below
+from netc.compiler.steps.workspace import Workspace
+from netc.runtime._core import Slot
+
+_SHARE_OF_DISTANCE = 0.5  # That the drift covers in the safe time.
+_DEVIATIONS = 4.0  # Of the noise in that time, which the distance must hold.
+
+
+def add_tape(space: Workspace) -> None:
+    """ANSWER is a time within which no condition is likely to turn true.
+
+    "against" has, for each event's nearest threshold, the drift back to it as a share of all the
+    rows' traffic over it.
+    """
+    graph, network, point = space.graph, space.network, space.now
+    rows_of: dict[int, list[tuple[int, float]]] = {}
+    for row, change in enumerate(network.tallied_changes):
+        for state, amount in change.items():
+            rows_of.setdefault(state, []).append((row, amount))
+    noise, never = space.variant.noise, graph.number(math.inf)
+    variables = [*space.state, space.control[Slot.TIME]]
+
+    def measure(gap: Node) -> tuple[Node, Node]:
+        (slopes,) = gradients([gap], variables)
+        terms: dict[int, list[tuple[float, Node]]] = {}
+        for state, slope in slopes.items():
+            for row, amount in rows_of.get(state, ()):
+                terms.setdefault(row, []).append((amount, slope))
+        moves = [(graph.combination(own), point.rates[row]) for row, own in terms.items()]
+        drift = graph.sum([slopes.get(space.size, graph.zero), *(a * rate for a, rate in moves)])
+        squares = [a * a * rate for a, rate in moves if noise != "environmental"]
+        for column in point.noise_columns if noise != "demographic" else ():
+            size = graph.sum(slopes[state] * column[state] for state in column if state in slopes)
+            squares.append(size * size)
+        by_drift = (gap * drift < 0.0).select(-_SHARE_OF_DISTANCE * gap / drift, never)
+        variance = _DEVIATIONS**2 * graph.sum(squares)
+        by_noise = (variance > 0.0).select(gap * gap / variance, never)
+        back = (gap < 0.0).select(drift, -drift)
+        traffic = graph.sum((a * rate).call("abs") for a, rate in moves)
+        # A step of many individuals misses as many crossings as a jump of that size would.
+        stride = (traffic * space.control[Slot.STEP]).call("sqrt").call("max", 1.0)
+        return by_drift.call("min", by_noise), back * stride / (traffic + 1e-300)
+
+    least, against = never, []
+    for condition, was_true in zip(space.conditions(point), space.was_true, strict=True):
+        nearest, share = never, graph.zero
+        for gap in _gaps(condition, space.state):
+            safe, back = measure(gap)
+            nearest, share = (
+                (safe < nearest).select(safe, nearest),
+                (safe < nearest).select(back, share),
+            )
+        least = least.call("min", graph.truth(was_true).select(never, nearest))
+        against.append(share)
+    if any(share is not graph.zero for share in against):
+        answer = (Slot.ANSWER, least)
+        space.driver_tapes["approach"] = [answer, *space.frame.assign("against", against)]
+
+
+def _gaps(condition: Node, states: list[Node]) -> list[Node]:
+    """The differences whose signs it rests on. The boundary sees to a state's own zero."""
+    tests = (
+        n for n in below([condition], lambda n: n.traits & STATE) if n.operation in ("lt", "le")
+    )
+    sides = (test.arguments for test in tests)
+    return [
+        a - b
+        for a, b in sides
+        if not ((a.literal == 0 and b in states) or (b.literal == 0 and a in states))
+    ]
