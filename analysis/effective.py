@@ -57,7 +57,7 @@ def effective_r(
     scenario = swept if swept in model._network.scenarios else result.attrs.get("scenario")
     given = _given(model._network, result)
     simulator = Task.of(model, scenario, None, list(given)).simulator
-    system = System(simulator.numeric, start=float(result["time"].min()))
+    system = System(simulator.numeric, start=float(result["time"].min()), use="effective_r")
     names = list(system.diseases) if disease is None else [system.disease(disease)]
     values = _columns(system.network, result, _needed(system))
     values = given | _assigned(model, simulator, result, given, values) | values
@@ -156,7 +156,7 @@ def _assigned(
 ) -> dict[str, xr.DataArray]:
     """The course of the parameters that events set, where the result has not recorded it."""
     network, about = simulator.network, result.attrs
-    system = System(simulator.numeric, start=float(result["time"].min()))
+    system = System(simulator.numeric, start=float(result["time"].min()), use="effective_r")
     if not (names := [name for name in _needed(system) if name not in known]):
         return {}
     events = tuple(

@@ -9,6 +9,7 @@ from netc.analysis import rest
 from netc.analysis.display import Block, PrintableMapping, figure
 from netc.analysis.generations import Generation, upstream
 from netc.analysis.system import System
+from netc.compiler.model import support
 
 
 class Extinction(PrintableMapping[float]):
@@ -24,6 +25,7 @@ class Extinction(PrintableMapping[float]):
 
 
 def extinction(system: System, disease: str | None) -> Extinction:
+    support.require(system.network, "extinction")
     name, free = system.disease(disease), rest.disease_free(system)
     generation = Generation.of(system, name, free.state, free.changes)
     generation.caution_of_table(only_new=False)

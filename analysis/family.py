@@ -14,10 +14,9 @@ from netc.analysis.system import Mask, System, finite
 from netc.compiler.checking.values import ranges
 from netc.compiler.graph.numeric import Matrix
 from netc.compiler.model.expression import Call, walk
+from netc.compiler.model.functions import NOT_SMOOTH
 from netc.runtime.program import Floats
 from netc.simulation import inputs
-
-_KINKS = {"min", "max", "abs", "if", "floor", "ceil", "round", "sign", "lt", "le", "gt", "ge"}
 
 
 @contextmanager
@@ -135,7 +134,7 @@ class Family:
             part
             for expression in (*rates, *values)
             for part in walk(expression)
-            if isinstance(part, Call) and part[0] in _KINKS
+            if isinstance(part, Call) and part[0] in NOT_SMOOTH
         )
         moving = network.needed_by(kinks)
         return self.reaches(moving) or not set(self.system.names).isdisjoint(moving)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from netc._errors import AccuracyWarning, AnalysisError
+from netc.compiler.model import support
 from netc.compiler.model.network import family
 from netc.compiler.model.options import checked
 from netc.compiler.steps.extensions import Covariance
@@ -25,18 +26,7 @@ def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Da
         raise AnalysisError(
             f"the linear noise approximation takes at most {_LARGEST} states; use summarize"
         )
-    for event in network.events:
-        if event.draws:
-            raise AnalysisError(
-                f"the event on line {event.line} draws at random, which the linear noise "
-                "approximation leaves out. Simulate an ensemble."
-            )
-        used = network.needed_by(event.expressions()) + [name for name, _ in event.assignments]
-        if not event.assignments or not network.state_index.keys().isdisjoint(used):
-            raise AnalysisError(
-                f"the event on line {event.line} reads or sets a state, and the linear noise "
-                "approximation follows only events on parameters and time. Simulate an ensemble."
-            )
+    support.require(network, "lna")
     plan = simulator.plan(
         times, method="ode", record=list(dict.fromkeys(map(family, states))), **arguments
     )

@@ -9,6 +9,7 @@ from netc.analysis import rest
 from netc.analysis.display import Block, PrintableMapping, figure
 from netc.analysis.generations import Generation, components
 from netc.analysis.system import System
+from netc.compiler.model import support
 from netc.runtime.program import Floats
 
 _PATHS = 256
@@ -32,6 +33,7 @@ class NoiseThresholds(PrintableMapping[NoiseThreshold]):
 
 
 def noise_threshold(system: System) -> NoiseThresholds:
+    support.require(system.network, "noise_threshold")
     free, numeric = rest.disease_free(system), system.numeric
     point, noises = system.point(free.state), []
     for column in numeric.at.noise_columns:

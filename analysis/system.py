@@ -11,6 +11,7 @@ from scipy.linalg import null_space
 
 from netc._errors import AccuracyWarning, AnalysisError, UsageError, unknown
 from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model import support
 from netc.compiler.model.expression import TIME
 from netc.runtime.program import Floats
 from netc.simulation import inputs
@@ -32,9 +33,11 @@ class System:
         params: inputs.Values | None = None,
         initial: inputs.Values | None = None,
         start: float | None = None,
+        use: str = "periodic_r0",
     ) -> None:
-        """An analysis that follows time and events itself says when it starts."""
+        """An analysis that follows time and events itself says when it starts, and its `use`."""
         self.numeric, self.network, self.size = numeric, numeric.network, numeric.size
+        support.require(self.network, "steady_state" if start is None else use)
         if not 0 < self.size <= LARGEST:
             raise AnalysisError(
                 f"analysis takes 1 to {LARGEST:,} states, and this model has {self.size:,}"

@@ -141,6 +141,13 @@ class Code(Enum):
         "White noise has no square, reciprocal or product with other white noise. Give the noise "
         "to a parameter that the rate is proportional to, or to a state.",
     )
+    BAD_RANGE = (
+        "E215",
+        "A stratum looks like a range, but is none",
+        "A range is two whole numbers with two dots between them, as in `1..20`. Its ends cannot "
+        "be parameters, since they settle how many states there are. List any other labels with "
+        "commas, and quote a single label that looks like a range.",
+    )
     UNSUPPORTED = (
         "E401",
         "An imported model uses something that netc does not support",

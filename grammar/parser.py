@@ -150,6 +150,8 @@ def parse(report: Report) -> tree.Document:
             elif section in TABLES:
                 sections[section].append(reader.row(statement))
             elif section != "model":
+                if section == "strata":
+                    slips.refuse_false_range(reader.code, cells[0])
                 sections[section] += reader.read(_RULES[section], cells[0])
             elif heading:
                 raise Fault(Code.DUPLICATE, cells[0].start, "a file holds one model")

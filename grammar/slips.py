@@ -74,3 +74,22 @@ def _comma(number: str, at: int) -> Fault:
         whole = number.replace(",", "")
         remedy = f"write {whole}" if number.count(",") > 1 else f"{remedy} or {whole}"
     return Fault(Code.DECIMAL_COMMA, at, f"'{number}' has a comma in it", remedy)
+
+
+_RANGE = re.compile(r"-?[0-9]{1,15} *\.\. *-?[0-9]{1,15}")
+_FALSE_RANGE = re.compile(
+    r"""[^,"]*(\.\.|…|:)[^,"]*  # 1..n, 1...5, 0.5..3, 1:5
+      | -?[0-9.]+ \s*([-\u2013\u2014]|\sto\s)\s* (-?[0-9.]+|[^\W\d]\w*)  # 1-5, 1 to n
+      | .*,\s*(\.{2,}|…).*  # 1, 2, ..., 5
+    """,
+    re.VERBOSE,
+)
+
+
+def refuse_false_range(code: str, span: Span) -> None:
+    """In a stratum's line. One of several labels, as in `0-4, 5-9`, is plainly a label."""
+    labels = code[span.start : span.end].partition("=")[2].lstrip()
+    at, labels = span.end - len(labels), labels.rstrip()
+    if _FALSE_RANGE.fullmatch(labels) and not _RANGE.fullmatch(labels):
+        remedy = "write two whole numbers, as in '1..5', or list the labels; quote a single label"
+        raise Fault(Code.BAD_RANGE, at, f"'{labels}' looks like a range, but is none", remedy)

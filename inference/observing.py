@@ -11,6 +11,7 @@ import numpy as np
 
 from netc._errors import DataError, UsageError, unknown
 from netc.compiler.checking.reading import read_expression
+from netc.compiler.model import support
 from netc.compiler.model.expression import Call, names, walk
 from netc.compiler.model.network import Network, Quantity, element, family
 from netc.formats.data import series
@@ -101,6 +102,7 @@ DATA_ARGUMENTS = (
 
 def observed(simulator: Simulator, data: Any, given: Mapping[str, Any]) -> Observed:
     """Reads the data, and puts it on the model's clock. `given` has `DATA_ARGUMENTS`."""
+    support.require(simulator.network, "inference")
     observe, t0, window = map(given.get, ("observe", "t0", "window"))
     if window not in (None, "end", "start"):
         raise unknown("window", window, ("end", "start"))

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from netc._errors import UsageError
-from netc.compiler.model.expression import COMPARISONS, Call, walk
-from netc.compiler.model.functions import STEPS
+from netc.compiler.model.expression import Call, walk
+from netc.compiler.model.functions import JUMPS
 from netc.compiler.model.network import Network
 from netc.compiler.steps.extensions import Sensitivities
 from netc.inference.timeline import Timeline
@@ -16,8 +16,6 @@ from netc.runtime.program import Floats
 from netc.simulation import inputs
 from netc.simulation.plan import Plan
 from netc.simulation.simulator import Simulator
-
-_JUMPY = (*COMPARISONS, *STEPS, "mod")
 
 
 def is_smooth(network: Network, free: Sequence[str]) -> bool:
@@ -27,7 +25,7 @@ def is_smooth(network: Network, free: Sequence[str]) -> bool:
         part
         for formula in formulas
         for part in walk(formula)
-        if isinstance(part, Call) and part.operator in _JUMPY
+        if isinstance(part, Call) and part.operator in JUMPS
     )
     return not network.events and {*free, *network.state_index}.isdisjoint(network.needed_by(steps))
 

@@ -6,7 +6,7 @@ from itertools import product as combinations
 
 from netc._errors import did_you_mean
 from netc.compiler.checking import indices
-from netc.compiler.checking.scope import Bound, Damaged, Scope
+from netc.compiler.checking.scope import Bound, Damaged, Scope, is_number
 from netc.compiler.model.expression import (
     COMPARISONS,
     TIME,
@@ -16,7 +16,7 @@ from netc.compiler.model.expression import (
     total,
     walk,
 )
-from netc.compiler.model.functions import FUNCTIONS
+from netc.compiler.model.functions import ALIASES, FUNCTIONS
 from netc.compiler.model.laws import LAWS
 from netc.compiler.model.network import element
 from netc.compiler.model.series import KINDS
@@ -24,7 +24,6 @@ from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault
 
-_ALIASES = {row.alias: name for name, row in FUNCTIONS.items() if row.alias}
 _ARITY = dict.fromkeys(FUNCTIONS, 1) | {
     "mod": 2,
     "pow": 2,
@@ -97,7 +96,7 @@ class Resolver:
 
     def _index_value(self, syntax: tree.Name) -> float:
         label = self.scope.label(self.bound[syntax.name])
-        if isinstance(label, str) and not label.replace(".", "", 1).isdecimal():
+        if not is_number(label):
             message = f"the index '{syntax.name}' stands for a label, not a number"
             remedy = "compare it with a label, or use it to index a parameter"
             raise Fault(Code.BAD_INDEX, syntax.at, message, remedy)
@@ -136,7 +135,7 @@ class Resolver:
         return Call("if", branches) if kept else branches[0]
 
     def _function(self, syntax: tree.Function) -> Expr:
-        name = _ALIASES.get(syntax.name, syntax.name)
+        name = ALIASES.get(syntax.name, syntax.name)
         # With one argument, a declared name before a bracket more likely lacks its '*'.
         if name in LAWS and (name not in self.scope.names or len(syntax.arguments) > 1):
             return self._draw(syntax)

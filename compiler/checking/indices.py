@@ -1,66 +1,96 @@
 """Indices of strata: expressions and conditions that are settled before the model runs."""
 
 import math
-import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 
 from netc._errors import did_you_mean
 from netc.compiler.checking.scope import Bound, Position, Scope
+from netc.compiler.model.expression import COMPARISONS, Call, Expr
+from netc.compiler.model.functions import ALIASES, FUNCTIONS
 from netc.compiler.model.network import element
 from netc.grammar import tree
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Fault
 
 _SAMPLE = 200_000  # Terms.
-_OPERATIONS: dict[str, Callable[..., float]] = {
-    **{name: getattr(operator, name) for name in ("lt", "le", "gt", "ge", "eq", "ne", "neg")},
-    "add": lambda *terms: sum(terms),
-    "mul": lambda *factors: math.prod(factors),
-    "inv": lambda divisor: 1 / divisor,
-    "and": lambda *terms: all(terms),
-    "or": lambda *terms: any(terms),
-    "not": operator.not_,
-    "mod": operator.mod,
-    "abs": abs,
-    "min": min,
-    "max": max,
-    "floor": math.floor,
-    "ceil": math.ceil,
-}
+_ARITIES = dict.fromkeys(FUNCTIONS, (1,)) | {"mod": (2,), "pow": (2,)}
+_LOGIC = ("and", "or", "not")
 
 
 def settle(scope: Scope, syntax: tree.Syntax, bound: Bound, stratum: str = "") -> float | None:
     """The value of an expression of indices, labels and numbers, or None for any other.
 
-    A label is looked up in `stratum`, or in that of the index variable beside it.
+    With a `stratum` it is a place in that, and its variables count places.
     """
+    formula = _formula(scope, syntax, bound, stratum, counts_places=bool(stratum))
+    value = scope.value(formula) if isinstance(formula, Call) else formula
+    return value if isinstance(value, float) and math.isfinite(value) else None
+
+
+def _formula(
+    scope: Scope, syntax: tree.Syntax, bound: Bound, stratum: str, *, counts_places: bool
+) -> Expr | None:
+    """A label is looked up in `stratum`, or in that of the index variable beside it."""
     if isinstance(syntax, tree.Number):
         return syntax.value
-    if isinstance(syntax, tree.Text):
-        return _rank(scope, stratum, syntax.text)
-    if isinstance(syntax, tree.Name) and not syntax.indices:
-        if syntax.name in bound:
-            return bound[syntax.name].number
-        return _rank(scope, stratum, syntax.name)
-    if not isinstance(syntax, tree.Operation | tree.Function):
-        return None
-    name = syntax.operator if isinstance(syntax, tree.Operation) else syntax.name
-    if name not in _OPERATIONS or (isinstance(syntax, tree.Function) and syntax.loop):
-        return None
-    stratum = stratum or next(filter(None, (_stratum(a, bound) for a in syntax.arguments)), "")
-    if name in ("and", "or", "not"):
-        stratum = ""
-    values = []
-    for argument in syntax.arguments:
-        value: float | None = _compared_label(scope, name, argument, stratum)
-        if value is None and (value := settle(scope, argument, bound, stratum)) is None:
+    if isinstance(syntax, tree.Name) and not syntax.indices and syntax.name in bound:
+        place = bound[syntax.name]
+        is_number = not counts_places and scope.is_numeric(place.stratum)
+        return float(scope.label(place) if is_number else place.number)
+    if isinstance(syntax, tree.Text) or (isinstance(syntax, tree.Name) and not syntax.indices):
+        label = syntax.text if isinstance(syntax, tree.Text) else syntax.name
+        if (rank := _rank(scope, stratum, label)) is None:
             return None
-        values.append(value)
-    try:
-        return float(_OPERATIONS[name](*values))
-    except (ArithmeticError, TypeError, ValueError):
+        return float(label if not counts_places and scope.is_numeric(stratum) else rank)
+    if isinstance(syntax, tree.Operation):
+        name = syntax.operator
+    elif isinstance(syntax, tree.Function) and not syntax.loop:
+        name, count = ALIASES.get(syntax.name, syntax.name), len(syntax.arguments)
+        if count not in _ARITIES.get(name, ()) and not (name in ("min", "max") and count):
+            return None
+    else:
         return None
+    if name in _LOGIC:
+        stratum, counts_places = "", False
+    elif name in COMPARISONS or not stratum:
+        stratum = next(filter(None, (_stratum(a, bound) for a in syntax.arguments)), stratum)
+    if name in COMPARISONS:
+        counts_places = _compares_places(scope, name, syntax.arguments, bound, stratum)
+    parts: list[Expr] = []
+    for argument in syntax.arguments:
+        rank = _compared_label(scope, name, argument, stratum) if counts_places else None
+        part = float(rank) if rank else None
+        if part is None:
+            part = _formula(scope, argument, bound, stratum, counts_places=counts_places)
+        if part is None:
+            return None
+        parts.append(part)
+    return Call(name, tuple(parts))
+
+
+def _compares_places(
+    scope: Scope, name: str, sides: Sequence[tree.Syntax], bound: Bound, stratum: str
+) -> bool:
+    """Words have only their order. Numbers are compared as numbers."""
+    if not stratum or isinstance(scope.strata[stratum][0], int):
+        return False
+    if not all(scope.is_numeric(_stratum(side, bound) or stratum) for side in sides):
+        return True
+    if name not in ("eq", "ne"):
+        return False
+    labels = [float(label) for label in scope.strata[stratum]]
+    for one, other in (sides, sides[::-1]):
+        if not isinstance(one, tree.Name) or one.name not in bound:
+            continue
+        if isinstance(other, tree.Number) and other.value not in labels:
+            raise Fault(Code.BAD_INDEX, other.at, f"'{stratum}' has no label {other.value:.15g}")
+        # Over 0, 20, 40, `b == a + 1` can only mean the next label, as `X[a + 1]` does.
+        if isinstance(other, tree.Operation) and _stratum(other, bound) == stratum:
+            step = settle(scope, other._replace(arguments=other.arguments[1:]), {})
+            if step and step.is_integer() and not any(x + step in labels for x in labels):
+                return True
+    return False
 
 
 def _stratum(syntax: tree.Syntax, bound: Bound) -> str:
@@ -78,9 +108,13 @@ def _rank(scope: Scope, stratum: str, label: str) -> int | None:
 
 def _compared_label(scope: Scope, name: str, argument: tree.Syntax, stratum: str) -> int | None:
     """In `dose = 0, 5, 10`, the 5 of `d == 5` is a label and the 1 of `d + 1` is a step."""
-    if name in ("lt", "le", "gt", "ge", "eq", "ne", "") and isinstance(argument, tree.Number):
+    if name in (*COMPARISONS, "") and isinstance(argument, tree.Number):
         labels = scope.strata.get(stratum, ())
-        if any(isinstance(label, str) and label.replace(".", "").isdigit() for label in labels):
+        if (
+            labels
+            and isinstance(labels[0], str)
+            and any(str(label).replace(".", "").isdigit() for label in labels)
+        ):
             rank = _rank(scope, stratum, f"{argument.value:.15g}")
             if rank is None:
                 message = f"'{stratum}' has no label {argument.value:.15g}"

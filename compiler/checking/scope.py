@@ -6,6 +6,7 @@ from itertools import count
 from typing import NamedTuple
 
 from netc._errors import did_you_mean
+from netc.compiler.graph.constants import Constants
 from netc.compiler.model.network import Label, Network, family
 from netc.compiler.model.source import Files, Source
 from netc.grammar import tree
@@ -33,6 +34,10 @@ class Declared(NamedTuple):
     dimensions: tuple[str, ...] = ()
 
 
+def is_number(label: Label) -> bool:
+    return isinstance(label, int) or label.replace(".", "", 1).isdecimal()
+
+
 def _one(kind: str) -> str:
     return f"{'an' if kind == 'observable' else 'a'} {kind}"
 
@@ -52,6 +57,8 @@ class Scope:
     row_dimensions: dict[str, tuple[str, ...]] = field(default_factory=dict)
     terms: int = 0
     sites: Iterator[int] = field(default_factory=count)  # Numbers for draws.
+    value: Constants = field(default_factory=Constants)
+    _numeric: dict[str, bool] = field(default_factory=dict)
 
     def __enter__(self) -> None:
         """`with scope:` checks one statement, and goes on to the next after a fault."""
@@ -104,6 +111,11 @@ class Scope:
     def _give_up(self, at: int, message: str) -> None:
         self.report.add(Code.LIMIT, at, message, "use fewer or smaller strata")
         self.report.raise_errors()
+
+    def is_numeric(self, stratum: str) -> bool:
+        if stratum not in self._numeric:
+            self._numeric[stratum] = all(map(is_number, self.strata[stratum]))
+        return self._numeric[stratum]
 
     def numbers(self, stratum: str) -> range:
         labels = self.strata[stratum]

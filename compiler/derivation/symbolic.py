@@ -8,6 +8,7 @@ import sympy as sp
 
 from netc.compiler.derivation import cholesky
 from netc.compiler.derivation.derive import Derivation, Ratio, Significant
+from netc.compiler.derivation.limits import limits
 from netc.compiler.derivation.to_sympy import Translator, derivative, number
 from netc.compiler.model.conservation import conserved_totals
 from netc.compiler.model.expression import TIME
@@ -40,7 +41,9 @@ class Symbolic:
     def __init__(self, network: Network, *, named: bool = False) -> None:
         self._network = network
         inlined = () if named else (definition.name for definition in network.definitions)
-        self._translate = Translator().inline(network, inlined)
+        self._translate = Translator(limits=None if named else limits(network)).inline(
+            network, inlined
+        )
         self.states = tuple(map(sp.Symbol, network.state_index))
         self.parameters = tuple(map(sp.Symbol, network.parameter_index))
         self.time = sp.Symbol(TIME)
@@ -49,6 +52,11 @@ class Symbolic:
         return {
             key: value for key, value in vars(self).items() if key not in ("_derived", "_rates")
         }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if self._translate.values or not self._network.definitions:
+            self._translate.limits = limits(self._network)
 
     def _matrix(self, rows: int, columns: int, entries: Mapping[tuple[int, int], Any]) -> Any:
         return sp.ImmutableMatrix(sp.SparseMatrix(rows, columns, dict(entries)))

@@ -3,10 +3,12 @@
 import sys
 from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import sympy as sp
 
+from netc.compiler.derivation.limits import Limits
 from netc.compiler.model.expression import TIME, Call, Expr, in_dependency_order, names
 from netc.compiler.model.functions import FUNCTIONS, Function, written_out
 from netc.compiler.model.network import Network
@@ -47,8 +49,13 @@ def number(value: float) -> Any:
 class Translator:
     """Expressions to SymPy. A name that is not in `values` becomes a plain symbol."""
 
-    def __init__(self, values: Mapping[str, Any] | None = None) -> None:
+    limits: Limits = MappingProxyType({})
+
+    def __init__(
+        self, values: Mapping[str, Any] | None = None, limits: Limits | None = None
+    ) -> None:
         self.values = dict(values or {})
+        self.limits = limits or {}
 
     def inline(self, network: Network, chosen: Iterable[str]) -> "Translator":
         """From here on, these quantities stand for their formulas."""
@@ -64,7 +71,17 @@ class Translator:
             self.values[name] = self(network.quantities[name].value)
         return self
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {"values": self.values}  # Limits are kept by ids, which do not travel.
+
     def __call__(self, expression: Expr) -> Any:
+        value = self._plain(expression)
+        for limit in self.limits.get(id(expression), ()):
+            at_zero = sp.And(sp.Eq(self(limit.vanishing), 0), *map(self.test, limit.assumed))
+            value = sp.Piecewise((self(limit.series), at_zero), (value, True))
+        return value
+
+    def _plain(self, expression: Expr) -> Any:
         if isinstance(expression, str):
             return self.values[expression] if expression in self.values else sp.Symbol(expression)
         if not isinstance(expression, Call):

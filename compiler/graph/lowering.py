@@ -8,6 +8,7 @@ from functools import cached_property, reduce
 from typing import cast
 
 from netc.compiler.derivation.forms import Forms
+from netc.compiler.derivation.limits import Limits, limits
 from netc.compiler.graph import chance, derived
 from netc.compiler.graph.derivatives import gradients
 from netc.compiler.graph.nodes import (
@@ -19,6 +20,7 @@ from netc.compiler.graph.nodes import (
     VARYING,
     Graph,
     Node,
+    below,
     replace,
 )
 from netc.compiler.graph.streamline import streamline
@@ -50,6 +52,8 @@ class Lowering:
     initial: bool = False  # States are given or derived, as parameters are.
     rounds_shares: bool = False  # It spoils slopes, so only plain simulations do it.
     uniform: Node | None = None  # For draws. Without one, each is its mean.
+    takes_limits: bool = True
+    _mended: set[Node] = field(default_factory=set, init=False)  # NaN, but for their limits.
     _named: dict[str, Node] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
@@ -61,8 +65,32 @@ class Lowering:
         if isinstance(expression, str):
             return self._named.get(expression) or self._name(expression)
         if isinstance(expression, Call):
-            return self._call(*expression)
+            value = self._call(*expression)
+            return self._limited(expression, value) if id(expression) in self._limits else value
         return self.graph.number(expression)
+
+    @cached_property
+    def _limits(self) -> Limits:
+        """A plain simulation needs only those whose values arithmetic does not reach."""
+        found = limits(self.network, initial=self.initial) if self.takes_limits else {}
+        if not self.rounds_shares:
+            return found
+        return {key: own for key, own in found.items() if any(o.is_indeterminate for o in own)}
+
+    def _limited(self, call: Call, value: Node) -> Node:
+        """With its series in its place near an empty state. They meet, so this is no threshold."""
+        for limit in self._limits[id(call)]:
+            near = self.graph.all(map(self._unswitched.test, limit.near))
+            value = near.select(self(limit.series), value)
+            if limit.is_indeterminate:
+                self._mended.add(value)
+        return value
+
+    @cached_property
+    def _unswitched(self) -> "Lowering":
+        """For tests that only choose how to work a value out."""
+        where = (self.network, self.graph, self.states, self.time, self.piece, self.method)
+        return Lowering(*where, self.marks, self.initial, self.rounds_shares, self.uniform, False)
 
     def known(self, name: str) -> Node | None:
         """A name's node, if some formula has needed it."""
@@ -161,7 +189,8 @@ class Lowering:
     def _product(self, parts: tuple[Expr, ...]) -> Node:
         one = value = self.graph.one
         for factor in parts:
-            if isinstance(factor, Call) and factor.operator == "inv":
+            is_divisor = isinstance(factor, Call) and factor.operator == "inv"
+            if isinstance(factor, Call) and is_divisor and id(factor) not in self._limits:
                 value = value / self(factor.arguments[0])
             else:
                 value = self(factor) if value is one else value * self(factor)
@@ -190,6 +219,11 @@ class Lowering:
         index, rate = self.network.state_index, self(row.rate)
         if not self.method.is_stochastic and not rate.traits & SINGULAR:
             return rate
+        if self._mended and not self.method.is_stochastic and self._mended & {*below([rate])}:
+            # A limit must not drain an empty state. The other methods test their stocks anyway.
+            empty = self.graph.any(self(s) <= 0.0 for s, n in row.change.items() if n < 0)
+            is_limit = self._unswitched(row.rate).call("isnan")
+            rate = (empty & is_limit & (rate > 0.0)).select(0.0, rate)
         return self.guarded(row, rate, [self(name) for name in factors(row.rate) if name in index])
 
     def guarded(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
@@ -9,7 +10,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
-from netc.compiler.model.functions import FUNCTIONS, NEVER_NEGATIVE, SIGN_KEEPING, STEPS
+from netc.compiler.model.functions import FUNCTIONS, JUMPS, NEVER_NEGATIVE, SIGN_KEEPING
 from netc.compiler.model.series import Series
 
 # What a node's value depends on, as bits of `Node.traits`. With none, it is a literal number.
@@ -22,7 +23,7 @@ SINGULAR = 32  # Not a dependence: finite inputs may give it a value that is not
 VARYING = STATE | CLOCK | STEP
 
 TESTS = frozenset(("lt", "le", "eq", "ne", "isnan", "and", "or", "not"))
-DISCONTINUOUS = frozenset(("lt", "le", "eq", "ne", "steps", *STEPS))
+DISCONTINUOUS = JUMPS - {"gt", "ge", "mod"}  # Lowering writes those three in the others.
 
 _REGULAR = TESTS | {"add", "sub", "mul", "neg", "min", "max", "select", "add_if", "linear", "steps"}
 _REGULAR |= {"abs", "sin", "cos"}
@@ -32,6 +33,12 @@ _KEEPS_SIGN = SIGN_KEEPING | {"add", "mul", "div", "min"}
 _FOLDS: dict[str, Callable[..., float]] = {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne")
 } | {"not": operator.not_, "abs": abs}
+_FINITE_FOLDS: dict[str, Callable[..., float]] = {
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "min": min,
+    "max": max,
+}
 
 
 class Node:
@@ -179,6 +186,8 @@ class Graph:
         if a.literal is not None and b.literal is not None:
             if operation == "div" and b.literal:
                 return self.number(a.literal / b.literal)
+            if operation in _FINITE_FOLDS and math.isfinite(a.literal + b.literal):
+                return self.number(_FINITE_FOLDS[operation](*(p.literal for p in arguments)))
             if operation in _FOLDS:
                 return self.number(_FOLDS[operation](*(part.literal for part in arguments)))
         known, other = (a, b) if b.traits else (b, a)

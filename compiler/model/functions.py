@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, NamedTuple
 
-from netc.compiler.model.expression import Call, Expr, total
+from netc.compiler.model.expression import COMPARISONS, Call, Expr, total
 
 
 class Rises(NamedTuple):
@@ -162,7 +162,14 @@ _ROWS = (
 )
 
 FUNCTIONS = {row.name: row for row in _ROWS}
+ALIASES = {row.alias: row.name for row in _ROWS if row.alias}
 STEPS = tuple(row.name for row in _ROWS if row.slope is None)
+# The operators that are not smooth: those whose value jumps, and those whose slope does.
+JUMPS = frozenset((*COMPARISONS, *STEPS, "mod", "steps"))
+KINKS = frozenset(("abs", "min", "max"))
+NOT_SMOOTH = JUMPS | KINKS | {"if"}
+# The functions whose derivatives of every order follow exactly from their rows.
+SMOOTH = frozenset(FUNCTIONS) - NOT_SMOOTH - {"factorial", "lgamma"}
 NEVER_NEGATIVE = frozenset(row.name for row in _ROWS if row.sign == "positive")
 SIGN_KEEPING = frozenset(row.name for row in _ROWS if row.sign == "kept")
 

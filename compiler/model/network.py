@@ -240,6 +240,13 @@ class Network:
         arguments = (part for measurement in self.measurements for part in measurement.arguments)
         return [*(observable.value for observable in self.observables), *arguments]
 
+    def dynamic_formulas(self) -> list[Expr]:
+        """Those of rates, noise, events and measurements, which have no name of their own."""
+        parts = [part for one in self.noise for part in one.expressions()]
+        parts += [part for event in self.events for part in event.expressions()]
+        parts += [part for measurement in self.measurements for part in measurement.arguments]
+        return [*(row.rate for row in self.transitions), *parts]
+
     @cached_property
     def tallies(self) -> list[tuple[Expr, ...]]:
         """The sets of rows whose firings `count` and `incidence` ask for."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from netc.compiler.graph.intervals import Interval, bounds
 from netc.compiler.graph.nodes import CLOCK, DISCONTINUOUS, PIECE, STATE, STEP, Node, below, replace
+from netc.compiler.model.functions import KINKS
 from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Slot
 
@@ -29,7 +30,7 @@ def find(space: Workspace, rates: Sequence[Node], conditions: Sequence[Node]) ->
     watched = tests_under([*rates, *conditions], PIECE)
     watched = [node for node in watched if not node.traits & (STATE | CLOCK | STEP)]
     for node in below(rates, lambda node: node.traits & CLOCK):
-        if node.operation in ("abs", "min", "max") and not node.traits & (STATE | STEP):
+        if node.operation in KINKS and not node.traits & (STATE | STEP):
             a, b, *_ = *node.arguments, space.graph.zero
             watched.append(a < b)  # A kink, which could hide a triangular pulse.
     if not space.variant.method.is_stochastic:

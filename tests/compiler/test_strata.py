@@ -164,3 +164,36 @@ def test_faults(rows, states, code):
     assert [c for c, *_ in faults(text(states, rows, strata="age = young, old; patch = 1..2"))] == [
         code
     ]
+
+
+@pytest.mark.parametrize(
+    ("labels", "value", "wanted"),
+    [
+        ("0, 20, 40, 60", "a / 10 >= 4", [0, 0, 1, 1]),
+        ("0, 20, 40, 60", "a >= 30", [0, 0, 1, 1]),
+        ("60, 0, 20", "a < 20", [0, 1, 0]),
+        ("0, 20, 40", "sum(b for b in age if abs(a - b) <= 20)", [20, 60, 60]),
+        ("0, 20, 40", "sum(b for b in age if b == a + 20)", [20, 40, 0]),
+        ("0, 20, 40", "sum(b for b in age if b == a + 1)", [20, 40, 0]),
+        ("0, 20, 40", "q[a + 1] if a < 40 else q[0]", [21, 41, 1]),
+        ("3..3", "a / 10 == 0.3", [1]),
+        ("49..49", "a / 49 >= 1", [1]),
+        ("1..4", "sum(1 for b in age if sqrt(b) <= a^0.5)", [1, 2, 3, 4]),
+    ],
+)
+def test_a_variable_over_numbers_is_its_number(labels, value, wanted):
+    parameters = f"q[a in age] = a + 1; p[a in age] = {value}"
+    subject = model("X = 1", "X -> | X", strata=f"age = {labels}", parameters=parameters)
+    assert subject.parameters["p"].tolist() == wanted
+
+
+@pytest.mark.parametrize(
+    "labels", ["1..n", "1...5", "1-5", "1:5", "0.5..3", "1 .. n", "1 to 5", "1, 2, ..., 5"]
+)
+def test_what_only_looks_like_a_range_is_refused(labels):
+    assert [c for c, *_ in faults(text("X[age] = 1", "", strata=f"age = {labels}"))] == ["E215"]
+
+
+@pytest.mark.parametrize(("labels", "count"), [('"1-5"', 1), ("0-4, 5-9", 2), ("north-east", 1)])
+def test_labels_may_have_dashes(labels, count):
+    assert len(model("X[age] = 1", "", strata=f"age = {labels}").states) == count

@@ -1,0 +1,317 @@
+"""What each method, analysis and writer does with each feature of the language.
+
+What a row does not list is refused. So is a field or an operator that no feature accounts for.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from dataclasses import fields, is_dataclass
+from enum import Enum
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+from netc._errors import AnalysisError, Error, SimulationError, UsageError
+from netc.compiler.model.expression import COMPARISONS, TIME, Call
+from netc.compiler.model.functions import FUNCTIONS
+from netc.compiler.model.laws import LAWS
+from netc.compiler.model.network import Event, Network, Noise, Quantity, Transition
+
+
+class Status(Enum):
+    SUPPORTED = "yes"
+    NO_BEARING = "·"
+    BY_CHOICE = "on request"  # It is refused, unless the user asks to leave it out.
+    NOTED = "noted"  # It is left out or frozen, and the result says so.
+    REFUSED = "no"
+
+
+class Feature(NamedTuple):
+    title: str
+    find: Callable[
+        [Network], object
+    ]  # Whether a network has it, or better, a text that says where.
+
+
+def _row(network: Network, index: int | None, has: str) -> str:
+    return "" if index is None else f"{network.describe_row(index)} {has}"
+
+
+def _event(title: str, does: str, test: Callable[[Network, Event], object]) -> Feature:
+    def find(network: Network) -> str:
+        found = (event for event in network.events if test(network, event))
+        return next((f"the event on line {event.line} {does}" for event in found), "")
+
+    return Feature(title, find)
+
+
+def _touches_states(network: Network, event: Event) -> bool:
+    used = network.needed_by(event.expressions()) + [name for name, _ in event.assignments]
+    return not network.state_index.keys().isdisjoint(used)
+
+
+FEATURES = {
+    "time": Feature(
+        "rates that depend on time", lambda n: TIME in n.needed_by(r.rate for r in n.transitions)
+    ),
+    "series": Feature("series", lambda n: n.series),
+    "falling": Feature("falling factorials", lambda n: "falling" in _operators(n)),
+    "signed": Feature(
+        "signed rates",
+        lambda n: (
+            "signed" in _operators(n)
+            and _row(n, n.signed_row, "has a signed rate, as from a rate rule or a reversible law")
+        ),
+    ),
+    "white_noise": Feature("white noise", lambda n: any(not p.rows for p in n.noise)),
+    "gamma_noise": Feature("gamma noise", lambda n: any(p.rows for p in n.noise)),
+    "fractions": Feature(
+        "fractional changes", lambda n: _row(n, n.fractional_row, "changes a state by a fraction")
+    ),
+    "draws": _event("draws in events", "draws at random", lambda _, e: e.draws),
+    "state_events": _event("events on states", "reads or sets a state", _touches_states),
+    "stop": _event("stop", "stops the run", lambda _, e: not e.assignments),
+    "timed_events": _event(
+        "events at set times", "has set times", lambda _, e: e.start is not None
+    ),
+    "conditions": _event(
+        "events on conditions", "has a condition", lambda _, e: e.condition is not None
+    ),
+    "delays": _event("delayed events", "has a delay", lambda _, e: e.delay is not None),
+    "priorities": _event("priorities", "has a priority", lambda _, e: e.priority is not None),
+    "observables": Feature("observables", lambda n: n.observables),
+    "tallies": Feature("count and incidence", lambda n: n.tallies),
+    "measurements": Feature("measurements", lambda n: n.measurements),
+    "priors": Feature("priors", lambda n: n.priors),
+    "diseases": Feature("diseases", lambda n: n.diseases),
+    "scenarios": Feature("scenarios", lambda n: n.scenarios),
+    "defaults": Feature("defaults", lambda n: n.defaults),
+}
+
+
+def _listed(**words: str) -> dict[str, str]:
+    return {word: key for key, text in words.items() for word in text.split()}
+
+
+# Each field and operator, by the feature that accounts for it. Everything takes the `core`.
+FIELDS: dict[type, dict[str, str]] = {
+    Network: _listed(
+        core="name title states parameters definitions transitions equations is_inferred readings "
+        "doubts shorthand strata dimensions row_dimensions aliases",
+        white_noise="noise",
+        timed_events="events",
+        measurements="measurements captions",
+        **{name: name for name in ("observables", "diseases", "scenarios", "defaults")},
+        **{name: name for name in ("series", "priors")},
+    ),
+    Transition: _listed(core="name reactants products rate description at"),
+    Quantity: _listed(core="name value description bounds at"),
+    Noise: _listed(core="name at", white_noise="sizes", gamma_noise="rows sigma"),
+    Event: _listed(
+        core="line",
+        state_events="assignments",
+        timed_events="start period end",
+        conditions="condition options",
+        delays="delay",
+        priorities="priority",
+    ),
+}
+# Each stage takes functions and laws from their own tables, so a new row there is not ignored.
+OPERATORS = _listed(
+    core=" ".join(["add mul neg inv pow mod min max and or not if pi", *COMPARISONS, *FUNCTIONS]),
+    falling="falling",
+    signed="signed",
+    tallies="count incidence",
+    series="linear steps",
+    draws=" ".join(["draw", *LAWS]),
+)
+
+
+class Row(NamedTuple):
+    error: type[Error]
+    statuses: Mapping[str, Status]
+    reasons: Mapping[str, str]  # By feature: a refusal's message, of {where} and {use}.
+
+    def status(self, feature: str) -> Status:
+        return self.statuses.get(feature, Status.REFUSED)
+
+
+def _use(error: type[Error], reasons: Mapping[str, str] | None = None, **features: str) -> Row:
+    statuses = {name: Status[key.upper()] for name, key in _listed(**features).items()}
+    return Row(error, statuses, reasons or {})
+
+
+_EVENTS = "draws state_events stop timed_events conditions delays priorities"
+_NOISE = "white_noise gamma_noise"
+_OUTPUTS = "observables tallies measurements"
+_RUN = f"time series falling {_EVENTS} {_OUTPUTS} scenarios defaults"
+_RATES = "falling signed fractions diseases scenarios"
+_UNREAD = f"{_OUTPUTS} priors defaults"
+
+_LEAVE_OUT = (
+    "Pass noise='demographic' (--noise demographic) to leave the model's noise section out, or "
+    "use euler_maruyama"
+)
+_STOCHASTIC = {
+    "signed": "{where}, and {use} needs a propensity for each direction. "
+    "Use ode, or split the row.",
+    "fractions": "{where}, and {use} counts whole individuals. Use ode or euler_maruyama.",
+    "white_noise": f"{{use}} has no environmental noise. {_LEAVE_OUT}.",
+    "gamma_noise": f"{{use}} has no environmental noise. {_LEAVE_OUT} or euler_multinomial.",
+}
+_ONLY_TIMED = (
+    "{where}, and the linear noise approximation follows only events on parameters and time. "
+    "Simulate an ensemble."
+)
+_JUMPS = _use(
+    SimulationError, _STOCHASTIC, supported=_RUN, by_choice=_NOISE, no_bearing="priors diseases"
+)
+
+TABLE = {
+    "ode": _use(
+        SimulationError,
+        supported=f"{_RUN} signed fractions",
+        no_bearing=f"{_NOISE} priors diseases",
+    ),
+    "euler_maruyama": _use(
+        SimulationError,
+        _STOCHASTIC,
+        supported=f"{_RUN} {_NOISE} fractions",
+        no_bearing="priors diseases",
+    ),
+    "gillespie": _JUMPS,
+    "tau_leap": _JUMPS,
+    "euler_multinomial": _use(
+        SimulationError,
+        _STOCHASTIC | {"white_noise": f"{{use}} has no white noise. {_LEAVE_OUT}."},
+        supported=f"{_RUN} gamma_noise",
+        by_choice="white_noise",
+        no_bearing="priors diseases",
+    ),
+    "lna": _use(
+        AnalysisError,
+        {
+            "draws": "{where}, which the linear noise approximation leaves out. "
+            "Simulate an ensemble.",
+            "state_events": _ONLY_TIMED,
+            "stop": _ONLY_TIMED,
+        },
+        supported=f"time series falling signed fractions {_NOISE} timed_events conditions delays "
+        "priorities scenarios defaults",
+        no_bearing=f"{_OUTPUTS} priors diseases",
+    ),
+    "steady_state": _use(
+        AnalysisError,
+        supported=_RATES,
+        noted=f"time series {_EVENTS}",
+        no_bearing=f"{_NOISE} {_UNREAD}",
+    ),
+    "extinction": _use(
+        AnalysisError, supported=_RATES, noted=f"time series {_EVENTS} {_NOISE}", no_bearing=_UNREAD
+    ),
+    "noise_threshold": _use(
+        AnalysisError,
+        supported=f"{_RATES} {_NOISE}",
+        noted=f"time series {_EVENTS}",
+        no_bearing=_UNREAD,
+    ),
+    "periodic_r0": _use(
+        AnalysisError,
+        supported=f"{_RATES} time series timed_events state_events draws priorities",
+        noted="stop conditions delays",
+        no_bearing=f"{_NOISE} {_UNREAD}",
+    ),
+    "effective_r": _use(
+        AnalysisError, supported=f"{_RATES} time series {_EVENTS}", no_bearing=f"{_NOISE} {_UNREAD}"
+    ),
+    "inference": _use(
+        UsageError, supported=f"{_RUN} {_NOISE} signed fractions priors", no_bearing="diseases"
+    ),
+    "sbml": _use(
+        UsageError,
+        supported="time series falling signed fractions state_events stop timed_events conditions "
+        "delays priorities observables tallies",
+        by_choice=f"{_NOISE} draws",
+        no_bearing="measurements priors diseases scenarios defaults",
+    ),
+    "net": _use(UsageError, supported=f"{_RUN} {_NOISE} signed fractions priors diseases"),
+}
+
+_used: WeakKeyDictionary[Network, frozenset[str]] = WeakKeyDictionary()
+_strange: WeakKeyDictionary[Network, list[str]] = WeakKeyDictionary()
+
+
+def _operators(network: Network) -> frozenset[str]:
+    if network not in _used:
+        declared = (*network.quantities.values(), *network.equations)
+        pending = [*network.dynamic_formulas(), *(quantity.value for quantity in declared)]
+        pending += [end for quantity in declared for end in quantity.bounds or ()]
+        pending += [part for prior in network.priors for part in prior.arguments]
+        pending += [value for one in network.scenarios.values() for _, value in one.values]
+        found = set()
+        while pending:
+            if isinstance(part := pending.pop(), Call):
+                found.add(part.operator)
+                pending += part.arguments
+        _used[network] = frozenset(found)
+    return _used[network]
+
+
+def field_defaults(kind: Any) -> dict[str, object]:
+    if is_dataclass(kind):
+        return {field.name: field.default for field in fields(kind)}
+    return {name: kind._field_defaults.get(name) for name in kind._fields}
+
+
+def _unknown_fields(kind: type, records: Collection[object]) -> Iterator[str]:
+    for actual in {type(record) for record in records}:
+        for name, default in field_defaults(actual).items():
+            values = (getattr(record, name, default) for record in records)
+            if name not in FIELDS[kind] and any(v != default and v not in ((), {}) for v in values):
+                yield f"the field '{name}' of {kind.__name__}"
+
+
+def _unknown(network: Network) -> list[str]:
+    if network not in _strange:
+        records: dict[type, Collection[object]] = {
+            Network: [network],
+            Transition: network.transitions,
+            Quantity: network.quantities.values(),
+            Noise: network.noise,
+            Event: network.events,
+        }
+        found = [text for kind, own in records.items() for text in _unknown_fields(kind, own)]
+        operators = sorted(_operators(network) - OPERATORS.keys())
+        _strange[network] = found + [f"the operator '{name}'" for name in operators]
+    return _strange[network]
+
+
+def require(network: Network, use: str, *, leaves_out: bool = False) -> list[str]:
+    """Refuses a network that a method, an analysis or a writer cannot take.
+
+    `leaves_out` says that the user has asked to do without what may be left out on request.
+    The titles of the features that are then left out come back.
+    """
+    row, left = TABLE[use], []
+    for text in _unknown(network):
+        raise row.error(f"{use} does not support {text}. Take it out of the model.")
+    for name, feature in FEATURES.items():
+        status = row.status(name)
+        if status not in (Status.REFUSED, Status.BY_CHOICE) or not (found := feature.find(network)):
+            continue
+        if status is Status.BY_CHOICE and leaves_out:
+            left.append(feature.title)
+            continue
+        where = found if isinstance(found, str) else f"the model has {feature.title}"
+        reason = f"{{where}}, which {{use}} does not support. {_remedy(name, status, row)}"
+        raise row.error(row.reasons.get(name, reason).format(where=where, use=use))
+    return left
+
+
+def _remedy(feature: str, status: Status, row: Row) -> str:
+    if status is Status.BY_CHOICE:
+        return "Pass --lossy to leave it out."
+    others: Iterable[str] = [
+        use
+        for use, other in TABLE.items()
+        if other.error is row.error and other.status(feature) is Status.SUPPORTED
+    ]
+    return f"Take it out of the model{', or use ' if others else ''}{' or '.join(others)}."
