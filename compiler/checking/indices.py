@@ -23,6 +23,8 @@ def settle(scope: Scope, syntax: tree.Syntax, bound: Bound, stratum: str = "") -
 
     With a `stratum` it is a place in that, and its variables count places.
     """
+    if stratum and isinstance(syntax, tree.Name) and not syntax.indices and syntax.name in bound:
+        return bound[syntax.name].number  # By far the commonest index.
     formula = _formula(scope, syntax, bound, stratum, counts_places=bool(stratum))
     value = scope.value(formula) if isinstance(formula, Call) else formula
     return value if isinstance(value, float) and math.isfinite(value) else None
@@ -60,7 +62,7 @@ def _formula(
     parts: list[Expr] = []
     for argument in syntax.arguments:
         rank = _compared_label(scope, name, argument, stratum) if counts_places else None
-        part = float(rank) if rank else None
+        part: Expr | None = float(rank) if rank else None
         if part is None:
             part = _formula(scope, argument, bound, stratum, counts_places=counts_places)
         if part is None:

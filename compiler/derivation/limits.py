@@ -68,7 +68,8 @@ class _Search:
         if not isinstance(formula, Call):
             return self._poles.get(formula) if isinstance(formula, str) else None
         operator, parts = formula
-        each = [self._scan(part) for part in parts]
+        known = self._poles.get  # Most parts are names, and a large model has millions.
+        each = [known(part) if type(part) is str else self._scan(part) for part in parts]
         if each.count(None) == len(each):
             return None
         if operator in ("neg", "signed"):
@@ -76,6 +77,8 @@ class _Search:
         if not is_expandable(operator) or (operator in ("add", "mul") and not any(each)):
             return _NONE
         poles = _NONE.union(*filter(None, each))
+        if operator == "inv" and not poles:
+            return self._zeros_of(parts[0])
         moving = [(p, own) for p, own in zip(parts, each, strict=True) if own is not None]
         suspects = poles
         if operator == "add":
@@ -92,6 +95,8 @@ class _Search:
                     # I / (S + I) has no limit, and no pole either.
                     sums = (z for z in others - inside if isinstance(z, Call))
                     poles -= {z for z in sums if not inside.isdisjoint(self._inside(z))}
+            if not suspects:
+                return poles
         elif each[0] is not None and self._is_singular(formula, each[-1] is not None):
             zeros = self._zeros_of(parts[0])
             poles |= zeros

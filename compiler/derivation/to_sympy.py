@@ -126,7 +126,7 @@ def derivative(expression: Any, symbol: Any, moving: Collection[Any] = ()) -> An
     outer, pending = {}, [expression]
     while pending:
         part = pending.pop()
-        if isinstance(part, _UNSMOOTH) or _is_open_power(part, symbol):
+        if isinstance(part, _UNSMOOTH) or _is_open_power(part, symbol) or _is_limit(part):
             outer[part] = sp.Dummy(real=True)
         else:
             pending += part.args
@@ -136,11 +136,19 @@ def derivative(expression: Any, symbol: Any, moving: Collection[Any] = ()) -> An
         if part.is_Pow:
             inside = derivative(part.base, symbol, moving)
             slope += smooth.diff(dummy) * part.exp * part.base ** (part.exp - 1) * inside
+        elif _is_limit(part):
+            cases = ((derivative(value, symbol, moving), test) for value, test in part.args)
+            slope += smooth.diff(dummy) * sp.Piecewise(*cases)
         elif part.has(symbol) and not isinstance(part, _FLAT):
             slope += smooth.diff(dummy) * _slope_of_kink(part, symbol, moving or [symbol])
     slope = slope.xreplace({dummy: part for part, dummy in outer.items()})
     has_open_power = any(not power.exp.is_Number for power in slope.atoms(sp.Pow))
     return sp.powsimp(slope, deep=True, combine="exp") if has_open_power else slope
+
+
+def _is_limit(part: Any) -> bool:
+    """Each case's slope must stay inside it, as the others have no value at its point."""
+    return isinstance(part, sp.Piecewise) and part.args[0].cond.has(sp.Eq)
 
 
 def _is_open_power(part: Any, symbol: Any) -> bool:

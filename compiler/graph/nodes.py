@@ -10,6 +10,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
+from netc.compiler.model.expression import COMPARISONS
 from netc.compiler.model.functions import FUNCTIONS, JUMPS, NEVER_NEGATIVE, SIGN_KEEPING
 from netc.compiler.model.series import Series
 
@@ -30,8 +31,8 @@ _REGULAR |= {"abs", "sin", "cos"}
 _REGULAR |= {name for name, function in FUNCTIONS.items() if function.is_finite}
 _NONNEGATIVE = TESTS | NEVER_NEGATIVE
 _KEEPS_SIGN = SIGN_KEEPING | {"add", "mul", "div", "min"}
-_FOLDS: dict[str, Callable[..., float]] = {
-    name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "eq", "ne")
+FOLDS: dict[str, Callable[..., float]] = {
+    name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", *COMPARISONS)
 } | {"not": operator.not_, "abs": abs}
 _FINITE_FOLDS: dict[str, Callable[..., float]] = {
     "floor": np.floor,
@@ -188,8 +189,8 @@ class Graph:
                 return self.number(a.literal / b.literal)
             if operation in _FINITE_FOLDS and math.isfinite(a.literal + b.literal):
                 return self.number(_FINITE_FOLDS[operation](*(p.literal for p in arguments)))
-            if operation in _FOLDS:
-                return self.number(_FOLDS[operation](*(part.literal for part in arguments)))
+            if operation in FOLDS:
+                return self.number(FOLDS[operation](*(part.literal for part in arguments)))
         known, other = (a, b) if b.traits else (b, a)
         if operation in ("and", "or"):
             decides = bool(known.literal) == (operation == "or")
