@@ -23,8 +23,6 @@ def settle(scope: Scope, syntax: tree.Syntax, bound: Bound, stratum: str = "") -
 
     With a `stratum` it is a place in that, and its variables count places.
     """
-    if stratum and isinstance(syntax, tree.Name) and not syntax.indices and syntax.name in bound:
-        return bound[syntax.name].number  # By far the commonest index.
     formula = _formula(scope, syntax, bound, stratum, counts_places=bool(stratum))
     value = scope.value(formula) if isinstance(formula, Call) else formula
     return value if isinstance(value, float) and math.isfinite(value) else None
@@ -127,6 +125,9 @@ def _compared_label(scope: Scope, name: str, argument: tree.Syntax, stratum: str
 
 def position(scope: Scope, syntax: tree.Syntax, bound: Bound, stratum: str) -> Position:
     """The place in `stratum` that an index points at."""
+    place = bound.get(syntax.name) if isinstance(syntax, tree.Name) and not syntax.indices else None
+    if place and place.stratum == stratum:  # By far the commonest index.
+        return place
     source = _stratum(syntax, bound)
     if source and scope.strata[source] != scope.strata[stratum]:
         message = f"this index runs over '{source}', but this place takes '{stratum}'"

@@ -104,7 +104,9 @@ class _Search:
         for z in sorted(suspects, key=repr):
             if found := self._limits(formula, z):
                 self.found[id(formula)] = (*self.found.get(id(formula), ()), *found)
-                poles -= {z}
+                # A logarithm's stand-in has the right slope only by itself, not in a larger formula.
+                if Call("eq", (z, 0.0)) not in found[0].near:
+                    poles -= {z}
         return poles
 
     def _is_singular(self, call: Call, last_moves: bool) -> bool:

@@ -25,6 +25,7 @@ CASES = [  # The formula, n, and the value and slope at C = 0.
     ("C * log(C)", 1, 0, -math.inf),
     ("C^2 * log(K / C)", 1, 0, 0),
     ("C / log(K / C)", 1, 0, 0),
+    ("(C * log(C))^2", 1, 0, 0),
     ("C^C", 1, 1, -math.inf),
     ("exp(-K / C)", 1, 0, 0),
     ("exp(-K / C) / C", 1, 0, 0),
