@@ -104,7 +104,7 @@ class _Search:
         for z in sorted(suspects, key=repr):
             if found := self._limits(formula, z):
                 self.found[id(formula)] = (*self.found.get(id(formula), ()), *found)
-                # A logarithm's stand-in has the right slope only by itself, not in a larger formula.
+                # A logarithm's stand-in has the right slope only by itself, so the pole stays.
                 if Call("eq", (z, 0.0)) not in found[0].near:
                     poles -= {z}
         return poles
