@@ -14,6 +14,7 @@ from netc.runtime.program import Floats
 from netc.simulation.inputs import Overrides
 from netc.simulation.plan import Plan
 from netc.simulation.simulator import Simulator
+from netc.simulation.underflow import FLOOR
 
 Rows = tuple[tuple[tuple[int, float], ...], ...]  # For each row, its states and their changes.
 
@@ -68,4 +69,5 @@ def _simulation(network: Network, changes: Rows) -> tuple[Simulator, Plan]:
         events=(),
     )
     simulator = Simulator(frozen)
-    return simulator, simulator.plan(1, record=list(frozen.state_index), max_steps=_MOST_STEPS)
+    plan = simulator.plan(1, record=list(frozen.state_index), max_steps=_MOST_STEPS)
+    return simulator, replace(plan, floor=FLOOR)  # Where a path leads matters here, and not when.

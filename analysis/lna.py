@@ -1,13 +1,12 @@
 """The linear noise approximation: a normal law around the ODE's path."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from netc._errors import AccuracyWarning, AnalysisError
+from netc._errors import AnalysisError
 from netc.compiler.model.network import family
 from netc.compiler.model.options import checked
 from netc.compiler.steps.extensions import Covariance
@@ -55,12 +54,10 @@ def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Da
     outcome = simulator.run(replace(plan, variant=variant))
     doubts.warn(network, plan, outcome.log)
     if outcome.jumped_at < plan.times[-1]:
-        warnings.warn(
-            f"A rate jumps at a threshold of the states at t = {outcome.jumped_at:.6g}, which the "
-            "linear noise approximation cannot follow: the covariance is wrong from then on. "
-            "Smooth the test, or simulate an ensemble.",
-            AccuracyWarning,
-            stacklevel=3,
+        raise AnalysisError(
+            f"a rate jumps at a threshold of the states at t = {outcome.jumped_at:.6g}, which the "
+            "linear noise approximation cannot follow. End before then, smooth the test, or "
+            "simulate an ensemble."
         )
     values = outcome.values[:, 0].T
     covariance = np.empty((len(plan.times), len(states), len(states)))

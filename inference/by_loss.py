@@ -42,11 +42,8 @@ class Question:
 def fit(question: Question, starts: int, seed: int, level: float) -> Fit:
     (predictor, problem), clock = question.posed(), question.clock
     found = fitting.estimate(problem, starts, seed, level)
-    cautions = [
-        *clock.data.account.cautions,
-        *found.cautions,
-        predictor.first.caution(found.values),
-    ]
+    predictor.require_accuracy(found.values)
+    cautions = [*clock.data.account.cautions, *found.cautions]
     cautions = list(dict.fromkeys(filter(None, cautions)))
     for caution in cautions:
         warnings.warn(caution, AccuracyWarning, stacklevel=3)

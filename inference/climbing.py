@@ -41,7 +41,7 @@ class Surface:
         study = self.scales.study
         try:
             if study.is_exact:
-                return float(study.exact(self.overrides(place)).sum())
+                return float(study.exact(self.overrides(place), is_trial=True).sum())
             cloud = particles_of(study).run(
                 self.overrides(place),
                 self.particles,
@@ -57,7 +57,8 @@ class Surface:
         """The ODE solves them as one ensemble."""
         if self.scales.study.is_exact:
             try:
-                return np.asarray(self.scales.study.exact(self.overrides(places)).sum(axis=(1, 2)))
+                logs = self.scales.study.exact(self.overrides(places), is_trial=True)
+                return np.asarray(logs.sum(axis=(1, 2)))
             except (SimulationError, UsageError):
                 pass
         return np.array([self(place, turn) for place in places])

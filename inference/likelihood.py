@@ -168,7 +168,7 @@ def _exactly(study: Study, overrides: inputs.Overrides) -> State:
         arguments = study.arguments(overrides)[series][..., row]
         end = f"The ODE cannot give the data: {_prediction(study, series, row, arguments)}."
     state = {"logs": conditional, "ess": np.ones(len(grid)), "means": outcome.values[:, 0].T}
-    return state | {"lost": 0, "cause": "", "end": end or outcome.log.caution}
+    return state | {"lost": 0, "cause": "", "end": end}
 
 
 def cautions_of(found: Likelihood, states: Sequence[State]) -> list[str]:

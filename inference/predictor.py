@@ -13,7 +13,7 @@ from netc.compiler.model.network import Network
 from netc.compiler.steps.extensions import Sensitivities
 from netc.inference.timeline import Timeline
 from netc.runtime.program import Floats
-from netc.simulation import inputs
+from netc.simulation import inputs, underflow, windows
 from netc.simulation.plan import Plan
 from netc.simulation.simulator import Simulator
 
@@ -48,15 +48,15 @@ class Predictor:
     def _plan(self, values: Floats) -> Plan:
         point = self.plan.overrides.shared.copy()
         point[self.places] = values
-        return replace(self.plan, overrides=inputs.Overrides(point, {}))
+        return replace(self.plan, overrides=inputs.Overrides(point, {}), floor=underflow.FLOOR)
 
     def __call__(self, values: Floats) -> Floats:
         """By output and time."""
         return self.simulator.run(self._plan(values)).values[:, 0]
 
-    def caution(self, values: Floats) -> str:
-        """A reason to doubt the outputs at these values, or nothing."""
-        return self.simulator.run(self._plan(values)).log.caution
+    def require_accuracy(self, values: Floats) -> None:
+        """Trial values may sink a state below what doubles hold, but an estimate may not."""
+        self.simulator.run(replace(self._plan(values), floor=None))
 
     def with_slopes(self, values: Floats) -> tuple[Floats, Floats]:
         """The outputs, and their derivatives by output, time and free value, for a smooth model."""
@@ -99,6 +99,9 @@ class SeriesPredictor:
                 raise UsageError(
                     "fit needs at least one free name, and one value for each other name"
                 )
+            for output, series_index in zip(record, members, strict=True):
+                edges = clock.opens[series_index], clock.closes[series_index]
+                windows.refuse_changes(simulator, plan, output, *edges, free)
             predictor = Predictor(simulator, plan, free)
             own, rows = np.nonzero(~np.isnan(clock.closes[members]))
             series = np.array(members)[own]
@@ -106,6 +109,10 @@ class SeriesPredictor:
             places = np.searchsorted(grid, clock.closes[series, rows])
             self._parts.append((predictor, (series, rows), (recorded, places)))
         self.first = self._parts[0][0]
+
+    def require_accuracy(self, values: Floats) -> None:
+        for predictor, _, _ in self._parts:
+            predictor.require_accuracy(values)
 
     def __call__(self, values: Floats) -> Floats:
         means = np.full(self._shape, np.nan)

@@ -38,6 +38,7 @@ class Scales:
         if not names:
             raise UsageError("name at least one free value")
         self.study, self.names = study, list(names)
+        study.refuse_changes_in_windows(self.names)
         numeric, point = study.simulator.numeric, study.point
         self.guess = numeric.resolve(point)[study.places(names)]
         priors = {prior.name: prior for prior in study.network.priors} if has_priors else {}

@@ -16,7 +16,7 @@ from netc.compiler.model.options import checked
 from netc.inference import censoring
 from netc.inference.observing import DATA_ARGUMENTS, Observed, observed, require_counts
 from netc.runtime.program import Floats
-from netc.simulation import inputs, measuring, running
+from netc.simulation import inputs, measuring, running, underflow, windows
 from netc.simulation.model import AnyModel, Task, task_for, with_series
 from netc.simulation.plan import Plan
 from netc.simulation.simulator import Simulator
@@ -46,6 +46,11 @@ class Study:
         if self.plan.overrides.per_run:
             raise UsageError("give one value for each name here, not one per run")
         self.options["dt"] = self.plan.dt or "auto"  # It is chosen once, at the model's own values.
+        self.refuse_changes_in_windows()
+
+    def refuse_changes_in_windows(self, free: Sequence[str] = ()) -> None:
+        for window in zip(self.measurements, self.clock.opens, self.clock.closes, strict=True):
+            windows.refuse_changes(self.simulator, self.plan, *window, free=free)
 
     @classmethod
     def of(cls, model: AnyModel, data: Any, free: Any, given: Mapping[str, Any]) -> "Study":
@@ -156,14 +161,16 @@ class Study:
                 pass  # The filter says which particles fail, and why.
         return found + [str(warning.message) for warning in caught or ()]
 
-    def arguments(self, overrides: inputs.Overrides) -> list[Floats]:
+    def arguments(self, overrides: inputs.Overrides, *, is_trial: bool = False) -> list[Floats]:
         """Along the ODE: for each series, its law's arguments by run and row."""
+        floor = underflow.FLOOR if is_trial else None
         clock, runs = self.clock, overrides.runs or 1
         found = [
             np.full((len(law.arguments), runs, len(clock.trains)), np.nan) for law in self.laws
         ]
         for members, plan in self._solutions:
-            values = self.simulator.run(replace(plan, overrides=overrides, runs=runs)).values
+            solved = replace(plan, overrides=overrides, runs=runs, floor=floor)
+            values = self.simulator.run(solved).values
             slots = self.simulator.slots(plan)
             for series in members:
                 own = [
@@ -183,10 +190,10 @@ class Study:
             found.append((members, replace(plan, measures=False, threads=1)))
         return found
 
-    def exact(self, overrides: inputs.Overrides) -> Floats:
+    def exact(self, overrides: inputs.Overrides, *, is_trial: bool = False) -> Floats:
         """The ODE's log density of each value, by run, series and row: 0 where there is none."""
         found = np.zeros((overrides.runs or 1, *self.ends[0].shape))
-        for series, arguments in enumerate(self.arguments(overrides)):
+        for series, arguments in enumerate(self.arguments(overrides, is_trial=is_trial)):
             law, (low, high) = self.laws[series], self.ends[:, series]
             rows = np.flatnonzero(low == high)
             found[:, series, rows] = measuring.apply(

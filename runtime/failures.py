@@ -116,6 +116,11 @@ def _cause(program: Program, run: Run | Casualty) -> tuple[str, str]:
             return "the next change of a condition on t cannot be found", (
                 "It changes too often, stays on its threshold, or is undefined: simplify it."
             )
+        case Failure.SHORT_PULSE:
+            return f"the rate of {labels.row(run.culprit)} has a pulse within one step", (
+                "euler_multinomial reads it at the start of each step, and would miss the pulse or "
+                f"stretch it. Give a dt of {value:.3g} or less, or write the pulse as an event."
+            )
         case Failure.UNBOUNDED_RATE:
             return "a rate has no finite bound just after the time reached", (
                 "Look for a division by zero or a logarithm of zero in t."

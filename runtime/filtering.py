@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from netc.runtime import kernels
-from netc.runtime._core import LANES, Field, Filter, Job, Lockstep, Planner, Worker
+from netc.runtime._core import LANES, Failure, Field, Filter, Job, Lockstep, Planner, Worker
 from netc.runtime.ensemble import Crew, Engine, Progress
 from netc.runtime.failures import failure
 from netc.runtime.program import Floats, Indices, Outcome, Records
@@ -173,6 +173,8 @@ def run(
     crew.update(1)
     if witnesses := [part.witness for part in filters if part.witness.failure]:
         earliest = min(witnesses, key=lambda run: (run.failed_at, run.index))
+        for witness in (run for run in witnesses if run.failure == Failure.SHORT_PULSE):
+            raise failure(program, request, witness)  # The step is at fault, and not a particle.
         cloud.failure = str(failure(program, request, earliest))
     if keeps_ends and cloud.reached == times:
         cloud.ends = _ends(cloud, engine, filters)

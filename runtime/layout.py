@@ -19,6 +19,10 @@ TAPES = {
     "review": "ANSWER: the firings that a leap would hold",
     "sums": "Fills the totals in 'variable', for the sparse engine",
     "watch": "ALERT: the condition of an event has changed, for the sparse engine",
+    # The Euler-multinomial scheme.
+    "conditions_steady": "As 'steady', for the switches in events' conditions alone",
+    "conditions_same": "As 'same', for those",
+    "pulse": "ANSWER: 1 + a row whose rate at PIECE is far from those at both probes, or 0",
     # The SDE and the ODE.
     "flows": "Fills 'flow', and the SDE's 'spread'",
     "inspect": "ANSWER: the SDE's fastest rate. Fills 'feed', 'growth', 'peak', 'flips', 'tests'",
@@ -36,4 +40,5 @@ BLOCKS = {
     *("variable", "low", "high", "bound"),  # Of the sparse engine.
     *("flow", "spread", "share", "feed", "growth", "peak", "flips", "tests"),  # Of the SDE.
     *("guard", "speed", "curve", "side", "level", "seen", "slides", "gains"),  # Of the ODE.
+    "accrued",  # The ODE's firings since the last output, and their sensitivities.
 }

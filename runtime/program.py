@@ -247,7 +247,6 @@ class Log:
 
     steps: int = 0
     corrections: int = 0
-    caution: str = ""  # The first reason to doubt the outputs.
     watched: int = 0  # Runs whose counts were followed,
     scarce: int = 0  # those in which one was too few for the SDE,
     doubts: tuple[int, ...] = ()  # and that number by state.
@@ -260,7 +259,6 @@ class Log:
         return Log(
             self.steps + other.steps,
             self.corrections + other.corrections,
-            self.caution or other.caution,
             self.watched + other.watched,
             self.scarce + other.scarce,
             tuple(map(sum, zip_longest(self.doubts, other.doubts, fillvalue=0))),

@@ -16,7 +16,7 @@ _SHARE_OF_DIFFERING_RUNS = 0.01  # One set of values among many is still a resul
 
 def warn(network: Network, plan: Plan, log: Log) -> None:
     of_counts = _scarcity(network, plan, log) or _fickleness(plan, log)
-    for doubt in filter(None, (log.caution, of_counts, _haste(plan, log))):
+    for doubt in filter(None, (of_counts, _haste(plan, log))):
         warnings.warn(doubt, AccuracyWarning, stacklevel=4)
 
 

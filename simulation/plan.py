@@ -64,7 +64,7 @@ class Plan:
     carried: Floats | None = None  # Where the unknowns of the variant's extension start.
     finds_peaks: bool = False  # Along the path of the one run of an ODE.
     measures: bool = True  # A measurement gives draws, and otherwise the arguments of its law.
-    floor: float | None = None  # Where the ODE holds a state that sinks, if not at the usual depth.
+    floor: float | None = None  # If given, the ODE holds a state that sinks there, unchecked.
     allows_failures: bool = False  # A run that fails is NaN from then on.
     labels: Integers | None = None  # The runs' numbers, if they were picked from a result.
 

@@ -16,7 +16,7 @@ from netc.runtime._core import LANES
 from netc.runtime.ensemble import Progress
 from netc.runtime.program import Log, Outcome
 from netc.runtime.summary import SAMPLE, Summary
-from netc.simulation import doubts, executors
+from netc.simulation import doubts, executors, windows
 from netc.simulation.limits import refuse_oversized
 from netc.simulation.model import Task
 from netc.simulation.plan import Plan, attributes
@@ -32,6 +32,7 @@ _VALUES_IN_A_PART = 2**22
 
 
 def _whole(task: Task, plan: Plan, progress: Progress = lambda done: None) -> Outcome:
+    windows.refuse_changes_in(task.simulator, plan)
     return task.simulator.run(plan, progress)
 
 

@@ -142,8 +142,7 @@ class Simulator:
                 if name in counted:
                     values /= plan.size
         if plan.floor is None and outcome.sunk is not None and outcome.sunk.max() >= 0:
-            caution = underflow.caution(self.network, plan, outcome, self.run)
-            outcome.log = replace(outcome.log, caution=caution)
+            underflow.refuse(self.network, plan, outcome, self.run, failures)
         if is_measured and plan.measures:
             key = _key(plan.seed, plan.part_number)
             outcome.values = measuring.drawn(
@@ -221,7 +220,7 @@ class Simulator:
                 max(plan.rtol, _LEAST_RTOL),
                 plan.atol,
                 plan.floor or underflow.FLOOR,
-                bool(plan.floor),
+                plan.floor not in (None, underflow.FLOOR),
             ),
             chose_dt=plan.chose_dt,
             least_worth=least_worth(len(network.transitions), is_sparse=is_sparse),

@@ -16,6 +16,7 @@ from netc.compiler.steps.variant import Variant
 from netc.runtime.program import Floats, Outcome
 from netc.simulation.inputs import Overrides
 from netc.simulation.plan import Plan
+from netc.simulation.underflow import FLOOR
 
 _STEP_TIMES_RATE = 0.02  # A stationary variance is then about 1% too large.
 _DRIFT_ERROR = 0.002  # Of each state's range.
@@ -55,6 +56,7 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
         resumed=None,
         labels=None,
         keeps_records=False,
+        floor=FLOOR,
         max_steps=min(plan.max_steps, _LONGEST_TRIAL),
     )
     points = overrides.points()

@@ -16,7 +16,7 @@ from netc.compiler.graph.nodes import STATE, STEP, VARYING, Node, below
 from netc.compiler.model import sizing
 from netc.compiler.model.methods import Algorithm
 from netc.compiler.model.network import Network
-from netc.compiler.steps import events, powers, sparse, switches, weights
+from netc.compiler.steps import events, powers, sparse, switches, weights, windows
 from netc.compiler.steps.variant import Variant
 from netc.compiler.steps.workspace import Step, Support, Workspace
 from netc.runtime._core import Slot
@@ -100,12 +100,12 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
     exact = Lowering(network, graph, space.state, time, None, variant.method, marks)
     exact.rounds_shares = variant.method.is_stochastic
     exact.uniform = space.control[Slot.CHANCE] if variant.method.is_stochastic else None
-    rates, conditions = space.now.rates, space.conditions(space.now)
+    rates, conditions = support.rates or space.now.rates, space.conditions(space.now)
     space.driver_tapes["rates"] = frame.assign("rate", rates)
     watched = switches.find(space, [*rates, *support.timed], conditions)
     switches.add_tapes(space, watched)
     actions = events.actions(space, exact, support.triggers)
-    output_slots = _add_outputs(space, exact)
+    output_slots = _add_outputs(space, exact, support.accrued)
     if variant.weighed:
         output_slots |= weights.add_to_outputs(space, exact)
 
@@ -142,22 +142,29 @@ def _assemble(network: Network, variant: Variant) -> Assembly:
     return Assembly(program, space, step, variant.algorithm)
 
 
-def _add_outputs(space: Workspace, exact: Lowering) -> dict[str, int]:
+def _add_outputs(
+    space: Workspace, exact: Lowering, accrued: Sequence[Node] | None
+) -> dict[str, int]:
     """The slot of each state and observable."""
     network, frame = space.network, space.frame
     names = [*(observable.name for observable in network.observables), *space.variant.extra_outputs]
-    formulas = [weights.formula_of(network, name) for name in names]
-    observed = frame.assign("observed", [exact(formula) for formula in formulas])
+    windowed = windows.Windowed.of(space, accrued or exact.marks, accrues=bool(accrued))
+
+    def value(name: str) -> Node:
+        point = windowed if weights.has_window(network, name) else exact
+        return point(weights.formula_of(network, name))
+
+    observed = frame.assign("observed", windows.at_close(space, list(map(value, names))))
     if extension := space.variant.extension:
-        extended = extension.outputs(
-            exact, [exact(name) for name in space.variant.extended_outputs]
-        )
+        extended = extension.outputs(windowed, list(map(value, space.variant.extended_outputs)))
+        extended = windows.at_close(space, extended)
         observed = [*observed, *frame.assign("extended", extended)]
     if not space.variant.method.is_stochastic:
         space.driver_tapes["outputs"] = observed
     space.driver_tapes["observe"] = [
         *observed,
         *frame.assign("mark", space.state[len(network.states) :]),
+        *frame.assign("accrued", [space.graph.zero] * len(frame.blocks.get("accrued", ()))),
     ]
     slots = dict(zip(network.state_index, frame.blocks["state"], strict=False))
     return slots | dict(zip(names, frame.blocks["observed"], strict=True))

@@ -5,18 +5,65 @@ them multinomially. A row that takes no one fires a Poisson number of times.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 from netc._errors import SimulationError
 from netc.compiler.graph.lowering import Lowering
-from netc.compiler.graph.nodes import Node
+from netc.compiler.graph.nodes import CLOCK, DISCONTINUOUS, PIECE, STATE, Node, below, replace
 from netc.compiler.graph.streamline import clamped, factors_of, scale, streamline
 from netc.compiler.model.network import Network
+from netc.compiler.steps import switches
 from netc.compiler.steps.workspace import Step, Support, Workspace
 from netc.runtime._core import Domain, Slot
 
+_KINKED = {*DISCONTINUOUS, "min", "max"}
+_PULSE = 10  # A pulse is this many times as high as the change that is left after it,
+_SLIGHT = 0.01  # and more than this share of the rate.
+
+
+@dataclass(eq=False)
+class _AtStart(Lowering):
+    """Reads tests of time at a step's start as exact arithmetic would: 3 * 0.1 <= 0.3 holds.
+
+    Two sides that meet within `slack` of that time count as equal.
+    """
+
+    slack: Node | float = 0.0
+
+    @classmethod
+    def of(cls, space: Workspace, plain: Lowering) -> "_AtStart":
+        piece = space.control[Slot.PIECE]
+        slack = 1e-14 * piece.call("abs") + 1e-13 * space.control[Slot.SPAN]
+        where = plain.network, plain.graph, plain.states, plain.time, piece, plain.method
+        return cls(*where, rounds_shares=plain.rounds_shares, slack=slack)
+
+    def _stepwise(self, node: Node) -> Node:
+        if not node.traits & CLOCK or node.traits & STATE or node.operation not in DISCONTINUOUS:
+            return super()._stepwise(node)
+        assert self.piece is not None
+        if node.operation in ("eq", "ne"):
+            a, b = node.arguments
+            equal = self._stepwise(a <= b) & self._stepwise(b <= a)
+            return equal if node.operation == "eq" else ~equal
+        early, late = (
+            replace([node], {self.time: time}, CLOCK)[0]
+            for time in (self.piece - self.slack, self.piece + self.slack)
+        )
+        # Just before a run's start, a root or a logarithm of time may have no value.
+        match node.operation:
+            case "le":
+                return early | late
+            case "lt":
+                return (early | (early.arguments[0] - early.arguments[1]).call("isnan")) & late
+            case "floor" | "ceil":
+                extreme = early.call("max" if node.operation == "floor" else "min", late)
+                return early.call("isnan").select(late, extreme)
+        return late
+
 
 def step(space: Workspace) -> Step:
-    network, graph, control, point = space.network, space.graph, space.control, space.ahead
+    network, graph, control = space.network, space.graph, space.control
+    point = _AtStart.of(space, space.ahead)
     length, left = control[Slot.STEP], control[Slot.LEFT] - 1.0
     sources = [_source(network, row) for row in range(len(network.transitions))]
     processes = network.noise if space.variant.noise != "demographic" else ()
@@ -53,7 +100,38 @@ def step(space: Workspace) -> Step:
 
 
 def support(space: Workspace) -> Support:
-    return Support(timed=[space.now(process.sigma) for process in space.network.noise])
+    point = _AtStart.of(space, space.now)
+    switches.add_tapes(space, switches.find(space, [], space.conditions(space.now)), "conditions_")
+    if (pulse := _pulsing_row(space, point)).literal is None:
+        space.driver_tapes["pulse"] = [(Slot.ANSWER, pulse)]
+    return Support([point(process.sigma) for process in space.network.noise], point.rates)
+
+
+def _pulsing_row(space: Workspace, point: Lowering) -> Node:
+    """Counts from 1. It must not rest on a run's states, since one plan serves all particles."""
+    graph, control = space.graph, space.control
+    typical = {x: graph.number(2 + 0.618 * i % 1) for i, x in enumerate(space.state, 1)}
+    formulas = [*enumerate(row.rate for row in space.network.transitions)]
+    formulas += [(row, noise.sigma) for noise in space.network.noise for row in noise.rows]
+    rows: dict[Node, int] = {}
+    for row, formula in formulas:
+        if (rate := point(formula)).traits & (PIECE | CLOCK):
+            moving = below([rate], lambda node: node.traits & STATE)
+            may_hide = any(node.operation in _KINKED for node in moving)
+            parts = switches.parts_of_time([rate], STATE) if may_hide else []
+            rows |= dict.fromkeys([*replace([rate], typical, STATE), *parts], row)
+    found, piece = graph.zero, control[Slot.PIECE]
+    for part, row in rows.items():
+        # A smooth forcing is held still, so that its crest is not taken for a pulse.
+        running = below([part], lambda node: node.traits & CLOCK)
+        has_kink = any(node.operation in ("abs", "min", "max") for node in running)
+        a, x, b = (
+            replace([part], {piece: at, point.time: at if has_kink else piece}, PIECE | CLOCK)[0]
+            for at in (control[Slot.PROBE_LOW], piece, control[Slot.PROBE_HIGH])
+        )
+        least = _PULSE * (b - a).call("abs") + _SLIGHT * a.call("abs")
+        found = ((x - a).call("abs") > least).select(row + 1.0, found)
+    return found
 
 
 def _source(network: Network, row: int) -> int | None:

@@ -27,7 +27,7 @@ def actions(space: Workspace, exact: Lowering, triggers: list[Node] | None) -> l
         return exact(otherwise if expression is None else expression)
 
     conditions = space.conditions(exact)
-    if not exact.method.counts:
+    if not exact.method.jumps:
         _refuse_equalities(space, conditions)
     timing = [value(part, math.inf) for e in network.events for part in (e.start, e.period, e.end)]
     delays = [value(event.delay, 0.0) for event in network.events]
@@ -73,18 +73,34 @@ def actions(space: Workspace, exact: Lowering, triggers: list[Node] | None) -> l
 
 
 def _refuse_equalities(space: Workspace, conditions: list[Node]) -> None:
-    """A path that moves continuously steps over `I == 500`, and would never fire the event."""
+    """A path that does not take each jump steps over `I == 500`, and misses the event."""
+    method = space.variant.method
+    opaque = ("lt", "le") if method.counts else (*STEPS, "lt", "le")
     moving = {node for node, d in zip(space.state, space.domains, strict=True) if d != Domain.REAL}
 
-    def is_continuous(side: Node) -> bool:
-        inside = below([side], lambda node: node.operation not in (*STEPS, "lt", "le"))
+    def moves(side: Node) -> bool:
+        inside = below([side], lambda node: node.operation not in opaque)
         return not moving.isdisjoint(inside)
+
+    def is_bound(zero: Node, other: Node) -> bool:
+        return zero.literal == 0 and (not method.counts or _stops_at_zero(other))
 
     for event, condition in zip(space.network.events, conditions, strict=True):
         for node in below([condition], lambda node: node.traits & (STATE | CLOCK)):
             sides = node.arguments if node.operation == "eq" else ()
-            if any(map(is_continuous, sides)) and all(side.literal != 0 for side in sides):
+            if any(map(moves, sides)) and not (is_bound(*sides) or is_bound(*sides[::-1])):
+                mover = f"{method.name} can step" if method.counts else "a continuous path steps"
                 raise SimulationError(
-                    f"{describe(event)} waits for '==' on a state, which a continuous path "
-                    "steps over. Write '>=' or '<='."
+                    f"{describe(event)} waits for '==' on a state, which {mover} over. "
+                    "Write '>=' or '<='."
                 )
+
+
+def _stops_at_zero(node: Node) -> bool:
+    """Whether it is made of sums, products and shares of counts, so that it cannot pass 0."""
+    return all(
+        part.operation in ("input", "add", "mul", "div", "min", "max", "pow", "sqrt", "floor")
+        and (part.operation != "add" or all(term.traits & STATE for term in part.arguments))
+        and all((term.literal or 0) >= 0 for term in part.arguments)
+        for part in below([node], lambda part: part.traits & STATE)
+    )

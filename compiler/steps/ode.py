@@ -10,7 +10,9 @@ from netc.compiler.graph.derivatives import propagate
 from netc.compiler.graph.intervals import Interval, bounds
 from netc.compiler.graph.lowering import Lowering
 from netc.compiler.graph.nodes import CLOCK, SINGULAR, STATE, STEP, VARYING, Node, below, replace
+from netc.compiler.model.expression import Call, walk
 from netc.compiler.model.functions import FUNCTIONS
+from netc.compiler.steps.extensions import Sensitivities
 from netc.compiler.steps.jacobian import derive_jacobian
 from netc.compiler.steps.surfaces import Blend, Frozen, Surface
 from netc.compiler.steps.workspace import Support, Workspace
@@ -24,12 +26,19 @@ _CURVED = {name for name, function in FUNCTIONS.items() if function.is_curved}
 def support(space: Workspace) -> Support:
     system = System(space)
     return Support(
-        system.guards, system.triggers(), system.surface_labels(), ode=system.equations()
+        system.guards,
+        accrued=system.accrued,
+        triggers=system.triggers(),
+        surfaces=system.surface_labels(),
+        ode=system.equations(),
     )
 
 
 class System:
-    """The drift as flows times the changes that they make. Shares of surfaces follow the states."""
+    """The drift as flows times the changes that they make.
+
+    The unknowns are the states, what has accrued since the last output, and the shares of surfaces.
+    """
 
     def __init__(self, space: Workspace) -> None:
         assert isinstance(space.now, Frozen)
@@ -47,14 +56,35 @@ class System:
         )
         self._add(carried, space.size - len(carried))
         self.speeds = self._speeds()
-        self._add([s.share_drift(self.speeds[s.index]) for s in self.sliders], space.size)
-        self.unknowns = [*space.state, *(surface.share for surface in self.sliders)]
+        states = len(space.network.states)
+        self.accrued = [space.graph.input("accrued", i, STATE) for i in range(states, space.size)]
+        self.unknowns = [*space.state, *self._accrue()]
+        self._add([s.share_drift(self.speeds[s.index]) for s in self.sliders], len(self.unknowns))
+        self.unknowns += [surface.share for surface in self.sliders]
         self._lock = Lock()
         self._add_tapes()
 
     def _add(self, drifts: Sequence[Node], first: int) -> None:
         self.flows += drifts
         self.changes += [{unknown: 1.0} for unknown in range(first, first + len(drifts))]
+
+    def _accrue(self) -> list[Node]:
+        """An incidence is an unknown of its own, since a difference of totals loses its digits."""
+        space, network = self.space, self.space.network
+        parts = (part for formula in network.observed_formulas for part in walk(formula))
+        calls = {p.arguments for p in parts if isinstance(p, Call) and p.operator == "incidence"}
+        states, size = len(network.states), len(network.states) + len(network.tallies)
+        end = space.size if isinstance(space.variant.extension, Sensitivities) else size
+        own = {i for i, rows in enumerate(network.tallies, states) if rows in calls}
+        twins = {i: n for n, i in enumerate((i for i in range(end) if i % size in own), space.size)}
+        if twins:
+            self.changes = [
+                {**change, **{twins[i]: n for i, n in change.items() if i in twins}}
+                for change in self.changes
+            ]
+        unknowns = [self.accrued[i - states] for i in twins]
+        space.frame.place("accrued", unknowns)
+        return unknowns
 
     @property
     def guards(self) -> list[Node]:
@@ -133,7 +163,7 @@ class System:
 
     def _facts(self, surface: Surface) -> SurfaceFacts:
         space = self.space
-        share = space.size + self.sliders.index(surface) if surface in self.sliders else -1
+        share = self.unknowns.index(surface.share) if surface in self.sliders else -1
         state = threshold = -1
         for one, other in (
             (surface.operands, surface.operands[::-1]) if not surface.is_floor else ()

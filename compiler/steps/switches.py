@@ -23,6 +23,13 @@ def tests_under(roots: Sequence[Node], traits: int) -> list[Node]:
     return list(dict.fromkeys(found))
 
 
+def parts_of_time(roots: Sequence[Node], others: int) -> list[Node]:
+    """The largest parts of the roots that depend on time, and on none of the traits `others`."""
+    mixed = below(roots, lambda node: node.traits & others)
+    parts = dict.fromkeys([*roots, *(part for node in mixed for part in node.arguments)])
+    return [part for part in parts if part.traits & (PIECE | CLOCK) and not part.traits & others]
+
+
 def find(space: Workspace, rates: Sequence[Node], conditions: Sequence[Node]) -> list[Node]:
     """The switches, as nodes of the time PIECE."""
     time, piece = space.control[Slot.TIME], space.control[Slot.PIECE]
@@ -41,7 +48,7 @@ def find(space: Workspace, rates: Sequence[Node], conditions: Sequence[Node]) ->
     return list(dict.fromkeys(replace(watched, {time: piece}, CLOCK)))
 
 
-def add_tapes(space: Workspace, switches: Sequence[Node]) -> None:
+def add_tapes(space: Workspace, switches: Sequence[Node], prefix: str = "") -> None:
     if not switches:
         return
     graph, piece = space.graph, space.control[Slot.PIECE]
@@ -50,4 +57,5 @@ def add_tapes(space: Workspace, switches: Sequence[Node]) -> None:
     steady = graph.all(end.call("eq", now) for now, ends in ranges for end in ends)
     pairs = zip(switches, replace(switches, {piece: probe.high}, PIECE), strict=True)
     same = graph.all(a.call("eq", b) | (a.call("isnan") & b.call("isnan")) for a, b in pairs)
-    space.driver_tapes |= {"steady": [(Slot.ANSWER, steady)], "same": [(Slot.ANSWER, same)]}
+    space.driver_tapes[f"{prefix}steady"] = [(Slot.ANSWER, steady)]
+    space.driver_tapes[f"{prefix}same"] = [(Slot.ANSWER, same)]

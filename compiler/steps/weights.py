@@ -1,13 +1,13 @@
 """Measurements among a program's outputs: their laws' arguments, and a particle's log weight."""
 
 import math
-from dataclasses import replace
 
 from netc.compiler.graph import chance
 from netc.compiler.graph.lowering import Lowering
 from netc.compiler.graph.nodes import STEP, Node, below
 from netc.compiler.model.expression import Expr
 from netc.compiler.model.network import Network
+from netc.compiler.steps import windows
 from netc.compiler.steps.workspace import Workspace
 
 WEIGHT = "<weight>"
@@ -21,6 +21,14 @@ def argument_names(network: Network, measurement: str) -> list[str]:
 def formula_of(network: Network, output: str) -> Expr:
     name, _, number = output.rpartition("~")
     return network.measured[name].arguments[int(number)] if name in network.measured else output
+
+
+def has_window(network: Network, output: str) -> bool:
+    """Whether it uses an incidence, or is an argument of a measurement that does."""
+    name = output.rpartition("~")[0]
+    return bool(network.tallies) and network.is_incidence(
+        name if name in network.measured else output
+    )
 
 
 def add_to_outputs(space: Workspace, exact: Lowering) -> dict[str, int]:
@@ -38,7 +46,8 @@ def add_to_outputs(space: Workspace, exact: Lowering) -> dict[str, int]:
     for series, name in enumerate(space.variant.weighed):
         marks = [graph.input(f"since {series}", tally, STEP) for tally in range(len(tallies))]
         _, law, formulas, _ = network.measured[name]
-        arguments = list(map(replace(exact, marks=marks), formulas))
+        point = windows.Windowed.of(space, marks) if network.is_incidence(name) else exact
+        arguments = windows.at_close(space, list(map(point, formulas)))
         density = chance.log_density(law, arguments, data[series])
         weight = weight + data[series].call("isnan").select(0.0, density)
         outputs |= {f"{series}~{n}": argument for n, argument in enumerate(arguments)}

@@ -41,6 +41,8 @@ class Support(NamedTuple):
     """What a method tells the driver, besides the tapes that it adds to `driver_tapes`."""
 
     timed: Sequence[Node] = ()  # Like the rates, these may switch with time.
+    rates: Sequence[Node] | None = None  # In place of the plain ones.
+    accrued: Sequence[Node] | None = None  # Each tally's rise since the last output.
     triggers: list[Node] | None = None  # In place of the events' plain conditions.
     surfaces: Sequence[str] = ()  # How errors name them.
     diffusion: Diffusion | None = None

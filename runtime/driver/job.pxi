@@ -51,6 +51,7 @@ cpdef enum Failure:
     POLE
     CHATTERING
     CRAWLING
+    SHORT_PULSE
     GIVEN_UP  # By the caller, who knows why.
 
 

@@ -60,6 +60,9 @@ cdef class Run(Recorded):
         """The run is at TIME, in "state". Does what is due there, and readies the kernel."""
         cdef double time = self.get(TIME)
         cdef bint switched = time >= self.switch_time or self.job.switches_use_state
+        if switched:
+            self.catch_up()
+            switched = time >= self.switch_time or self.job.switches_use_state
         cdef bint fired = self.job.event_count and self.settle()
         if switched or (fired and self.job.steady.length and self.known_switches == NULL):
             self.put(PIECE, time)

@@ -33,8 +33,53 @@ cdef class Stepping(Run):
 
 
 cdef class Multinomial(Stepping):
+    """Only a switch in an event's condition ends a step. One in a rate waits for the next step."""
+
+    cdef netc_tape conditions_steady, conditions_same, pulse
+
+    def __cinit__(self, Job job, *_):
+        self.conditions_steady = job.tape("conditions_steady")
+        self.conditions_same, self.pulse = job.tape("conditions_same"), job.tape("pulse")
+
     cdef void plan(self, bint disturbed) noexcept nogil:
-        self.cut(self.get(TIME), self.job.dt)
+        cdef double time = self.get(TIME), later
+        self.barrier = fmin(self.next_event_time(), self.output_time())
+        if self.switch_time < self.barrier and self.conditions_same.length:
+            self.barrier = fmin(self.barrier, self.condition_switch())
+        if self.cut(time, self.job.dt) and self.switch_time < self.get(DUE):
+            # The steps stay as they are cut, and pause at the first start that has the new rates.
+            later = floor((self.get(DUE) - self.switch_time) / self.get(STEP))
+            later = fmin(later, self.get(LEFT) - 1)
+            self.put(DUE, self.get(DUE) - later * self.get(STEP))
+            self.put(LEFT, self.get(LEFT) - later)
+
+    @cython.final
+    cdef double condition_switch(self) noexcept nogil:
+        if not self.probe(self.conditions_same, self.switch_time, self.switch_time):
+            return self.switch_time
+        return self.search(
+            self.conditions_steady, self.conditions_same, self.switch_time, self.barrier
+        )
+
+    cdef void catch_up(self) noexcept nogil:
+        """Fails on a pulse that no step reads, or that one would read for over twice its length."""
+        cdef double time = self.get(TIME), step = self.get(STEP), piece, length
+        while self.switch_time <= time and not self.failure:
+            piece = self.switch_time
+            self.put(PIECE, piece)
+            self.evaluate(self.job.constants)
+            self.find_switch()
+            length = self.switch_time - piece
+            if self.switch_time <= time:
+                if length > self.resolution(piece):
+                    self.refuse_pulse(time - step, time, length)
+            elif length < step / 2 and time < self.job.end:
+                self.refuse_pulse(time - step, piece + step / 2, length)
+
+    @cython.final
+    cdef void refuse_pulse(self, double before, double after, double length) noexcept nogil:
+        if self.pulse.length and self.probe(self.pulse, before, after):
+            self.fail(SHORT_PULSE, <int>self.get(ANSWER) - 1, length)
 
     cdef void attend(self) noexcept nogil:
         if not self.get(ALERT) or self.step_is_valid():

@@ -26,7 +26,7 @@ cdef class Switching(Eventful):
         elif known != NULL and self.switches_passed < known.size:
             self.switch_time = known.items[self.switches_passed]
         else:
-            self.switch_time = self.search(piece)
+            self.switch_time = self.search(self.job.steady, self.job.same, piece, self.job.end)
             # Switches can pile up without end, as those of mod(1, t) do at 0.
             is_close = self.switch_time - piece < 8 * self.resolution(piece)
             self.unresolved = self.unresolved + 1 if is_close else 0
@@ -38,6 +38,9 @@ cdef class Switching(Eventful):
         is_restless = self.switches_passed > 10_000_000 or self.unresolved > MOST_UNRESOLVED
         if is_restless and not self.job.switches_use_state:
             self.fail(RESTLESS_SWITCH, 0, 0)
+
+    cdef void catch_up(self) noexcept nogil:
+        """Where a step may end beyond switches: passes them."""
 
     @cython.final
     cdef inline double resolution(self, double time) noexcept nogil:
@@ -52,8 +55,7 @@ cdef class Switching(Eventful):
         return self.get(ANSWER) != 0
 
     @cython.final
-    cdef double search(self, double low) noexcept nogil:
-        cdef double end = self.job.end
+    cdef double search(self, netc_tape steady, netc_tape same, double low, double end) noexcept nogil:
         cdef double width = end - low, high, finest
         cdef int _
         for _ in range(MOST_PROBES):
@@ -62,23 +64,23 @@ cdef class Switching(Eventful):
             # Where a curve only grazes its threshold, intervals prove nothing: compare the ends.
             finest = self.resolution(low)
             high = fmin(low + fmax(width, finest), end)
-            if self.probe(self.job.steady, low, high):
+            if self.probe(steady, low, high):
                 low, width = high, 2 * fmax(width, finest)
             elif width > finest:
                 width /= 2
-            elif self.probe(self.job.same, high, high):
+            elif self.probe(same, high, high):
                 low = high
             else:
-                return self.bisect(low, high)
+                return self.bisect(same, low, high)
         self.fail(RESTLESS_SWITCH, 0, 0)
         return INFINITY
 
     @cython.final
-    cdef double bisect(self, double low, double high) noexcept nogil:
+    cdef double bisect(self, netc_tape same, double low, double high) noexcept nogil:
         """The first number after `low` at which a value differs."""
         cdef double middle = low + (high - low) / 2
         while low < middle < high:
-            if self.probe(self.job.same, middle, middle):
+            if self.probe(same, middle, middle):
                 low = middle
             else:
                 high = middle

@@ -173,3 +173,76 @@ def test_gamma_noise_in_the_other_methods():
         with pytest.raises(netc.SimulationError, match="or euler_multinomial"):
             run(subject, 1, method)
         assert run(subject, 1, method, noise="demographic").attrs["noise"] == "demographic"
+
+
+@pytest.mark.parametrize(
+    ("factor", "tenths"),
+    [
+        ("t < 0.25", [0, 1, 2]),
+        ("t < 0.3", [0, 1, 2]),
+        ("t <= 0.3", [0, 1, 2, 3]),
+        ("t > 0.7", [8, 9]),
+        ("t >= 0.7", [7, 8, 9]),
+        ("0.2 <= t < 0.3", [2]),
+        ("sqrt(t) < 0.5", [0, 1, 2]),
+        ("mod(t, 0.3) < 0.1", [0, 3, 6, 9]),
+        ("floor(t / 0.6)", [6, 7, 8, 9]),
+        ("ceil(t / 0.9)", range(1, 10)),
+        ("f", [3, 4, 5, 6]),
+    ],
+)
+@pytest.mark.parametrize("times", [[0, 1], np.arange(11) * 0.1])
+def test_tests_of_time_are_read_at_the_start_of_each_step(factor, tenths, times):
+    """The step from each tenth has its own binary digit, so the total says which were taken."""
+    rate = f"({factor}) * 1e11 * 2^(10 * t)"
+    subject = model("X = 0", f"-> X | {rate}", series="f = steps([0, 0.3, 0.65], [0, 1, 0])")
+    total = last(stepped(subject, times, 0.1, runs=1), "X")[0]
+    assert round(total / 1e10) == sum(2**tenth for tenth in tenths)
+
+
+def test_a_test_in_a_rate_ends_no_step_but_one_in_an_event_does():
+    rows, states = "E -> I | E; I -> R | I * (1 + (t < 0.5))", "E = 1000, I = 0, R = 0, T = 0"
+    assert not last(stepped(model(states, rows), [0, 1], 1, runs=50), "R").any()
+    found = stepped(model(states, rows, events="when t >= 0.75: T = t"), [0, 1], 1, runs=2000)
+    assert (last(found, "T") == 0.75).all()
+    assert_mean(last(found, "R"), 1000 * np.expm1(-0.75) * np.expm1(-0.25))
+
+
+@pytest.mark.parametrize(
+    "rate",
+    [
+        "X * (5.2 < t < 5.3)",
+        "(t > 5.2) * X * (t < 5.3)",
+        "X * (5 <= t < 5.01)",
+        "X * (t == 5)",
+        "X * (mod(t + 0.5, 7) < 0.1)",
+        "X * max(0, 1 - 10 * abs(t - 5.5))",
+        "(5.2 < t < 5.3) if X > 500 else 0",
+    ],
+)
+def test_a_pulse_within_a_step_is_refused(rate):
+    with pytest.raises(netc.SimulationError, match=r"row 2 .* pulse"):
+        stepped(model("X = 1000", f"-> X | 1; X -> | {rate}"), [0, 10], 1, runs=2)
+
+
+@pytest.mark.parametrize(
+    "rate", ["floor(4 * t)", "(t > 5.2) + (t > 5.3)", "(t < 5.5) + (t > 5.5)", "5.5 < t < 6.2"]
+)
+def test_other_changes_within_a_step_are_no_pulse(rate):
+    starts = sum(eval(rate, {"floor": np.floor, "t": t}) for t in range(10))
+    assert_mean(last(stepped(model("X = 0", f"-> X | {rate}"), [0, 10], 1, runs=2000), "X"), starts)
+
+
+@pytest.mark.parametrize("test", ["X == 10", "X - 10 == 0", "floor(X / 2) == 5", "mod(X, 7) == 0"])
+def test_an_equality_that_a_step_could_pass_is_refused(test):
+    with pytest.raises(netc.SimulationError, match="can step over"):
+        stepped(model("X = 20, n = 0", "X -> | X", events=f"when {test}: n = 1"), 1, 0.1)
+    with pytest.raises(netc.SimulationError, match=r"stop condition .* can step over"):
+        stepped(model("X = 20", "X -> | X"), 1, 0.1, stop=test)
+
+
+@pytest.mark.parametrize("size", [None, 10])
+def test_an_equality_that_no_step_can_pass_is_found(size):
+    subject = model("X = 5, Y = 0, n = 0", "X -> Y | X; Y -> | Y", events="at 1: n = 2")
+    found = stepped(subject, [0, 50], 0.5, runs=20, stop="X + Y == 0 and n == 2", size=size)
+    assert np.isfinite(found["stop_time"]).all()

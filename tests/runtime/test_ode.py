@@ -1,6 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from scipy.integrate import solve_ivp
@@ -102,9 +103,32 @@ def test_an_infection_returns_from_its_trough(beta, gamma, depth):
 
 
 @pytest.mark.parametrize("executor", [None, ThreadPoolExecutor(1)])
-def test_a_trough_too_deep_for_doubles_is_reported(executor):
-    with pytest.warns(netc.AccuracyWarning, match="I sinks below 1e-290 in run 1,"):
+def test_a_trough_too_deep_for_doubles_is_refused(executor):
+    with pytest.raises(netc.SimulationError, match="I sinks below 1e-290 in run 1 "):
         MEASLES.simulate(100, params={"beta": 2000, "gamma": [100, 1000]}, executor=executor)
+
+
+@pytest.mark.filterwarnings("ignore:.*failed")
+def test_a_trough_too_deep_fails_its_run_alone():
+    found = MEASLES.simulate(100, params={"beta": 2000, "gamma": [100, 1000]}, failed="nan")
+    assert np.isfinite(found["I"][0]).all()
+    assert np.isfinite(found["I"][1, 0])
+    assert np.isnan(found["I"][1, -1])
+
+
+@pytest.mark.parametrize("observe", ["level", "seen"])
+def test_a_fit_goes_on_from_trial_values_that_sink(observe):
+    subject = model(
+        "X = 1",
+        "X -> | k * X",
+        parameters="k = 100 in [1, 200]",
+        observe="level = log(X)",
+        measurements="seen ~ normal(level, 1)",
+    )
+    times = np.arange(1.0, 11)
+    data = {"time": times, observe: -20 * times + 0.01 * (-1) ** times}
+    found = netc.fit(subject, pd.DataFrame(data), ["k"], {observe: observe}, t0=0, starts=1)
+    assert found.params["k"] == pytest.approx(20, rel=1e-3)
 
 
 def test_what_sinks_for_good_or_is_fed_again_needs_no_warning():
@@ -223,10 +247,10 @@ def test_every_vector_width_gives_the_same_bits(monkeypatch):
     assert all(result.equals(results[0]) for result in results)
 
 
-def test_a_ratio_of_states_too_small_for_doubles_is_reported():
+def test_a_ratio_of_states_too_small_for_doubles_is_refused():
     subject = model("x = 1, y = 1", "x -> | x; y -> | 2 * y", observe="f = y / (x + y)")
     assert last(subject.simulate(300), "f") == pytest.approx(np.exp(-300), rel=1e-6)
-    with pytest.warns(netc.AccuracyWarning, match="y sinks below"):
+    with pytest.raises(netc.SimulationError, match="y sinks below"):
         subject.simulate([0, 800])
 
 

@@ -148,8 +148,8 @@ def test_the_linear_noise_approximation_refuses_to_slide():
         netc.lna(subject, 20)
 
 
-def test_the_linear_noise_approximation_warns_of_a_jump_but_not_of_a_kink():
-    with pytest.warns(netc.AccuracyWarning, match="jumps at a threshold of the states at t = 10,"):
+def test_the_linear_noise_approximation_refuses_a_jump_but_not_a_kink():
+    with pytest.raises(netc.AnalysisError, match="jumps at a threshold of the states at t = 10,"):
         netc.lna(model("X = 0", "-> X | 10 if X < 100 else 1"), 20)
     netc.lna(model("X = 0", "-> X | 10 if X < 100 else X / 10"), 20)
 

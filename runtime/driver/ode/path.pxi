@@ -11,7 +11,8 @@ cdef class Path(Owner):
     cdef netc_tape flow_tape
     cdef netc_sparse changes
     cdef const int32_t* slots
-    cdef int size, state_count  # Shares of sliding surfaces follow the states.
+    cdef int size, state_count  # What has accrued since the last output follows the states,
+    cdef int first_share  # and then come the shares of sliding surfaces.
 
     # Time is a sum of two numbers, so that a step may be far shorter than its last digit.
     cdef double time, time_rest, length, barrier
@@ -39,6 +40,7 @@ cdef class Path(Owner):
         self.flow_tape, self.changes = job.tape("flows"), self.matrix(job.program.ode.changes)
         self.slots = self.indices(job.program.ode.slots)
         self.size, self.state_count = self.changes.size, job.state.size
+        self.first_share = self.state_count + job.block("accrued").size
         self.start, self.source = self.doubles(self.size), self.doubles(self.size)
         self.absolute, self.errors = self.doubles(self.size), self.doubles(self.size)
         self.moves, self.slopes = self.rows(self.size), self.rows(self.size)

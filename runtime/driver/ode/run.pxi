@@ -40,6 +40,9 @@ cdef class Deterministic(Run):
                 self.stepper.lacks_newton = True
 
     cdef void start(self, Py_ssize_t index) noexcept nogil:
+        cdef int i
+        for i in range(self.path.state_count, self.path.first_share):
+            self.put(self.path.slots[i], 0)
         self.stall_time = self.forecast_time = self.path.time = self.job.start
         self.path.time_rest = self.attempts = 0
         self.undefined_at, self.finest = -STALL, 1e-10 * (self.job.end - self.job.start)
@@ -81,6 +84,11 @@ cdef class Deterministic(Run):
                 self.stop_over()
         if verdict != ACCEPTED:
             return
+        if self.blurs_a_window():
+            self.path.barrier = self.output_time()
+            if self.path.barrier <= self.path.time:
+                self.stop_over()
+            return
         if may_refine and self.pulses.tape.length and not self.pulses.are_resolved():
             share = NAN
         elif self.surfaces.count:
@@ -93,6 +101,18 @@ cdef class Deterministic(Run):
             self.take(share)
         else:
             self.stepper.shorten(0.5)
+
+    cdef bint blurs_a_window(self) noexcept nogil:
+        """Whether the step runs into the next window, with an error that suits only this one."""
+        cdef double allowed
+        cdef int i
+        for i in range(self.path.state_count, self.path.first_share):
+            allowed = self.path.absolute[i] + 10 * self.job.rtol * fabs(self.path.move(i))
+            if self.path.errors[i] > allowed and self.path.start[i]:
+                return self.path.until(self.output_time()) < self.path.length and (
+                    self.output_time() < self.path.barrier
+                )
+        return False
 
     cdef void take(self, double crossing) noexcept nogil:
         cdef double share = fmin(crossing, 1)
@@ -139,8 +159,18 @@ cdef class Deterministic(Run):
             for stage in range(count):
                 for i in range(self.path.state_count):
                     self.path.row(self.path.slots[i])[0] = self.path.row(self.path.slots[i])[stage]
+                self.close_window(stage)
                 self.record()
         self.hide_floor(first)
+
+    cdef inline void close_window(self, int stage) noexcept nogil:
+        """Shows what has accrued up to a sample, and counts on from there."""
+        cdef double move
+        cdef int i
+        for i in range(self.path.state_count, self.path.first_share):
+            move = self.path.samples[STAGES * i + stage]
+            self.put(self.path.slots[i], self.path.start[i] + move)
+            self.path.start[i] = -move
 
     cdef inline void write_stages(self, int count) noexcept nogil:
         cdef double* out = self.job.outputs + self.index * self.job.time_count + self.next_output
@@ -157,7 +187,7 @@ cdef class Deterministic(Run):
         """Puts the start where the rest of the driver looks for the run."""
         cdef int i
         self.put(TIME, self.path.time)
-        for i in range(self.path.state_count):
+        for i in range(self.path.first_share):
             self.put(self.path.slots[i], self.path.start[i])
 
     cdef void hide_floor(self, Py_ssize_t first) noexcept nogil:
@@ -196,7 +226,7 @@ cdef class Deterministic(Run):
         cdef int i
         if self.failure:
             return
-        for i in range(self.path.state_count):
+        for i in range(self.path.first_share):
             if self.get(self.path.slots[i]) != self.path.start[i]:
                 self.zero.release(i)
             self.path.start[i] = self.get(self.path.slots[i])

@@ -71,7 +71,7 @@ cdef class Stepper(Owner):
         for i in range(self.path.size):
             self.noise[i] = 0
             self.path.absolute[i] = fmax(self.atol, LEAST_ERROR)
-        for i in range(self.path.state_count, self.path.size):
+        for i in range(self.path.first_share, self.path.size):
             self.path.absolute[i] = 100 * self.path.unknowns.relative
 
     cdef bint is_ready(self) noexcept nogil:
@@ -206,13 +206,13 @@ cdef class Stepper(Owner):
 
     cdef void exempt_deep(self) noexcept nogil:
         cdef int i
-        for i in range(self.path.state_count):
+        for i in range(self.path.first_share):
             if self.path.start[i] == 0 and self.path.move(i) == 0:
                 self.path.absolute[i] = INFINITY
 
     cdef void restore_deep(self) noexcept nogil:
         cdef int i
-        for i in range(self.path.state_count):
+        for i in range(self.path.first_share):
             if self.path.absolute[i] == INFINITY:
                 self.path.absolute[i] = fmax(self.atol, LEAST_ERROR) + NOISE_MARGIN * self.noise[i]
 
