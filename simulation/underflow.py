@@ -49,7 +49,7 @@ def refuse(
         is_signed = (first < 0).any(axis=2, keepdims=True)
         sizes = np.where(is_signed, np.fmax.reduce(sizes, axis=2, keepdims=True), sizes)
         slack = max(1e-3, 100 * plan.rtol) * sizes + 10 * plan.atol + _VISIBLE
-        differs = (np.abs(first - second) > slack).any(axis=0)
+        differs = np.logical_or.reduce(np.abs(first - second) > slack)
     for number, times in zip(runs.tolist(), differs, strict=True):
         for time in np.flatnonzero(times)[:1]:
             name = [*network.state_index, "a count"][min(outcome.sunk[number], len(network.states))]
