@@ -9,7 +9,7 @@ cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from cpython.ref cimport PyObject
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, NAN, ceil, exp, fabs, floor, isfinite, isnan, pow, rint, sqrt
+from libc.math cimport INFINITY, NAN, ceil, exp, fabs, floor, isfinite, isnan, nextafter, pow, rint, sqrt
 from libc.stdint cimport int32_t, int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, qsort, realloc
 from libc.string cimport memcpy, memmove, memset

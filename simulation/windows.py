@@ -44,11 +44,13 @@ def refuse_changes(
     free: Collection[str] = (),
 ) -> None:
     network = simulator.network
-    found = simulator.keep(("switches", output, 0), lambda: [*_switches(network, output)])
-    is_open = opens < closes
+    known: dict[str, _Switches | None] = simulator.keep("windows", dict)
+    if output not in known:
+        known[output] = _switches(network, output)
+    found, is_open = known[output], opens < closes
     if not found or not is_open.any():
         return
-    (changes, read, timing), opens, closes = found[0], opens[is_open], closes[is_open]
+    (changes, read, timing), opens, closes = found, opens[is_open], closes[is_open]
     names = list(network.parameter_index)
     unknown = {*free, *(names[index] for index in network.assigned_parameters)}
     remedy = (
@@ -77,11 +79,10 @@ def refuse_changes(
             )
 
 
-def _switches(network: Network, output: str) -> Sequence[_Switches]:
-    """One, or none."""
+def _switches(network: Network, output: str) -> _Switches | None:
     parts = [part for part in measuring.parts(network, output) if weights.has_window(network, part)]
     if not parts:
-        return ()
+        return None
     graph, count = Graph(), len(network.states) + len(network.tallies)
     states = [graph.input("state", index, STATE) for index in range(count)]
     time, piece = graph.input("time", 0, CLOCK), graph.input("piece", 0, PIECE)
@@ -89,7 +90,7 @@ def _switches(network: Network, output: str) -> Sequence[_Switches]:
     formulas = [point(weights.formula_of(network, part)) for part in parts]
     factors = switches.parts_of_time(formulas, STATE | CLOCK)
     if not factors:
-        return ()
+        return None
     tests = switches.tests_under(factors, PIECE)
     opens, closes, span = edges = [graph.input("edge", index, STEP) for index in range(3)]
     inside = Interval(opens + margin(opens, span), closes - margin(closes, span))
@@ -102,4 +103,4 @@ def _switches(network: Network, output: str) -> Sequence[_Switches]:
     changes = (inside.low < inside.high) & varies(tests) & varies(factors)
     function = Function(graph, [*(parameters[index] for index in read), *edges], [changes])
     timing = [name for name, index in network.parameter_index.items() if parameters[index] in timed]
-    return [_Switches(function, read, timing)]
+    return _Switches(function, read, timing)

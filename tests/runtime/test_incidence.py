@@ -48,6 +48,11 @@ def test_the_tail_of_a_rate_that_only_time_moves(width):
     np.testing.assert_allclose(subject.simulate(times)["new"][1:], expected, rtol=1e-6)
 
 
+def test_an_incidence_starts_again_after_a_pause():
+    subject = model("X = 0", "r: -> X | max(0, abs(t - 3) - 2)^1.5", observe="new = incidence(r)")
+    assert subject.simulate([0, 1, 4, 6])["new"].values == pytest.approx([0, 0.4, 0, 0.4])
+
+
 def test_the_slopes_of_a_tail():
     days, simulator = np.arange(151), DECAY._simulator
     predictor = Predictor(simulator, simulator.plan(days, record=["cases"]), ["k", "I"])

@@ -16,6 +16,7 @@ cdef class Path(Owner):
 
     # Time is a sum of two numbers, so that a step may be far shorter than its last digit.
     cdef double time, time_rest, length, barrier
+    cdef double latest  # For a stage. At a switch, it is the last time before that.
     cdef netc_unknowns unknowns
     cdef double* start
     cdef double* moves
@@ -76,7 +77,7 @@ cdef class Path(Owner):
     cdef inline void place_times(self, const double* shares) noexcept nogil:
         cdef int stage
         for stage in range(STAGES):
-            self.row(TIME)[stage] = self.time_at(shares[stage])
+            self.row(TIME)[stage] = fmin(self.time_at(shares[stage]), self.latest)
 
     cdef inline void place(self, const double* moves) noexcept nogil:
         self.routines.place(&self.unknowns, moves, self.slots, self.frame)

@@ -235,6 +235,7 @@ cdef class Deterministic(Run):
             self.peaks.visit_start()
         if not self.finished:
             self.path.barrier = fmin(self.barrier, self.job.end)
+            self.path.latest = nextafter(self.switch_time, -INFINITY)
             self.surfaces.reread()
             self.restart()
 
