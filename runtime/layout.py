@@ -19,6 +19,10 @@ TAPES = {
     "review": "ANSWER: the firings that a leap would hold",
     "sums": "Fills the totals in 'variable', for the sparse engine",
     "watch": "ALERT: the condition of an event has changed, for the sparse engine",
+    # The Euler-multinomial scheme.
+    "conditions_steady": "As 'steady', for the switches in events' conditions alone",
+    "conditions_same": "As 'same', for those",
+    "pulse": "ANSWER: 1 + a row whose rate at PIECE is far from those at both probes, or 0",
     # The SDE and the ODE.
     "flows": "Fills 'flow', and the SDE's 'column' and 'pushes'",
     "inspect": "ANSWER: the SDE's fastest rate. Fills 'feed', 'growth', 'peak' and 'pairs'",
@@ -36,15 +40,7 @@ BLOCKS = {
     *("draws", "firings", "matrix", "rooted", "eigenvectors", "power", "exponent"),  # Of kernels.
     *("variable", "low", "high", "bound"),  # Of the sparse engine.
     *("flow", "column", "pushes", "feed", "growth", "peak", "pairs", "against"),  # Of the SDE.
-    *(
-        "guard",
-        "speed",
-        "curve",
-        "side",
-        "level",
-        "seen",
-        "share",
-        "slides",
-        "gains",
-    ),  # Of the ODE.
+    *("guard", "speed", "curve", "side", "level", "seen", "slides", "gains"),  # Of the ODE.
+    "share",  # Of a threshold along which the ODE slides.
+    "accrued",  # The ODE's firings since the last output, and their sensitivities.
 }

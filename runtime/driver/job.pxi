@@ -53,6 +53,7 @@ cpdef enum Failure:
     CHATTERING
     CRAWLING
     PUSHED
+    SHORT_PULSE
     GIVEN_UP  # By the caller, who knows why.
 
 

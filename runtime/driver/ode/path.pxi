@@ -11,10 +11,12 @@ cdef class Path(Owner):
     cdef netc_tape flow_tape
     cdef netc_sparse changes
     cdef const int32_t* slots
-    cdef int size, state_count  # Shares of sliding surfaces follow the states.
+    cdef int size, state_count  # What has accrued since the last output follows the states,
+    cdef int first_share  # and then come the shares of sliding surfaces.
 
     # Time is a sum of two numbers, so that a step may be far shorter than its last digit.
     cdef double time, time_rest, length, barrier
+    cdef double latest  # For a stage. At a switch, it is the last time before that.
     cdef netc_unknowns unknowns
     cdef double* start
     cdef double* moves
@@ -39,6 +41,7 @@ cdef class Path(Owner):
         self.flow_tape, self.changes = job.tape("flows"), self.matrix(job.program.ode.changes)
         self.slots = self.indices(job.program.ode.slots)
         self.size, self.state_count = self.changes.size, job.state.size
+        self.first_share = self.state_count + job.block("accrued").size
         self.start, self.source = self.doubles(self.size), self.doubles(self.size)
         self.absolute, self.errors = self.doubles(self.size), self.doubles(self.size)
         self.moves, self.slopes = self.rows(self.size), self.rows(self.size)
@@ -74,7 +77,7 @@ cdef class Path(Owner):
     cdef inline void place_times(self, const double* shares) noexcept nogil:
         cdef int stage
         for stage in range(STAGES):
-            self.row(TIME)[stage] = self.time_at(shares[stage])
+            self.row(TIME)[stage] = fmin(self.time_at(shares[stage]), self.latest)
 
     cdef inline void place(self, const double* moves) noexcept nogil:
         self.routines.place(&self.unknowns, moves, self.slots, self.frame)
