@@ -1,6 +1,5 @@
 """`netc.effective_r`: the reproduction number at each state, time and parameters of a result."""
 
-import json
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,21 +8,21 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from netc._errors import AccuracyWarning, Error, UsageError
+from netc._errors import AccuracyWarning, Error, UsageError, noting
 from netc.analysis.generations import Generation
 from netc.analysis.spread import Spread, radii
 from netc.analysis.system import System
 from netc.compiler.model.network import Network, family
 from netc.runtime.program import Floats
-from netc.simulation import calls, inputs
+from netc.simulation import calls, inputs, provenance
 from netc.simulation.model import AnyModel, LoadedModel, Task, model_of
+from netc.simulation.provenance import Provenance
 from netc.simulation.results import failures_of
 from netc.simulation.simulator import Simulator
 
 NAME = "effective_r"
 
 _NUMBERS_AT_ONCE = 2**22
-_REPEATED = ("method", "noise", "root", "size", "rtol", "atol", "stop", "scenario", "dt")
 
 
 def effective_r(
@@ -38,25 +37,31 @@ def effective_r(
     Args:
         result: Of `simulate`, `sweep` or `forecast`. Its scenario, values and series are used.
         disease: By default, the largest of the diseases' numbers.
-        series: The tables that were given to a result which has since been read from a file.
+        series: Tables in place of the result's own.
     """
     model = model_of(model)
     if not isinstance(result, xr.Dataset) or "time" not in result.coords:
         raise UsageError("effective_r takes a result of simulate, sweep or forecast")
-    if "overrides" not in result.attrs or "statistic" in result.dims:
+    made = Provenance(result)
+    if not made.get("overrides") or "statistic" in result.dims:
         raise UsageError(
             "effective_r needs the runs themselves, with their attributes: take means afterwards"
         )
-    if not model._has_hash(result.attrs.get("model_hash")):
+    if not made.is_of(model):
         raise UsageError("this result is from another model")
+    with noting() as notes:
+        found = _along(made.with_series(model, series), result, disease)
+    provenance.write_notes(found, made.notes + notes)
+    return found
+
+
+def _along(model: LoadedModel, result: xr.Dataset, disease: str | None) -> xr.DataArray:
     if "scenario" in result.dims:
         each = (result.sel(scenario=name) for name in result["scenario"].values)
-        return xr.concat([effective_r(model, r, disease, series=series) for r in each], "scenario")
-    model = calls.with_former_series(model, series, result)
-    swept = str(result.coords.get("scenario", xr.DataArray("")).item())
-    scenario = swept if swept in model._network.scenarios else result.attrs.get("scenario")
-    given = _given(model._network, result)
-    simulator = Task.of(model, scenario, None, list(given)).simulator
+        return xr.concat([_along(model, own, disease) for own in each], "scenario")
+    made = Provenance(result)
+    given, _ = made.given(model._network)
+    simulator = Task.of(model, made.scenario(model._network), None, list(given)).simulator
     system = System(simulator.numeric, start=float(result["time"].min()))
     names = list(system.diseases) if disease is None else [system.disease(disease)]
     values = _columns(system.network, result, _needed(system))
@@ -78,11 +83,11 @@ def effective_r(
             f"The number is not finite at {(~np.isfinite(found)).sum():,} of {found.size:,} "
             "points, where the infected never leave, or a rate has no finite value for one case.",
             AccuracyWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     coordinates = {n: c for n, c in result.coords.items() if {*c.dims} <= {*shape.dims}}
     about = {"long_name": "effective R" + (f" of {disease}" if disease else "")}
-    return xr.DataArray(found.reshape(shape.shape), coordinates, shape.dims, NAME, about)
+    return xr.DataArray(found.reshape(shape.shape), coordinates, shape.dims, NAME, about).copy()
 
 
 def _place(network: Network, name: str) -> int:
@@ -110,17 +115,6 @@ def _needed(system: System) -> list[str]:
     used = {*network.needed_by(network.transitions[row].rate for row in rows)}
     assigned = (network.parameters[index].name for index in network.assigned_parameters)
     return [name for name in (*assigned, *network.state_index) if name in used]
-
-
-def _given(network: Network, result: xr.Dataset) -> dict[str, xr.DataArray]:
-    """The parameters that the caller gave: for all runs, for each, or along a sweep."""
-    stored = json.loads(result.attrs["overrides"]).items()
-    found = {name: xr.DataArray(x) for name, x in stored if name in network.parameter_index}
-    for label, coordinate in result.coords.items():
-        name = inputs.spelled(label if label in network.parameter_index else str(label).rstrip("_"))
-        if network.elements(name)[0] in network.parameter_index and name not in ("time", "run"):
-            found |= dict.fromkeys(network.elements(name), coordinate.reset_coords(drop=True))
-    return found
 
 
 def _columns(network: Network, result: xr.Dataset, names: list[str]) -> dict[str, xr.DataArray]:
@@ -155,7 +149,7 @@ def _assigned(
     known: Mapping[str, xr.DataArray],
 ) -> dict[str, xr.DataArray]:
     """The course of the parameters that events set, where the result has not recorded it."""
-    network, about = simulator.network, result.attrs
+    network, made = simulator.network, Provenance(result)
     system = System(simulator.numeric, start=float(result["time"].min()))
     if not (names := [name for name in _needed(system) if name not in known]):
         return {}
@@ -166,14 +160,14 @@ def _assigned(
     )
     used = network.needed_by(part for event in events for part in event.expressions())
     is_timed = network.state_index.keys().isdisjoint(used) and not any(e.draws for e in events)
-    times = np.union1d([about["start"]], result["time"].values)
+    times = np.union1d([made.get("start")], result["time"].values)
     try:
-        if "part" not in about and is_timed:
+        if not made.part and is_timed:
             bare = replace(network, transitions=(), noise=(), observables=(), measurements=())
             bare = replace(bare, events=events, diseases={}, defaults={})
             return _scheduled(Simulator(bare), names, times, given, result["time"])
-        if "part" not in about and "grid" not in about:
-            again = _repeated(model, result, times, given, [*names, *known])
+        if not made.part and not made.is_sweep:
+            again = _repeated(model, made, times, [*names, *known])
             if all(np.allclose(again[name], value, 1e-5) for name, value in known.items()):
                 return {name: again[name] for name in names}
     except (Error, KeyError, ValueError):
@@ -193,36 +187,28 @@ def _scheduled(
     values = simulator.run(simulator.plan(times, params=params, record=names)).values
     values = values.reshape(len(names), *arrays[0].shape, len(times))
     return {
-        name: xr.DataArray(
-            own, {**arrays[0].indexes, "time": times}, (*arrays[0].dims, "time")
-        ).sel(time=wanted.values, drop=True)
+        name: xr.DataArray(own, {"time": times}, (*arrays[0].dims, "time")).sel(
+            time=wanted.values, drop=True
+        )
         for name, own in zip(names, values, strict=True)
     }
 
 
 def _repeated(
-    model: LoadedModel,
-    result: xr.Dataset,
-    times: Floats,
-    given: Mapping[str, Any],
-    names: list[str],
+    model: LoadedModel, made: Provenance, times: Floats, names: list[str]
 ) -> dict[str, xr.DataArray]:
     """The same seed gives the same runs."""
-    network, about = model._network, result.attrs
-    options = {name: about[name] for name in _REPEATED if name in about}
-    initial = {n: x for n, x in json.loads(about["overrides"]).items() if n in network.state_index}
-    for name in network.state_index:
-        if f"initial_{name}" in result.coords:
-            initial[name] = result[f"initial_{name}"].values
+    network, result = model._network, made.result
+    options = made.settings | made.arguments(network, {"run": result.sizes.get("run", 1)})
+    options |= {"engine": "sparse"} if made.get("algorithm") == "sparse" else {}
     chosen = {name: result[name].values for name in ("run", "time") if name in result.coords}
     options |= {"runs": int(chosen["run"].max()) + 1} if "run" in chosen else {}
-    options |= {"seed": int(about["seed"])} if "seed" in about else {}
+    options |= {"seed": int(made.get("seed", 0)), "t0": times[0]}
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         again = calls.simulate(
             model,
             times,
-            params={name: value.values for name, value in given.items()},
-            initial=initial,
+            made.scenario(network),
             record=list(dict.fromkeys(map(family, names))),
             progress=False,
             **options,

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from netc._errors import AccuracyWarning, AnalysisError
+from netc._errors import AccuracyWarning, AnalysisError, noting
 from netc.compiler.model.network import family
 from netc.compiler.model.options import checked
 from netc.compiler.steps.extensions import Covariance
-from netc.simulation import doubts, starts
+from netc.simulation import doubts, provenance, starts
 from netc.simulation.inputs import Overrides
 from netc.simulation.simulator import Simulator
 
@@ -19,6 +19,13 @@ _LARGEST = 80  # States. The unknowns grow as their square.
 
 
 def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Dataset:
+    with noting() as notes:
+        result = _moments(simulator, times, noise, **arguments)
+    provenance.write_notes(result, notes)
+    return result
+
+
+def _moments(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Dataset:
     network = simulator.network
     states = list(network.state_index)
     if len(states) > _LARGEST:
@@ -42,8 +49,9 @@ def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Da
     )
     if plan.is_ensemble:
         raise AnalysisError("lna takes one value for each name, not one per run")
+    starts.require_sound(simulator.numeric, plan, arguments.get("t0"))
     if checked("noise", noise) != "environmental":
-        simulator.warn_of_units(plan, "lna")
+        starts.require_counts(simulator.numeric, plan, "lna")
         doubts.warn_of_table(network)
     if plan.size:
         first = starts.resolved(simulator.numeric, plan.overrides)
@@ -62,8 +70,8 @@ def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Da
             AccuracyWarning,
             stacklevel=3,
         )
-    values = outcome.values[:, 0].T
-    covariance = np.empty((len(plan.times), len(states), len(states)))
+    values = outcome.values[:, 0, plan.hides_start :].T
+    covariance = np.empty((len(values), len(states), len(states)))
     rows, columns = np.triu_indices(len(states))
     covariance[:, rows, columns] = covariance[:, columns, rows] = values[:, len(states) :]
     return xr.Dataset(
@@ -71,5 +79,5 @@ def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Da
             "mean": (("time", "state"), values[:, : len(states)]),
             "covariance": (("time", "state", "state_2"), covariance),
         },
-        {"time": plan.times, "state": states, "state_2": states},
+        {"time": plan.shown_times, "state": states, "state_2": states},
     )

@@ -70,6 +70,8 @@ def prcc(
         and network.diseases
         and (output == "R0" or output in network.diseases)
     ):
+        if options.get("t0") is not None:
+            raise UsageError(f"{output} comes from no simulation, so prcc takes no t0 for it")
         with warnings.catch_warnings(
             record=True, action="always", category=AccuracyWarning
         ) as caught:

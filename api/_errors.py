@@ -1,9 +1,13 @@
 """The base errors. This module imports nothing, so that every layer can reach it."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 _MOST_COMPARED = 2000
+
+_notes: ContextVar[list[str]] = ContextVar("notes")
 
 
 class Error(Exception):
@@ -32,6 +36,24 @@ class BuildError(Error):
 
 class AccuracyWarning(UserWarning):
     """A result that is probably biased."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args)
+        _notes.get([]).append(str(self))
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Gathers this thread's `AccuracyWarning`s, even those that a filter hides.
+
+    `catch_warnings` would change the filters of every thread, and show old warnings again.
+    """
+    notes: list[str] = []
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -240,6 +240,7 @@ class Model(LoadedModel):
         times: ArrayLike | None = None,
         method: str | None = None,
         *,
+        t0: float | None = None,
         runs: int | None = None,
         seed: Seed | None = None,
         dt: float | str | None = None,
@@ -265,8 +266,8 @@ class Model(LoadedModel):
         """Simulates the model. What is not given comes from the model's `defaults`.
 
         Args:
-            times: Increasing output times that start at the initial time, or T for 101 points
-                from 0 to T.
+            times: Increasing output times, or T for 101 points from `t0`, or 0, to T.
+            t0: Where the run starts. By default the first of `times`.
             method: "ode" (the default), "gillespie", "euler_maruyama", "tau_leap" or
                 "euler_multinomial".
             runs: The size of the ensemble.
@@ -305,6 +306,7 @@ class Model(LoadedModel):
         """
         options: dict[str, Any] = {
             "method": method,
+            "t0": t0,
             "runs": runs,
             "seed": seed,
             "dt": dt,
@@ -350,6 +352,7 @@ class Model(LoadedModel):
         self,
         times: ArrayLike | None = None,
         *,
+        t0: float | None = None,
         runs: int | None = None,
         seed: Seed | None = None,
         params: Values | None = None,
@@ -373,6 +376,7 @@ class Model(LoadedModel):
             times,
             scenario,
             stop,
+            t0=t0,
             runs=runs,
             seed=seed,
             params=params,

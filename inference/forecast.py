@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from netc._errors import AccuracyWarning, SimulationError, UsageError, unknown
+from netc._errors import AccuracyWarning, SimulationError, UsageError, noting, unknown
 from netc.compiler.model.network import family
 from netc.compiler.model.options import checked
 from netc.inference import by_loss, likelihood
@@ -20,11 +20,10 @@ from netc.inference.profile import Profile
 from netc.inference.study import Study
 from netc.inference.timeline import Timeline
 from netc.runtime.program import Floats, Records
-from netc.simulation import changes, inputs, results, running
+from netc.simulation import changes, inputs, provenance, results, running
 from netc.simulation.model import Task, with_series
 from netc.simulation.plan import Plan
 from netc.simulation.progress import ProgressOption, reporter
-from netc.simulation.resume import Ends
 from netc.simulation.simulator import Simulator
 
 _MOST_FILTERS = 250  # Draws of a posterior, each of which needs a filter of its own.
@@ -105,7 +104,8 @@ def forecast(
     basis = basis_of(found)
     clock, network = basis.clock, basis.task.simulator.network
     end = float(np.nanmax(clock.closes[:, clock.trains]))
-    wanted = _times(clock, times, end)
+    with noting() as notes:
+        wanted = _times(clock, times, end)
     task = replace(basis.task, model=with_series(basis.task.model, series))
     measured = list(dict.fromkeys(map(family, network.measured)))
     options = {
@@ -118,14 +118,14 @@ def forecast(
     plan = task.simulator.plan(np.union1d([end], wanted), **options)
     plan = replace(plan, is_ensemble=True, part_number=1)
 
-    with reporter(progress, "forecasting") as report:
+    with noting() as later, reporter(progress, "forecasting") as report:
         is_filtered = plan.variant.method.is_stochastic
         values, ends = _ends(basis, plan, running.part_of(report, 0, 1, 2))
         overrides = _overrides(basis, plan, values)
         old = changes.carrying(network, overrides.points(), ends)
         overrides, changed = _changed(task.simulator, overrides, old, scenario, params)
         new = changes.carrying(network, overrides.points(), ends)
-        changes.warn_of_moved_events(task.simulator.numeric, old, new, end)
+        ends = changes.with_moved_events(task.simulator.numeric, old, new, (clock.start, end), ends)
         for column, index in enumerate(
             network.assigned_parameters, -len(network.assigned_parameters)
         ):
@@ -135,16 +135,12 @@ def forecast(
         outcome = running.run(
             task, plan, executor, running.part_of(report, int(is_filtered), 1, 1 + is_filtered)
         )
+        running.caution(task.simulator, plan, outcome.log)
     result = results.dataset(network, plan, outcome).sel(time=wanted)
-    result.attrs = running.describe(task, plan, outcome.log) | {"part": 1}
-    result.attrs |= {"forecast_scenario": scenario} if scenario else {}
     result = result.assign_coords(clock.coordinates(wanted) | _openings(clock, plan.times, wanted))
-    assert outcome.records is not None
-    assert outcome.queues is not None
-    result.encoding["ends"] = Ends(
-        wanted[-1], result["run"].values, Records(outcome.records, outcome.queues)
-    )
-    result.encoding["model"] = task.model
+    provenance.write_runs(result, task, plan, outcome)
+    provenance.write_forecast(result, clock.start, scenario)
+    provenance.write_notes(result, notes + later)
     result.encoding["observed"] = _observed(basis)
     return result
 
@@ -310,6 +306,6 @@ def _observed(basis: Basis) -> dict[str, tuple[Floats, Floats]]:
         else observing(basis.task.simulator, basis.clock.data, basis.observe)[1]
     )
     return {
-        name: (times, one.values)
+        name: (times.copy(), one.values.copy())
         for name, times, one in zip(outputs, basis.clock.closes, data.values(), strict=True)
     }

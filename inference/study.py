@@ -15,8 +15,8 @@ from netc.compiler.model.network import Network
 from netc.compiler.model.options import checked
 from netc.inference import censoring
 from netc.inference.observing import DATA_ARGUMENTS, Observed, observed, require_counts
-from netc.runtime.program import Floats
-from netc.simulation import inputs, measuring, running
+from netc.runtime.program import Floats, Log
+from netc.simulation import inputs, measuring, running, starts
 from netc.simulation.model import AnyModel, Task, task_for, with_series
 from netc.simulation.plan import Plan
 from netc.simulation.simulator import Simulator
@@ -94,6 +94,7 @@ class Study:
     def plan(self) -> Plan:
         options = {"max_steps": _MOST_STEPS, **self.options, "seed": 0}
         plan = self.simulator.plan(self.grid, record=(), **options)
+        starts.require_counts(self.simulator.numeric, plan)
         return replace(plan, runs=1, chose_dt=False)
 
     @property
@@ -149,9 +150,9 @@ class Study:
             try:
                 if is_approximate:
                     plan = replace(plan, record=tuple(self.network.state_index))
-                    running.describe(self.task, plan, self.simulator.run(plan).log)
+                    running.caution(self.simulator, plan, self.simulator.run(plan).log)
                 else:
-                    running.warn_of_counts(self.simulator, plan)
+                    running.caution(self.simulator, plan, Log())
             except SimulationError:
                 pass  # The filter says which particles fail, and why.
         return found + [str(warning.message) for warning in caught or ()]

@@ -51,6 +51,7 @@ from netc.simulation.describe import describe
 from netc.simulation.inputs import Overrides
 from netc.simulation.model import LoadedModel
 from netc.simulation.paths import coarseness
+from netc.simulation.provenance import Provenance
 
 _MOST_STEPS = 5_000_000
 _MOST_VALUES = 400
@@ -369,6 +370,7 @@ class Report:
             }
             blocks.append(self._plot(curves, "The solution of the ODE in each scenario.", chief))
         sample = describe(result[chief].isel(run=slice(3), missing_dims="ignore")).head(36)
+        sample = sample.select_dtypes("number")
         rows = [
             [name, str(run), *(f"{v:.4g}".replace("nan", "–") for v in row)]
             for (name, run), row in zip(sample.index, sample.to_numpy(), strict=True)
@@ -378,11 +380,9 @@ class Report:
             "These are the first runs' statistics over time:",
             self.prose.block(Table([heads, *([Math(r[0]), *r[1:]] for r in rows)])),
         ]
-        settings = "".join(
-            f" --{name} {about[name]}" for name in ("seed", "noise", "dt") if name in about
-        )
-        if about["method"] == "tau_leap" and "dt" not in about:
-            settings += " --dt auto"
+        settings = "".join(f" --{n} {about[n]}" for n in ("seed", "noise") if n in about)
+        if about["method"] == "tau_leap" or "dt" in about:
+            settings += f" --dt {Provenance(result).settings['dt']}"
         settings += f" --points {points}" if points != usual else ""
         source = Path(model._source.file).name
         return [

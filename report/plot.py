@@ -23,6 +23,7 @@ from netc.report.figures import (
 from netc.report.figures import paths as panels
 from netc.simulation.model import AnyModel, LoadedModel, model_in, model_of
 from netc.simulation.paths import coarseness, twin
+from netc.simulation.provenance import Provenance
 
 _MOST_COLUMNS = 6
 _PATHS = 10
@@ -118,6 +119,7 @@ def draw(
         if all("observed" in result.encoding for result in results.values()):
             wanted = variables or fan.observed(next(iter(results.values()))) or None
             fan.draw(figure, results, _names(list(results.values()), wanted), paths or 0, bands)
+            _remark(figure, results)
         else:
             _runs(figure, results, variables, _PATHS if paths is None else paths, bands, model)
     return figure
@@ -142,8 +144,14 @@ def _runs(
         axes.set_title(axes.get_title() if len(columns) > 1 else "$R_t$", pad=18)
     curves = (column.result if column.ode is None else column.ode for column in columns.values())
     remarks = (coarseness(c, [n for n in names if n in c]) for c in curves)
-    if remark := next(filter(None, remarks), None):
-        panels.remark(figure, f"{remark} Ask for more.")
+    remark = next(filter(None, remarks), None)
+    _remark(figure, results, *([f"{remark} Ask for more."] if remark else []))
+
+
+def _remark(figure: Figure, results: Mapping[str, xr.Dataset], *more: str) -> None:
+    notes = (note for result in results.values() for note in Provenance(result).notes)
+    if text := " ".join(dict.fromkeys([*notes, *more])):
+        panels.remark(figure, text)
 
 
 def _fit(
@@ -202,7 +210,7 @@ def _chosen(what: str, known: list[str], variables: Sequence[str] | None, most: 
 
 def _side_by_side(subject: Any) -> dict[str, xr.Dataset]:
     if isinstance(subject, xr.DataArray):
-        subject = subject.to_dataset(name=subject.name or "value")
+        subject = subject.to_dataset(name=subject.name or "value", promote_attrs=True)
     if isinstance(subject, xr.Dataset):
         if "scenario" not in subject.dims:
             return {"": subject}

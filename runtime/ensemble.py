@@ -78,7 +78,7 @@ def simulate(
         np.empty((outputs, request.runs, len(request.times))),
         np.full(request.runs, np.nan),
         sunk=np.full(request.runs, -1, np.int32) if program.ode else None,
-        peaks=np.empty((3, outputs)) if finds_peaks else None,
+        peaks=np.empty((4, outputs)) if finds_peaks else None,
         records=np.empty((request.runs, width)) if keeps_records else None,
     )
     job = Job(program, request, outcome, kernels.stage_routines() if program.ode else 0)

@@ -282,4 +282,4 @@ class Outcome:
     jumped_at: float = np.inf  # When a watched state's drift first jumped at a threshold.
     records: Floats | None = None  # With `queues`: the `Records` of the runs' ends.
     queues: Floats | None = None
-    peaks: Floats | None = None  # Rows of peaks, their times, and total variations, by output.
+    peaks: Floats | None = None  # Rows of peaks, their times, total variations and lows.

@@ -1,14 +1,15 @@
 """Parameters that change in the middle of a run, as in `resume=` and in a forecast."""
 
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
-from netc._errors import AccuracyWarning
+from netc._errors import UsageError
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.expression import Expr, in_dependency_order, names
-from netc.compiler.model.network import Network
+from netc.compiler.model.network import Event, Network
+from netc.runtime._core import Field
 from netc.runtime.program import Floats, Records
 
 
@@ -39,21 +40,60 @@ def of_scenario(
     return new
 
 
-def warn_of_moved_events(numeric: Numeric, old: Floats, new: Floats, now: float) -> None:
-    """An event whose time is moved across the present is skipped, or comes twice."""
-    for event in numeric.network.events:
-        if event.start is None or event.period is not None:
-            continue
-        time = numeric.function([numeric.start(event.start)])
-        before, after = time(old)[0], time(new)[0]
-        if ((before > now) & (after <= now)).any():
-            text = "or earlier, so it does not fire. To act at once, give a time just after that"
-        elif ((before <= now) & (after > now)).any():
-            text = "and beyond, after it has fired, so it fires again"
-        else:
-            continue
-        warnings.warn(
-            f"The event on line {event.line} is moved to t = {now:.10g} {text}.",
-            AccuracyWarning,
-            stacklevel=3,
-        )
+def with_moved_events(
+    numeric: Numeric, old: Floats, new: Floats, span: tuple[float, float], ends: Records
+) -> Records:
+    """The records of runs that have covered `span`, with the firings that are moved to its end.
+
+    The driver takes what is due there to have fired, so those wait in the runs' queues.
+    """
+    events, now = numeric.network.events, span[1]
+    is_due = np.zeros((len(ends.records), len(events)), bool)
+    for index, event in enumerate(events):
+        if event.start is not None:
+            is_due[:, index] = _is_moved_to_end(numeric, event, old, new, span)
+    if not is_due.any():
+        return ends
+    runs, indices = np.nonzero(is_due)
+    entries = np.zeros((len(runs), 2 + max(len(event.assignments) for event in events)))
+    entries[:, 0], entries[:, 1] = now, indices
+    queues = ends.queues.reshape(-1, entries.shape[1])
+    records = ends.records.copy()
+    records[:, Field.FIRINGS_WAITING] += is_due.sum(axis=1)
+    return Records(records, np.insert(queues, ends.queue_starts[runs], entries, axis=0))
+
+
+def _is_moved_to_end(
+    numeric: Numeric, event: Event, old: Floats, new: Floats, span: tuple[float, float]
+) -> NDArray[np.bool_]:
+    origin, now = span
+    parts = (np.inf if part is None else part for part in (event.start, event.period, event.end))
+    timing = numeric.function([numeric.start(part) for part in parts])
+
+    def nearest(points: Floats) -> Floats:
+        """The firing that is nearest to now. As in the driver, round-off does not part the two."""
+        time, period, last = timing(points)
+        if event.period is not None:
+            with np.errstate(all="ignore"):  # The run refuses a period of 0.
+                time = time + np.maximum(0, np.rint((now - time) / period)) * period
+        time = np.where(time <= last + 1e-14 * np.abs(last), time, np.inf)
+        return np.where(np.isclose(time, now, 1e-14, 0), now, time)
+
+    before, after = np.broadcast_arrays(nearest(old), nearest(new))
+    is_moved: NDArray[np.bool_] = ~np.isclose(before, after, 1e-14, 0)
+    if event.period is None:
+        has_fired = (origin <= before) & (before <= now)
+        for run in np.flatnonzero(is_moved & has_fired)[:1]:
+            raise UsageError(
+                f"the event on line {event.line} has fired at t = {before[run]:.10g}, so it cannot "
+                f"be moved to t = {after[run]:.10g}. Go on from an earlier time, or give the model "
+                "a second event."
+            )
+        is_past = (after < now) & ((before > now) | (after >= origin))
+        for run in np.flatnonzero(is_moved & is_past)[:1]:
+            raise UsageError(
+                f"the event on line {event.line} cannot be moved to t = {after[run]:.10g}, which "
+                f"is past. Give it t = {now:.15g} to act at once, or a time beyond the last output "
+                "to leave it out."
+            )
+    return np.where(after == now, is_moved, False)

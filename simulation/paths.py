@@ -1,95 +1,168 @@
 """What an ODE's path does between a result's outputs."""
 
-import json
+import math
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from netc._errors import SimulationError, UsageError
+from netc.compiler.model.network import element
 from netc.compiler.model.printing import some_of
 from netc.formats.export import series
+from netc.runtime.program import Floats, Records
+from netc.simulation import results
 from netc.simulation.calls import simulate
-from netc.simulation.model import LoadedModel
+from netc.simulation.model import LoadedModel, Task
+from netc.simulation.provenance import Course, Provenance
 
 _UNSEEN_HEIGHT = 0.1  # Of the path's range.
 _UNSEEN_TRAVEL = 0.25  # Of all that it moves up and down.
-
-
-class Peak(NamedTuple):
-    value: float
-    time: float
-    travel: float  # The path's total variation.
 
 
 def twin(
     result: xr.Dataset, model: LoadedModel | None, max_steps: int | None = None
 ) -> xr.Dataset | None:
     """The ODE's solution for an ensemble whose runs all have the same values."""
-    model, about = model or result.encoding.get("model"), result.attrs
-    varies = any(
-        c.dims == ("run",) and name not in ("run", "stop_time") and c.dtype.kind not in "OU"
-        for name, c in result.coords.items()
-    )
-    if (
-        model is None
-        or "run" not in result.dims
-        or varies
-        or "overrides" not in about
-        or "part" in about
-    ):
+    made = Provenance(result)
+    model = model or made.kept_model
+    if model is None or "run" not in result.dims or not made.has_runs or made.part:
         return None
-    given = json.loads(about["overrides"])
-    states = {name: given.pop(name) for name in list(given) if name in model._network.state_index}
-    times = sorted({about["start"], *result["time"].values.tolist()})
+    network = model._network
+    if any(value.dims for values in made.given(network) for value in values.values()):
+        return None
     with suppress(SimulationError, UsageError):
         curve = simulate(
-            model,
-            times,
+            made.with_series(model),
+            np.unique(result["time"].values),
+            made.scenario(network),
+            made.get("stop"),
             method="ode",
-            params=given,
-            initial=states,
-            scenario=about.get("scenario"),
+            t0=made.origin,
             progress=False,
             max_steps=max_steps,
+            **made.arguments(network, {}),
         )
-        chosen = {name: result[name] for name in curve.coords if name in result.coords}
-        return curve.sel(chosen)
+        return curve.sel({dim: result[dim].values for dim in curve.dims if dim in result.coords})
     return None
 
 
-def peaks(result: xr.Dataset) -> dict[str, Peak]:
-    """By element, for one solution of the ODE that still spans its whole time.
+def peaks(result: xr.Dataset) -> dict[str, Course]:
+    """By element, for one solution of the ODE that still spans its whole time."""
+    made = Provenance(result)
+    if not made.get("path") or "time" not in result.dims:
+        return {}
+    return made.courses(dict(series(result)))
 
-    An incidence exists only at the outputs, so it has none.
+
+def extremes(
+    result: xr.Dataset, model: LoadedModel | None
+) -> Iterator[tuple[str, xr.Variable, tuple[xr.Variable, xr.Variable]]]:
+    """Each variable, with the low points and the peaks of its paths. NaN where they are unknown."""
+    kept, solved = peaks(result), None
+    for name in map(str, result.data_vars):
+        variable = result.variables[name]
+        dims = [dim for dim in variable.dims if dim != "time"]
+        values = variable.transpose(*dims, "time").values
+        found = np.full((*values.shape[:-1], 2), np.nan)
+        labels = [result[dim].values.tolist() for dim in dims]
+        for place in np.ndindex(values.shape[:-1]) if kept else ():
+            own = element(name, [axis[i] for axis, i in zip(labels, place, strict=True)])
+            if own in kept:
+                found[place] = kept[own].low, kept[own].peak
+        if np.isnan(found).any():
+            solved = _solved_again(result, model) if solved is None else solved
+            if name in solved and {*solved[name].dims} == {*dims, "time"}:
+                again = solved[name].transpose(*dims, "time").values
+                sizes = np.abs(values).max(axis=-1, keepdims=True)
+                slack = 10 * (result.attrs["rtol"] * sizes + result.attrs["atol"]) + 1e-6 * sizes
+                # The result may have been edited since.
+                is_same = (np.abs(again[..., :-2] - values) <= slack).all(axis=-1)
+                found[is_same] = again[..., -2:][is_same]
+        # Round-off does not take a path below zero.
+        is_near = (values >= 0).all(axis=-1) & (found[..., 0] > -1e-12 * found[..., 1])
+        lows = np.where(is_near, np.maximum(found[..., 0], 0), found[..., 0])
+        yield name, variable, (xr.Variable(dims, lows), xr.Variable(dims, found[..., 1]))
+
+
+def _solved_again(result: xr.Dataset, model: LoadedModel | None) -> Mapping[Any, xr.DataArray]:
+    """The outputs that have a path, each followed along `time` by its low point and its peak.
+
+    To follow the paths of many runs takes time, so it waits until they are asked for.
     """
-    if "path" not in result.encoding or "time" not in result.dims:
+    made = Provenance(result)
+    model = model or made.kept_model
+    if model is None or made.get("method") != "ode" or not made.has_runs or made.part:
         return {}
-    span, names, found = result.encoding["path"]
-    if span != tuple(result["time"].values[[0, -1]]):
-        return {}
-    network = result.encoding["model"]._network
-    ids = {name: id_ for id_, name in network.aliases.items() if id_ not in ("time", "run")}
-    return {
-        ids.get(name, name): Peak(*column)
-        for name, column in zip(names, found.T.tolist(), strict=True)
-        if name in network.state_index or not network.is_incidence(name)
+    if "scenario" in result.dims and made.is_sweep:
+        count = result.sizes["scenario"]
+        each = [_solved_again(result.isel(scenario=i), model) for i in range(count)]
+        names = set(each[0]).intersection(*each)
+        return {n: xr.concat([own[n] for own in each], "scenario") for n in names}
+    network = model._network
+    names = {network.aliases.get(str(name), str(name)) for name in result.data_vars}
+    record = [
+        name
+        for name in sorted(names)
+        if (first := network.elements(name)[0]) in network.quantities
+        and (first in network.state_index or not network.is_incidence(first))
+    ]
+    strata = {
+        dim
+        for name in record
+        if name in network.dimensions
+        for dim in network.dimension_names(name)
     }
+    varied = {dim for values in made.given(network) for x in values.values() for dim in x.dims}
+    runs = {dim: size for dim, size in result.sizes.items() if dim == "run" or dim in varied}
+    with suppress(SimulationError, UsageError, KeyError):
+        values = _followed(made, made.with_series(model), record, runs)
+        axes = {str(dim): np.arange(size) for dim, size in runs.items()}
+        found = results.labelled(network, record, values, axes | {"time": range(values.shape[-1])})
+        return found.sel({dim: result[dim].values for dim in strata if dim in result.coords})
+    return {}
+
+
+def _followed(
+    made: Provenance, model: LoadedModel, record: list[str], runs: Mapping[Any, int]
+) -> Floats:
+    """By output, the dimensions of the runs, and time, to which the two extremes are added."""
+    options = made.settings | made.arguments(model._network, runs) | {"failed": "nan"}
+    scenario, times = made.scenario(model._network), made.result["time"].values
+    simulator = Task.of(model, scenario, options.pop("stop"), options["params"]).simulator
+    count = math.prod(runs.values())
+    plan = simulator.plan(times, t0=made.origin, record=record, runs=count, **options)
+    if plan.hides_start:
+        before = simulator.run(replace(plan, times=plan.times[:2], keeps_records=True))
+        assert before.records is not None
+        assert before.queues is not None
+        if before.failures:
+            raise SimulationError("a run failed before the first output")
+        resumed = Records(before.records, before.queues)
+        plan = replace(plan, times=plan.shown_times, hides_start=False, resumed=resumed)
+    values = np.empty((len(simulator.outputs(plan)), count, len(times) + 2))
+    for run in range(count):
+        outcome = simulator.run(replace(plan.part(run, run + 1), finds_peaks=True))
+        assert outcome.peaks is not None
+        values[:, run] = np.column_stack([outcome.values[:, 0], *outcome.peaks[[3, 0]]])
+    return values.reshape(len(values), *runs.values(), len(times) + 2)
 
 
 def coarseness(result: xr.Dataset, shown: list[str] | None = None) -> str | None:
     """A sentence, if the outputs miss much of what the path does."""
     found, missed = peaks(result), []
-    states = found.keys() & result.encoding["model"]._network.state_index if found else set()
+    states = found.keys() & Provenance(result).shared("initial")
     for name, (values, *_) in series(result if shown is None else result[shown]) if found else ():
         if name in found and np.isfinite(values).all():
-            height, _, travel = found[name]
+            height, travel = found[name].peak, found[name].travel
             least = 1e-6 * np.abs(values).max()
             if (
                 name not in states
             ):  # An observable may be a difference of states, and only round-off.
-                least += 1e-12 * max((abs(found[s].value) for s in states), default=0)
+                least += 1e-12 * max((abs(found[s].peak) for s in states), default=0)
             if height - values.max() > _UNSEEN_HEIGHT * (height - values.min()) + least or (
                 travel - np.abs(np.diff(values)).sum() > _UNSEEN_TRAVEL * travel + least
             ):

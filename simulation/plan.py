@@ -1,11 +1,8 @@
 """Settles the arguments of a simulation: the caller's, then the model's defaults, then netc's."""
 
-import json
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -67,6 +64,11 @@ class Plan:
     floor: float | None = None  # Where the ODE holds a state that sinks, if not at the usual depth.
     allows_failures: bool = False  # A run that fails is NaN from then on.
     labels: Integers | None = None  # The runs' numbers, if they were picked from a result.
+    hides_start: bool = False  # The first of the times is `t0`, and no output.
+
+    @property
+    def shown_times(self) -> Floats:
+        return self.times[self.hides_start :]
 
     def part(self, start: int, stop: int) -> "Plan":
         runs = slice(start, min(stop, self.runs))
@@ -94,6 +96,7 @@ def make_plan(
     numeric: Numeric,
     times: Any = None,
     *,
+    t0: float | None = None,
     params: inputs.Values | None = None,
     initial: inputs.Values | None = None,
     record: Sequence[str] | None = None,
@@ -116,7 +119,8 @@ def make_plan(
 
     if times is None and (times := option("until")) is None:
         raise UsageError("give the times, or put 'until = ...' in the model's defaults")
-    grid = inputs.output_times(times, option("points"))
+    shown = output_times(times, option("points"), t0)
+    grid = shown if t0 is None or t0 == shown[0] else np.append(float(t0), shown)
     overrides = inputs.overrides(numeric, params, initial, grid[0])
     method, asked_runs = METHODS[option("method")], options.get("runs") is not None
     runs = option("runs") if asked_runs or (method.is_stochastic and not overrides.runs) else None
@@ -147,6 +151,7 @@ def make_plan(
         ),
         size=size,
         times=grid,
+        hides_start=len(grid) > len(shown),
         runs=runs or overrides.runs or 1,
         is_ensemble=is_ensemble,
         seed=secrets.randbits(63) if seed is None else seed,
@@ -163,6 +168,27 @@ def make_plan(
     )
 
 
+def output_times(times: Any, points: int, t0: float | None) -> Floats:
+    """An end time stands for so many points from `t0`, or from 0."""
+    if t0 is None:
+        return inputs.output_times(times, points)
+    start, given = inputs.numbers("t0", t0), inputs.numbers("times", times)
+    if start.ndim:
+        raise UsageError("t0 is one number")
+    if given.ndim:
+        grid = inputs.output_times(given, points)
+        if abs(grid[0] - start) <= 1e-14 * abs(start):
+            grid[0] = start
+        if grid[0] < start:
+            raise UsageError(f"t0 is {start:g}, so there can be no output at t = {grid[0]:g}")
+        return grid
+    if given <= start:
+        raise UsageError(f"t0 is {start:g}, so the end time must be later than that, not {given:g}")
+    grid = start + inputs.output_times(given - start, points)
+    grid[-1] = given
+    return inputs.output_times(grid, points)
+
+
 def _recorded(network: Network, record: Sequence[str] | None) -> tuple[str, ...]:
     if record is None:
         return network.outputs
@@ -177,46 +203,3 @@ def _recorded(network: Network, record: Sequence[str] | None) -> tuple[str, ...]
             raise unknown("output", name, dict.fromkeys(map(family, known)))
         names.append(spelled)
     return tuple(dict.fromkeys(names))
-
-
-@lru_cache(maxsize=4096)
-def _json_entry(name: str, value: float) -> str:
-    """Most values are the same from call to call, and printing them costs as much as a solve."""
-    return f"{json.dumps(name, ensure_ascii=False)}: {json.dumps(value + 0.0)}"
-
-
-def attributes(numeric: Numeric, plan: Plan) -> dict[str, Any]:
-    """What it takes to repeat a run, in the types that netCDF can hold."""
-    network, (method, noise, root, *_) = numeric.network, plan.variant
-    found: dict[str, Any] = {"method": method.name, "start": plan.times[0]}
-    if not method.is_stochastic:
-        found |= {"rtol": plan.rtol, "atol": plan.atol}
-    if method.is_stochastic or any(network.elements(n)[0] in network.measured for n in plan.record):
-        found["seed"] = plan.seed if plan.seed < 2**63 else str(plan.seed)
-    if method.is_stochastic:
-        found["noise"] = noise
-    found |= {
-        name: value
-        for name, value in (("dt", plan.dt), ("root", root), ("size", plan.size))
-        if value
-    }
-    found |= {"failed": "nan"} if plan.allows_failures else {}
-    found |= {"dt_is_chosen": 1} if plan.chose_dt else {}
-    names = [*network.parameter_index, *network.state_index]
-    shared = plan.overrides.shared
-    parts = (numeric.resolve(part)[:-1] for part in plan.overrides.in_parts())
-    points = next(parts)
-    is_shared = (points == points[:, :1]).all(axis=1)
-    for part in parts:
-        is_shared &= (part == points[:, :1]).all(axis=1)
-    is_shared[list(plan.overrides.per_run)] = False
-    is_given = is_shared & ~np.isnan(shared[:-1]) & (shared != numeric.declared)[:-1]
-    count = len(network.parameters)
-    entries = list(map(_json_entry, names, points[:, 0].tolist()))
-    for key, chosen in (
-        ("parameters", compress(entries[:count], is_shared[:count].tolist())),
-        ("initial", compress(entries[count:], is_shared[count:].tolist())),
-        ("overrides", compress(entries, is_given.tolist())),
-    ):
-        found[key] = f"{{{', '.join(chosen)}}}"
-    return found

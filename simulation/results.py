@@ -88,17 +88,21 @@ def failures_of(result: xr.Dataset) -> xr.DataArray | None:
     return next((c for c in named if c.dtype.kind in "OU"), None)
 
 
+def own_values(network: Network, plan: Plan) -> dict[str, Floats]:
+    """What each run was given. They are copies, because several elements may have one array."""
+    if not plan.overrides.per_run:
+        return {}
+    names = [*network.parameter_index, *(f"initial_{name}" for name in network.state_index)]
+    return {names[index]: values.copy() for index, values in plan.overrides.per_run.items()}
+
+
 def dataset(network: Network, plan: Plan, outcome: Outcome) -> xr.Dataset:
-    axes: dict[str, Any] = {"time": plan.times}
-    values = outcome.values[:, 0]
+    axes: dict[str, Any] = {"time": plan.shown_times}
+    values = outcome.values[..., plan.hides_start :]
     if plan.is_ensemble:
-        runs = np.arange(plan.first_run, plan.first_run + plan.runs)
-        axes, values = {"run": runs, **axes}, outcome.values
-    result = labelled(network, plan.record, values, axes)
-    extras: dict[str, Any] = {}
-    if plan.overrides.per_run:
-        names = [*network.parameter_index, *(f"initial_{name}" for name in network.state_index)]
-        extras = {names[index]: values for index, values in plan.overrides.per_run.items()}
+        axes = {"run": np.arange(plan.first_run, plan.first_run + plan.runs), **axes}
+    result = labelled(network, plan.record, values if plan.is_ensemble else values[:, 0], axes)
+    extras = own_values(network, plan)
     if can_stop(network):
         extras[STOP_TIME] = outcome.stop_times
     coordinates = {}

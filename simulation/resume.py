@@ -2,34 +2,27 @@
 
 from __future__ import annotations
 
-import json
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from netc._errors import UsageError
+from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.expression import Call, walk
 from netc.compiler.model.network import Network, family
 from netc.runtime._core import Field
 from netc.runtime.program import Floats, Records
 from netc.simulation import changes, effects, inputs
 from netc.simulation.model import LoadedModel, Task, simulator_of
-from netc.simulation.plan import Plan
+from netc.simulation.plan import Plan, output_times
+from netc.simulation.provenance import Ends as Ends  # Stored pickles name it here.
+from netc.simulation.provenance import Provenance
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_INHERITED = ("method", "noise", "root", "size", "rtol", "atol", "stop", "failed")
 _MOST_KEPT = 2**23  # Numbers, unless the result is larger still.
-
-
-class Ends(NamedTuple):
-    """What a result holds beside its data, while it stays in memory or in a pickle."""
-
-    time: float
-    runs: Any  # Their labels.
-    records: Records
 
 
 def needs_records(network: Network, plan: Plan, outputs: list[str]) -> bool:
@@ -40,22 +33,20 @@ def needs_records(network: Network, plan: Plan, outputs: list[str]) -> bool:
     return numbers * plan.runs <= max(_MOST_KEPT, len(outputs) * len(plan.times) * plan.runs)
 
 
-@dataclass
 class Sequel:
-    model: LoadedModel
-    result: xr.Dataset
-
-    def __post_init__(self) -> None:
+    def __init__(
+        self, model: LoadedModel, result: xr.Dataset, series: inputs.Values | None
+    ) -> None:
         from netc.simulation import results
 
-        about, sizes = getattr(self.result, "attrs", {}), getattr(self.result, "sizes", {})
-        if not hasattr(self.result, "data_vars") or not {"method", "overrides"} <= about.keys():
+        self.result, self.made = result, Provenance(result)
+        if not hasattr(result, "data_vars") or not self.made.get("overrides"):
             raise UsageError("resume takes a result of simulate, with its attributes")
-        if not self.model._has_hash(about.get("model_hash")):
+        if not self.made.is_of(model):
             raise UsageError("this result is from another model: give its last states as initial=")
-        is_ensemble = about["method"] != "ode" and "run" not in self.result.coords
-        if "statistic" in sizes or "grid" in about or is_ensemble:
+        if self.made.is_sweep or not self.made.has_runs:
             raise UsageError("resume takes the runs of simulate, not a sweep or statistics of runs")
+        self.model = self.made.with_series(model, series)
         if "time" not in self.result.coords or not self.result["time"].size:
             raise UsageError("this result has no time to go on from")
         failures = results.failures_of(self.result)
@@ -64,18 +55,17 @@ class Sequel:
                 "runs that failed cannot go on. Select the others first, as in "
                 f"result.sel(run=result['{failures.name}'] == '')."
             )
-        self.last = self.result.isel(time=-1) if "time" in sizes else self.result
+        self.last = self.result.isel(time=-1) if "time" in result.dims else self.result
         self.time = float(self.last["time"])
         self.runs = np.atleast_1d(self.result["run"].values if "run" in self.result.coords else 0)
         self.network = self.model._network
 
     def plan(self, times: Any, scenario: str | None, **given: Any) -> tuple[Task, Plan]:
         """`given` has the rest of `simulate`'s arguments, and `stop`."""
-        about, network = self.result.attrs, self.network
+        about, network = self.made, self.network
         self._refuse_changes(given)
         scenario = None if scenario == about.get("scenario") else scenario  # It holds already.
-        options = {name: about.get(name) for name in _INHERITED}
-        options |= {"dt": "auto" if about.get("dt_is_chosen") else about.get("dt", "auto")}
+        options = about.settings
         options |= {"runs": len(self.runs) if "run" in self.result.coords else None}
         options |= {"record": self._recorded()}
         options |= {name: value for name, value in given.items() if value is not None}
@@ -96,21 +86,20 @@ class Sequel:
             held += [name for name, _ in network.scenarios[chosen].values if name not in changed]
         plain = self.model._simulator.numeric
         effects.refuse_idle(plain, task.simulator.numeric, scenario, new, held=held)
-        ends = self._ends()
+        ends = about.ends(self.time, self.runs)
         self.states = self._states(ends)
         # These only guide the choice of a step. Each run starts from its record.
         options["initial"] = dict(zip(network.state_index, np.median(self.states, 0), strict=True))
-        plan = task.simulator.plan(self._times(times), **options)
+        plan = task.simulator.plan(self._times(times, options.get("t0")), **options)
         resumed = self._records(task, plan, ends, given["stop"])
-        self._change(task, plan, resumed, scenario, given_places)
-        part = int(about.get("part", 0)) + 1
+        resumed = self._changed(task, plan, resumed, scenario, given_places)
         labels = self.runs if self.runs.dtype.kind == "i" else None
-        return task, replace(plan, resumed=resumed, part_number=part, labels=labels)
+        return task, replace(plan, resumed=resumed, part_number=about.part + 1, labels=labels)
 
     def _refuse_changes(self, given: dict[str, Any]) -> None:
         if given["initial"] is not None:
             raise UsageError("resume goes on from the result's own states, so it takes no initial")
-        about = {**self.result.attrs, "runs": len(self.runs)}
+        about = {**self.made.settings, "runs": len(self.runs)}
         for name in ("method", "runs", "size"):
             if given[name] is not None and given[name] != about.get(name):
                 raise UsageError(
@@ -118,16 +107,22 @@ class Sequel:
                     "To change it, start anew with the last states as initial=."
                 )
 
-    def _times(self, times: Any) -> Floats:
+    def _times(self, times: Any, t0: float | None) -> Floats:
         defaults = self.network.defaults
         if times is None and (times := defaults.get("until")) is None:
             raise UsageError("give the times to go on to")
+        if t0 is not None:
+            grid = output_times(times, int(defaults.get("points", 101)), t0)
+            if t0 != self.time:
+                raise UsageError(f"the result ends at t = {self.time:.15g}, so t0 can only be that")
+            return grid
         grid = inputs.numbers("times", times)
         if grid.ndim == 0 and grid > self.time:
             return np.linspace(self.time, grid, int(defaults.get("points", 101)))
         if grid.ndim != 1 or not grid.size or abs(grid[0] - self.time) > 1e-12 * abs(self.time):
             raise UsageError(
-                f"the result ends at t = {self.time:g}, so times must start there or be later"
+                f"the result ends at t = {self.time:g}, so times must start there or be one later "
+                f"time. For outputs that all come later, give t0={self.time:.15g}."
             )
         return np.append(self.time, grid[1:])
 
@@ -139,28 +134,13 @@ class Sequel:
 
     def _parameters(self, *, renews_scenario: bool) -> dict[str, Any]:
         """The values that the result was given, and those of a scenario that is being replaced."""
-        about, index = self.result.attrs, self.network.parameter_index
-        found = {n: v for n, v in json.loads(about["overrides"]).items() if n in index}
-        if renews_scenario and "scenario" in about:
-            values = json.loads(about["parameters"])
-            named = (name for name, _ in self.network.scenarios[about["scenario"]].values)
+        runs = {"run": len(self.runs)}
+        found: dict[str, Any] = self.made.arguments(self.network, runs)["params"]
+        if renews_scenario and (scenario := self.made.get("scenario")):
+            values = self.made.shared("parameters")
+            named = (name for name, _ in self.network.scenarios[scenario].values)
             found = {name: values[name] for name in named if name in values} | found
-        for label, coordinate in self.result.coords.items():
-            name = str(label) if label in index else str(label).rstrip("_")
-            if name in index and coordinate.dims in ((), ("run",)):
-                found[name] = np.broadcast_to(coordinate.values, self.runs.shape)
         return found
-
-    def _ends(self) -> Records | None:
-        ends: Ends | None = self.result.encoding.get("ends")
-        if ends is None or ends.time != self.time:
-            return None
-        if np.array_equal(ends.runs, self.runs):
-            return ends.records
-        order = np.argsort(ends.runs, kind="stable")
-        places = np.searchsorted(ends.runs, self.runs, sorter=order).clip(0, len(order) - 1)
-        is_known = np.array_equal(ends.runs[order[places]], self.runs)
-        return ends.records.of(order[places]) if is_known else None
 
     def _states(self, ends: Records | None) -> Floats:
         """By run and state, in the model's units. What the result shows has the last word."""
@@ -196,8 +176,7 @@ class Sequel:
 
     @property
     def _size(self) -> float:
-        about = self.result.attrs
-        return float(about.get("size", 1)) if about["method"] != "ode" else 1.0
+        return float(self.made.get("size", 1)) if self.made.get("method") != "ode" else 1.0
 
     def _records(self, task: Task, plan: Plan, ends: Records | None, stop: str | None) -> Records:
         from netc.simulation import starts
@@ -221,24 +200,24 @@ class Sequel:
             counts[:] = ends.records[:, sum(sizes[:2]) : sum(sizes[:3])]
             truths[:, : len(network.events)] = ends.records[:, sum(sizes[:3]) : known]
             assigned[:] = ends.records[:, ends.records.shape[1] - assigned.shape[1] :]
-        if stop is not None and stop != self.result.attrs.get("stop"):
+        if stop is not None and stop != self.made.get("stop"):
             fields[:, Field.STOPPED_AT] = np.nan
         # A run that should stop does so at once.
         truths[:, [e for e, event in enumerate(events) if not event.assignments]] = 0
         return Records(records, queues)
 
-    def _change(
+    def _changed(
         self, task: Task, plan: Plan, resumed: Records, scenario: str | None, given: set[int]
-    ) -> None:
-        """Gives new values to the parameters that the records carry."""
+    ) -> Records:
+        """With new values for the parameters that they carry, and with the events that move."""
         network, numeric = self.network, simulator_of(self.model, None).numeric
         if not network.events:
-            return
-        points, stored = plan.overrides.points(), json.loads(self.result.attrs["parameters"])
+            return resumed
+        points, params = plan.overrides.points(), self._parameters(renews_scenario=False)
         new = task.simulator.numeric.resolve(points)
-        before = [stored.get(name, np.nan) for name in network.parameter_index]
-        old = np.append(np.array(before, float), new[len(before) :, 0])[:, None]
-        changes.warn_of_moved_events(numeric, np.where(np.isnan(old), new, old), new, self.time)
+        former = Task.of(self.model, self.made.get("scenario"), None, params).simulator.numeric
+        old = former.resolve(inputs.overrides(former, params, None, self.time).points())
+        self._recall_truths(numeric, old, new, resumed)
         formulas = dict(network.scenarios[scenario].values) if scenario else {}
         formulas = {
             name: formula
@@ -251,6 +230,35 @@ class Sequel:
         for column, index in enumerate(assigned, -len(assigned)):
             if index in values:
                 resumed.records[:, column] = values[index]
+        return changes.with_moved_events(numeric, old, new, (self.made.origin, self.time), resumed)
+
+    def _recall_truths(self, numeric: Numeric, old: Floats, new: Floats, resumed: Records) -> None:
+        """Fills in the unknown truths that the driver would get wrong from the new values."""
+        network, count = self.network, len(self.network.parameters)
+        truths = resumed.records[:, Field.KEPT + len(network.states) + 2 * len(network.tallies) :]
+        for index, event in enumerate(network.events):
+            if event.condition is None or not np.isnan(truths[:, index]).any():
+                continue
+            test = numeric.function([numeric.at(event.condition)])
+            then, now = (np.broadcast_to(p, (len(p), len(self.runs))).copy() for p in (old, new))
+            then[count:-1] = now[count:-1] = self.states.T
+            was_true = test(then)[0]
+            truths[:, index] = np.where(was_true != test(now)[0], was_true, np.nan)
+            if self.made.get("method") != "ode":
+                continue
+            # On the threshold itself, the states do not tell whether the solver has crossed it.
+            is_on, read = np.zeros(len(self.runs), bool), network.needed_by([event.condition])
+            for state in (s for s in network.moved if network.states[s].name in read):
+                for factor in (1 - 1e-14, 1 + 1e-14, 1):
+                    then[count + state] = self.states[:, state] * factor
+                    is_on |= test(then)[0] != was_true
+            if (armed := self.made.armed(index, self.time)) is not None:
+                truths[is_on, index] = ~np.isin(self.runs[is_on], armed)
+            elif (is_on & (was_true != 0)).any():
+                raise UsageError(
+                    f"this result ends on the threshold of the event on line {event.line}, and "
+                    "does not say whether that has fired. Go on from another of its times."
+                )
 
     def _stop_times(self) -> Floats:
         """A slice of a result still names the stops that came after it."""
@@ -275,18 +283,13 @@ class Sequel:
                 "returned holds them, up to its last time: keep it in memory or in a pickle."
             )
 
-    def label(self, result: xr.Dataset, plan: Plan) -> xr.Dataset:
-        """The runs keep their numbers, and the attributes say only what holds for all of them."""
-        network = self.network
+    def shared_states(self) -> dict[str, float]:
+        """Those that are the same in all runs at the joint."""
         is_shared = (self.states == self.states[:1]).all(axis=0)
-        initial = {n: self.states[0, i] for n, i in network.state_index.items() if is_shared[i]}
-        given = json.loads(result.attrs["overrides"])
-        given = {name: value for name, value in given.items() if name in network.parameter_index}
-        result.attrs |= {
-            "part": plan.part_number,
-            "initial": json.dumps(initial, ensure_ascii=False),
-            "overrides": json.dumps(given, ensure_ascii=False),
-        }
+        return {n: self.states[0, i] for n, i in self.network.state_index.items() if is_shared[i]}
+
+    def label(self, result: xr.Dataset) -> None:
+        """The runs keep their numbers, and the times at which they stopped."""
         if "stop_time" in result.coords:  # What stops again at once has never moved on.
             old, new = self._stop_times(), np.atleast_1d(result["stop_time"].values)
             kept = np.where((new == self.time) & ~np.isnan(old), old, new)
@@ -295,5 +298,4 @@ class Sequel:
                 kept.reshape(result["stop_time"].shape),
             )
         if "run" in result.dims:
-            result.coords["run"] = self.runs
-        return result
+            result.coords["run"] = self.runs.copy()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -11,15 +10,14 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from netc._version import VERSION
 from netc.runtime._core import LANES
 from netc.runtime.ensemble import Progress
 from netc.runtime.program import Log, Outcome
 from netc.runtime.summary import SAMPLE, Summary
-from netc.simulation import doubts, executors
+from netc.simulation import doubts, executors, provenance
 from netc.simulation.limits import refuse_oversized
 from netc.simulation.model import Task
-from netc.simulation.plan import Plan, attributes
+from netc.simulation.plan import Plan
 from netc.simulation.simulator import Simulator
 
 if TYPE_CHECKING:
@@ -98,7 +96,12 @@ def run(task: Task, plan: Plan, executor: Any, progress: Progress) -> Outcome:
 
 
 def summarize(
-    task: Task, plan: Plan, shares: Sequence[float], executor: Any, progress: Progress
+    task: Task,
+    plan: Plan,
+    shares: Sequence[float],
+    stop: str | None,
+    executor: Any,
+    progress: Progress,
 ) -> xr.Dataset:
     from netc.simulation import results
 
@@ -112,50 +115,18 @@ def summarize(
         log += more
     axes = {
         "statistic": ["mean", "sd", *(f"{100 * share:.10g}%" for share in shares)],
-        "time": plan.times,
+        "time": plan.shown_times,
     }
-    result = results.labelled(task.simulator.network, plan.record, total.statistics(shares), axes)
-    result.attrs = describe(task, plan, log) | {
-        "runs": plan.runs,
-        "quantile_error": total.quantile_error,
-    }
+    values = total.statistics(shares)[..., plan.hides_start :]
+    result = results.labelled(task.simulator.network, plan.record, values, axes)
+    caution(task.simulator, plan, log)
+    result.attrs = provenance.attributes(task, plan, log, stop)
+    result.attrs |= {"runs": plan.runs, "quantile_error": total.quantile_error}
     return result
 
 
-def warn_of_counts(simulator: Simulator, plan: Plan) -> bool:
-    """If the result rests on what one individual is, and on the rows. True if a size is missing."""
-    method = plan.variant.method
-    if not method.is_stochastic or plan.variant.noise == "environmental":
-        return False
-    doubts.warn_of_table(simulator.network)
-    return not plan.resumed and simulator.warn_of_units(plan, method.name)
-
-
-def describe(task: Task, plan: Plan, log: Log) -> dict[str, Any]:
-    """A result's attributes. This also gives the warnings that its log calls for."""
-    model, simulator = task.model, task.simulator
-    method = plan.variant.method
-    if warn_of_counts(simulator, plan):
-        log = replace(log, scarce=0, fickle=0)  # It has the same cause.
+def caution(simulator: Simulator, plan: Plan, log: Log) -> None:
+    """Gives the warnings that some runs call for."""
+    if plan.variant.method.is_stochastic and plan.variant.noise != "environmental":
+        doubts.warn_of_table(simulator.network)
     doubts.warn(simulator.network, plan, log)
-    about: dict[str, Any] = {
-        "model": model._network.name,
-        "model_hash": model._digest,
-        "version": VERSION,
-    }
-    if model._replaced:
-        about["series"] = json.dumps(list(model._replaced))
-    about |= attributes(simulator.numeric, plan) | (
-        {"scenario": task.scenario} if task.scenario else {}
-    )
-    if method.takes_every_jump:
-        about["algorithm"] = simulator.assembly(plan.variant).algorithm.name
-    if not method.diffuses:
-        return about
-    step = simulator.assembly(plan.variant).step
-    return (
-        about
-        | ({"root": step.root} if step and step.root else {})
-        | ({"shortest_dt": log.shortest} if log.shortest < np.inf else {})
-        | {"steps": log.steps, "corrected_steps": log.corrections}
-    )

@@ -151,10 +151,6 @@ class Simulator:
             )
         return outcome
 
-    def warn_of_units(self, plan: Plan, method: str) -> bool:
-        values = starts.resolved(self.numeric, plan.overrides)
-        return starts.warn_of_units(self.network, values, plan.size, method)
-
     def _refuse_explosion(self, plan: Plan, failures: Failures, run: int) -> None:
         """Asks the ODE whether a run that has grown long can end at all."""
 

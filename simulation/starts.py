@@ -1,21 +1,57 @@
-"""The states at which runs start, as each method needs them."""
+"""When runs start, and at which states, as each method needs them."""
 
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from netc._errors import AccuracyWarning, SimulationError, UsageError
+from netc._errors import SimulationError, UsageError
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model import sizing
 from netc.compiler.model.expression import Call
-from netc.compiler.model.network import Network
+from netc.compiler.model.network import Event, Network
 from netc.runtime._core import Domain
 from netc.runtime.program import Failures, Floats
 from netc.simulation import inputs
+from netc.simulation.plan import Plan
 
 _FEW = 100
+
+
+def require_sound(numeric: Numeric, plan: Plan, t0: float | None) -> None:
+    """For runs that a caller starts."""
+    if t0 is None and plan.times[0] > 0:
+        _refuse_missed_events(numeric, plan)
+    require_counts(numeric, plan)
+
+
+def _refuse_missed_events(numeric: Numeric, plan: Plan) -> None:
+    first = plan.times[0]
+    for event in numeric.network.events:
+        if any(_is_missed(numeric, event, points) for points in plan.overrides.in_parts()):
+            raise UsageError(
+                f"the first output, at t = {first:g}, comes after the event on line {event.line}, "
+                f"which a run that starts there would miss. Say where the run starts: t0=0, or "
+                f"t0={first:.15g} to leave the event out."
+            )
+
+
+def _is_missed(numeric: Numeric, event: Event, points: Floats) -> bool:
+    """Whether a run from 0 is done with it before the points' time, whatever its states do."""
+    network, first = numeric.network, points[-1] * (1 - 1e-14)
+    if event.start is not None:
+        last = event.start if event.period is None else event.end
+        if last is None:
+            return False
+        times = numeric.function([numeric.start(last)])(points)[0]
+        return bool(((times >= 0) & (times < first)).any())
+    assert event.condition is not None
+    if not event.assignments or network.state_index.keys() & network.needed_by([event.condition]):
+        return False
+    test, at_zero = numeric.function([numeric.at(event.condition)]), points.copy()
+    at_zero[-1] = 0
+    then, now = test(at_zero)[0] != 0, test(points)[0] != 0
+    return bool(((then != now) & (now | ("at_start" in event.options))).any())
 
 
 def resolved(
@@ -47,8 +83,9 @@ def counted(network: Network, starts: Floats, size: float) -> Floats:
 
 def are_not_counts(network: Network, values: Floats) -> str | None:
     """Why these values of the states, by state and anything else, are plainly no counts."""
-    moved = values.reshape(len(values), -1)[network.moved]
-    is_fraction = (moved > 0) & (moved < 1) & (moved.sum(axis=0) <= _FEW * (1 + 1e-9))
+    values = values.reshape(len(values), -1)
+    moved = np.where(_is_round_off(network, values), 0, values)[network.moved]
+    is_fraction = ~_is_whole(moved) & (np.abs(moved).sum(axis=0) <= _FEW * (1 + 1e-9))
     if not is_fraction.any():
         return None
     state, column = np.argwhere(is_fraction)[0]
@@ -56,25 +93,38 @@ def are_not_counts(network: Network, values: Floats) -> str | None:
     return f"{name} starts at {moved[state, column]:.6g}, so the states are not counts"
 
 
-def warn_of_units(network: Network, starts: Floats, size: float | None, method: str) -> bool:
-    """For a method whose noise depends on what one individual is. True if a size is missing."""
+def require_counts(numeric: Numeric, plan: Plan, name: str | None = None) -> None:
+    """Demographic noise depends on what one individual is. `name` is an analysis that has it."""
+    network, method, size = numeric.network, plan.variant.method, plan.size
+    if name is None and (not method.is_stochastic or plan.variant.noise == "environmental"):
+        return
+    if size is None and method.counts:
+        return  # Each run's start must be whole.
+    starts = resolved(numeric, plan.overrides)
     if size is None:
         if reason := are_not_counts(network, starts):
-            message = f"{reason}, but {method} takes 1 for one individual: {sizing.REMEDY}."
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
-        return bool(reason)
+            raise SimulationError(
+                f"{reason}, but {name or method.name} takes 1 for one individual: "
+                f"{sizing.REMEDY}. If they are counts, round them."
+            )
+        return
     is_lost = (
         (counted(network, starts, size) == 0) & (starts != 0) & ~_is_round_off(network, starts)
     )
     for state, run in np.argwhere(is_lost)[:1]:
         value = starts[state, run]
-        warnings.warn(
+        raise SimulationError(
             f"{network.states[state].name} starts at {value:.6g}, which at this size is "
-            f"{value * size:.3g} individuals, and is rounded to 0.",
-            AccuracyWarning,
-            stacklevel=4,
+            f"{value * size:.3g} individuals, and would be rounded to 0. Give a larger size, or "
+            f"start it at 0 or at {1 / size:.6g}."
         )
-    return False
+
+
+def _is_whole(values: Floats) -> NDArray[np.bool_]:
+    whole = np.rint(values)
+    slack = np.where(whole == 0, 0, 1e-9 + 1e-15 * np.abs(values))
+    found: NDArray[np.bool_] = np.abs(values - whole) <= slack
+    return found
 
 
 def _is_round_off(network: Network, starts: Floats) -> NDArray[np.bool_]:
@@ -95,8 +145,7 @@ def admitted(
     """Counts that are whole but for round-off, as 0.29 * 100 is, made whole."""
     domain = np.array(domains[: len(starts)])[:, None]
     whole = np.rint(starts) + 0.0
-    is_near = np.abs(starts - whole) <= np.where(whole == 0, 0, 1e-9 + 1e-15 * np.abs(starts))
-    is_near |= _is_round_off(network, starts)
+    is_near = _is_whole(starts) | _is_round_off(network, starts)
     starts = np.where((domain == Domain.COUNT) & is_near, whole, starts)
     faults = (
         ((domain != Domain.REAL) & (starts < 0), "needs values of 0 or more", "use ode"),

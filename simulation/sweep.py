@@ -1,6 +1,5 @@
 """`netc.sweep`."""
 
-import json
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,10 +9,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from netc._errors import UsageError
+from netc._errors import UsageError, noting
 from netc.compiler.model.network import Network
 from netc.runtime.program import Floats, Log, Outcome
-from netc.simulation import inputs, results, running
+from netc.simulation import inputs, provenance, results, running, starts
 from netc.simulation.model import AnyModel, task_for, with_series
 from netc.simulation.plan import Plan, make_plan
 from netc.simulation.progress import ProgressOption, reporter
@@ -41,6 +40,8 @@ def sweep(
     network, grid = model._network, dict(grid or {})
     if "scenario" in grid and "scenario" not in network.quantities:
         scenarios = grid.pop("scenario")
+    if scenario is not None and scenarios is not None:
+        raise UsageError("give scenario or scenarios, not both")
     axes = _axes(grid, scenarios)
     chosen = [scenario] if scenarios is None else scenarios
     tasks = [task_for(model, name, stop, options, grid) for name in chosen]
@@ -50,21 +51,22 @@ def sweep(
     dims = _dimensions(network, axes, scenarios, single)
     settings = _as_one_ensemble(network, axes, single, options)
     plans = [task.simulator.plan(times, **settings) for task in tasks]
+    for task, plan in zip(tasks, plans, strict=True):
+        starts.require_sound(task.simulator.numeric, plan, options.get("t0"))
     step = min((plan.dt for plan in plans if plan.dt), default=None)
     plans = [replace(plan, dt=step, stream_period=single.runs) for plan in plans]
 
     outcomes = []
-    with reporter(progress, single.variant.method.name) as report:
+    with noting() as notes, reporter(progress, single.variant.method.name) as report:
         for index, (task, plan) in enumerate(zip(tasks, plans, strict=True)):
             share = running.part_of(report, index, 1, len(tasks))
             outcomes.append(running.run(task, plan, executor, share))
+        log = sum((outcome.log for outcome in outcomes), Log())
+        running.caution(tasks[0].simulator, plans[0], log)
 
     result = _labelled(tasks[0].simulator.network, single, dims, outcomes)
-    log = sum((outcome.log for outcome in outcomes), Log())
-    result.attrs = running.describe(tasks[0], plans[0], log)
-    result.attrs["grid"] = json.dumps([dim for dim in dims if dim != "run"])
-    for differing in ("scenario", "parameters", "initial") if scenarios is not None else ():
-        result.attrs.pop(differing, None)
+    provenance.write_sweep(result, tasks, plans, log, stop, [dim for dim in dims if dim != "run"])
+    provenance.write_notes(result, notes)
     return result
 
 
@@ -122,8 +124,11 @@ def _labelled(
     sizes = [len(labels) for labels in dims.values()]
     parts = [outcome.values for outcome in outcomes]
     values = np.stack(parts, axis=1) if len(parts) > 1 else parts[0]  # That would be a copy.
-    values = values.reshape(len(values), *sizes, len(single.times))
-    result = results.labelled(network, single.record, values, dims | {"time": single.times})
+    values = values.reshape(len(values), *sizes, len(single.times))[..., single.hides_start :]
+    result = results.labelled(network, single.record, values, dims | {"time": single.shown_times})
+    for name, own in results.own_values(network, single).items():
+        if name not in dims:
+            result.coords[f"{name}_" if name in result.variables else name] = "run", own
     if results.can_stop(network):
         stops = np.reshape([outcome.stop_times for outcome in outcomes], sizes)
         result.coords[results.STOP_TIME] = list(dims), stops

@@ -15,6 +15,7 @@ from netc._cli.settings import (
     series_option,
     set_option,
     size_option,
+    t0_option,
     tables,
 )
 from netc.compiler.model.options import CHOICES, checked
@@ -96,6 +97,7 @@ def r0_map(ranges: tuple[str, ...], **options: Any) -> None:
 @model_options
 @disease_option
 @click.option("--method", type=click.Choice(CHOICES["method"]), help="The default is ode.")
+@t0_option
 @click.option("--until", type=float, metavar="T", help="The end time.")
 @click.option("--runs", type=int, metavar="N", help="The size of the ensemble.")
 @click.option("--seed", type=int, metavar="S", help="Makes the runs repeatable.")

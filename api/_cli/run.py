@@ -17,6 +17,7 @@ from netc._cli.settings import (
     series_option,
     set_option,
     size_option,
+    t0_option,
     tables,
     threads_option,
 )
@@ -33,6 +34,7 @@ _MOST_ROWS, _MOST_STEPS = 1000, 20_000
 @click.command()
 @click.argument("model")
 @click.option("--method", type=click.Choice(CHOICES["method"]), help="The default is ode.")
+@t0_option
 @click.option("--until", type=float, metavar="T", help="The end time.")
 @click.option("--points", type=int, metavar="N", help="The number of output times (101).")
 @click.option("--runs", type=int, metavar="N", help="The size of the ensemble.")
@@ -74,14 +76,16 @@ def run(
     **options: Any,
 ) -> None:
     """Simulate a model, and print a summary or write the result."""
-    from netc.simulation.inputs import output_times
+    from netc.simulation.plan import output_times
     from netc.simulation.results import failures_of
 
     outputs, loaded = Outputs(options), netc.load(model)
     warn(loaded)
     defaults = {"until": 100, "points": 101, **loaded._network.defaults}
-    end = checked("until", defaults["until"] if until is None else until)
-    times = output_times(end, checked("points", defaults["points"] if points is None else points))
+    end = defaults["until"] if until is None else until
+    end = checked("until", end) if options["t0"] is None else end
+    count = checked("points", defaults["points"] if points is None else points)
+    times = output_times(end, count, options["t0"])
     setup: dict[str, Any] = {**overrides(loaded, settings), "record": record or None}
     with cluster(scheduler) as executor:
         result = loaded.simulate(
@@ -105,7 +109,7 @@ def _summarise(model: "netc.Model", result: "xr.Dataset") -> None:
     from netc.simulation import paths
 
     curve = result
-    if "run" in result.dims and "stop" not in result.attrs and len(model.transitions) <= _MOST_ROWS:
+    if "run" in result.dims and len(model.transitions) <= _MOST_ROWS:
         with warnings.catch_warnings(action="ignore", category=netc.AccuracyWarning):
             twin = paths.twin(result, model, _MOST_STEPS)
         curve = result if twin is None else twin
@@ -117,9 +121,13 @@ def _summarise(model: "netc.Model", result: "xr.Dataset") -> None:
 
 
 def _heading(result: "xr.Dataset") -> str:
+    from netc.simulation.provenance import Provenance
+
     about = result.attrs
-    parts = [about["method"], f"t = 0 to {result['time'].values[-1]:g}"]
+    parts = [about["method"], f"t = {about['start']:g} to {result['time'].values[-1]:g}"]
     if "run" in result.dims:
         parts.append(f"{result.sizes['run']} run{'s' * (result.sizes['run'] > 1)}")
-    parts += [f"{name} {about[name]}" for name in ("scenario", "seed", "dt") if name in about]
+    parts += [f"{name} {about[name]}" for name in ("scenario", "seed") if name in about]
+    if "dt" in about:
+        parts.append(f"dt {Provenance(result).settings['dt']}")
     return f"{about['model']}: {', '.join(parts)}"

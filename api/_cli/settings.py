@@ -33,6 +33,7 @@ series_option = click.option(
     multiple=True,
     help="A CSV file for a series. By default its first column, and the one called NAME.",
 )
+t0_option = click.option("--t0", type=float, metavar="T", help="The start time (0).")
 dt_option = click.option("--dt", type=_step, metavar="H", help="The longest step or leap, or auto.")
 size_option = click.option(
     "--size", type=float, metavar="N", help="The individuals in one unit of a state."

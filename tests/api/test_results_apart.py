@@ -1,7 +1,11 @@
 """Results are made from one template, and must not change each other."""
 
+from itertools import combinations
+
+import numpy as np
 import pytest
 
+import netc
 from support import model
 
 
@@ -20,3 +24,23 @@ def test_changing_a_result_changes_no_other(points):
         assert other.identical(expected)
         assert [index.name for index in other.indexes.values()] == ["time", "age"]
         assert not any(variable.encoding for variable in other.variables.values())
+
+
+def test_no_two_arrays_of_results_or_of_the_caller_share_memory():
+    subject = model(
+        "S = 100, I = 1",
+        "S -> I | b * (k[young] + k[old]) * S * I; I -> | I",
+        strata="age = young, old",
+        parameters="b = 0.01, k[age] = 1",
+        diseases="flu: I",
+    )
+    times, values = np.array([0.0, 1]), np.array([[1.0], [2]])
+    first = subject.simulate(times, params={"k": values})
+    made = [
+        first,
+        subject.simulate(2, resume=first),
+        netc.effective_r(subject, first).to_dataset(),
+        netc.sweep(subject, times, {"b": values[:, 0]}, params={"k": values}),
+    ]
+    arrays = [times, values, *(v.values for result in made for v in result.variables.values())]
+    assert not any(np.shares_memory(*pair) for pair in combinations(arrays, 2))

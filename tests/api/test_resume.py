@@ -143,3 +143,45 @@ def test_runs_that_were_joined_or_renumbered_are_refused():
     for subject, result in ((PLAIN, xr.concat([slow, fast], "run")), (DOSED, shuffled)):
         with pytest.raises(netc.UsageError, match="joined, renumbered"):
             subject.simulate(9, resume=result)
+
+
+@every_method
+def test_an_event_that_is_moved_to_the_joint_fires_once(method):
+    subject = model(
+        "X = 1e4, once = 0, often = 0, late = 0",
+        "-> X | 100",
+        parameters="T = 60, U = 60",
+        events="at T: once = once + 1; every 4 from U: often = often + 1;"
+        "when t >= 2 after 3: late = late + 1",
+    )
+    first = run(subject, 3, method, runs=3, params={"T": [3, 60, 60]})
+    second = resumed(subject, first, [3, 8], params={"T": [3, 3, 9], "U": 3})
+    assert second["once"].values.tolist() == [[1, 1], [1, 1], [0, 0]]
+    assert second["often"].values.tolist() == [[1, 2]] * 3
+    assert second["late"].values.tolist() == [[0, 1]] * 3
+    assert last(resumed(subject, second, [8, 10]), "once").tolist() == [1, 1, 1]
+    with pytest.raises(netc.UsageError, match="has fired at t = 3"):
+        resumed(subject, second, [8, 10], params={"T": 9})
+
+
+@pytest.mark.parametrize("test", ["X >= 5", "X > 5", "10 - X <= 5", "t >= 5", "t > 5"])
+@pytest.mark.parametrize("joint", [5, np.nextafter(5, 6), 6])
+def test_a_file_that_ends_on_a_threshold_fires_once(here, test, joint):
+    subject = model("X = 0, n = 0", "-> X | 1", events=f"when {test}: n = n + 1")
+    subject.simulate([0, joint]).to_netcdf("first.nc")
+    assert last(subject.simulate(8, resume=xr.load_dataset("first.nc")), "n") == 1
+
+
+def test_a_threshold_that_a_new_value_moves_fires_after_a_file_too():
+    subject = model("X = 0, n = 0", "-> X | 1", parameters="K = 9", events="when X > K: n = n + 1")
+    first = subject.simulate(5).drop_encoding()
+    assert last(subject.simulate(6, resume=first, params={"K": 2}), "n") == 1
+
+
+def test_a_threshold_whose_side_is_not_known_is_refused():
+    subject = model("X = 0, n = 0", "-> X | 1", events="when X >= 5: n = n + 1")
+    first = subject.simulate([0, 5]).drop_encoding()
+    first["X"][-1] = 5
+    del first.attrs["armed"]
+    with pytest.raises(netc.UsageError, match="on the threshold"):
+        subject.simulate(8, resume=first)

@@ -54,15 +54,14 @@ def test_the_ode_is_the_same_at_any_size():
 
 
 def test_the_sde_of_shares_asks_for_a_size():
-    with pytest.warns(netc.AccuracyWarning, match="not counts.*give size") as caught:
+    with pytest.raises(netc.SimulationError, match=r"not counts.*give size"):
         run(SHARES, 200, "euler_maruyama", runs=20)
-    assert len(caught) == 1
     assert_mean(last(run(SHARES, 200, "euler_maruyama", runs=50, size=1e6), "R"), 0.9404, bias=1e-3)
 
 
 def test_the_linear_noise_approximation_and_extinction_take_a_size():
     subject = model("x = 0.5", "-> x | 0.5; x -> | x")
-    with pytest.warns(netc.AccuracyWarning, match="give size"):
+    with pytest.raises(netc.SimulationError, match="give size"):
         netc.lna(subject, 20)
     assert netc.lna(subject, 20, size=1000)["covariance"][-1].item() == pytest.approx(5e-4)
     assert netc.extinction(SHARES, size=1e6)["I"] == pytest.approx(1 / 3)
@@ -79,7 +78,7 @@ def test_tiny_amounts_are_not_rounded_to_zero_in_silence():
     subject = model("A = 1e-21, B = 0, C = 1", "A -> B | A; C -> | 0")
     with pytest.raises(netc.SimulationError, match=r"A starts at 1e-21.*give size"):
         run(subject, 1, "gillespie")
-    with pytest.warns(netc.AccuracyWarning, match="0.01 individuals, and is rounded to 0"):
+    with pytest.raises(netc.SimulationError, match="individuals, and would be rounded to 0"):
         run(subject, 1, "gillespie", size=1e19, initial={"C": 0})
     result = run(subject, [0, 1], "gillespie", runs=5000, size=6.022e23, initial={"C": 0})
     assert_distribution(np.rint(last(result, "A") * 6.022e23), stats.binom(602, np.exp(-1)))
@@ -110,3 +109,20 @@ def test_the_report_of_shares_shows_the_ode_alone(cli, here):
 def test_pairs_of_a_catalyst_are_picked_from_its_count():
     subject = model("E = 0.5, B = 0", "2 E -> 2 E + B | mass_action(100)")
     assert_mean(last(run(subject, [0, 1], "gillespie", runs=500, size=10), "B"), 100 * 0.5 * 0.4)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda m, **options: m.simulate(1, "euler_maruyama", **options),
+        lambda m, **options: m.summarize(1, "euler_maruyama", **options),
+        lambda m, **options: netc.sweep(m, 1, {"k": [1]}, method="euler_maruyama", **options),
+        lambda m, **options: netc.lna(m, 1, **options),
+    ],
+)
+def test_every_call_refuses_noise_on_what_is_no_count(call):
+    subject = model("A = 12.5, B = 3", "A -> B | k * A", parameters="k = 1")
+    with pytest.raises(netc.SimulationError, match=r"A starts at 12.5.*give size"):
+        call(subject)
+    with pytest.raises(netc.SimulationError, match=r"B starts at 3.*rounded to 0"):
+        call(subject, size=0.1)

@@ -66,12 +66,14 @@ def test_a_scenario_starts_from_what_events_have_assigned(scenario, rate):
     np.testing.assert_allclose([resumed["new"][1], again["new"][1]], rate)
 
 
-def test_an_event_that_is_moved_across_the_present_is_warned_of():
-    with pytest.warns(netc.AccuracyWarning, match="does not fire"):
-        ahead(netc.likelihood(HALVED, EARLY), 7, scenario="now")
-    with pytest.warns(netc.AccuracyWarning, match="does not fire"):
+def test_an_event_that_is_moved_to_the_present_fires_and_none_moves_across_it():
+    found = netc.likelihood(HALVED, EARLY)
+    np.testing.assert_allclose(ahead(found, 7, scenario="now")["new"], [0, 10, 10])
+    with pytest.raises(netc.UsageError, match="which is past"):
+        ahead(found, 7, params={"T": 4})
+    with pytest.raises(netc.UsageError, match="which is past"):
         HALVED.simulate(7, resume=HALVED.simulate(5), params={"T": 4})
-    with pytest.warns(netc.AccuracyWarning, match="fires again"):
+    with pytest.raises(netc.UsageError, match="has fired at t = 8"):
         HALVED.simulate(12, resume=HALVED.simulate(9), params={"T": 10})
 
 

@@ -213,12 +213,14 @@ def test_another_table_needs_no_build(empty_cache):
 def test_resume_keeps_or_replaces_the_table(here):
     subject = arrivals(RAMP)
     first = subject.simulate([0, 1], series={"f": DOUBLED})
-    for kept in (first, pickle.loads(pickle.dumps(first))):
+    for kept in (first, pickle.loads(pickle.dumps(first)), first.drop_encoding()):
         assert last(subject.simulate(4, resume=kept), "X") == pytest.approx(26)
     level = {"f": ([1, 4], [1, 1])}
     assert last(subject.simulate(4, resume=first, series=level), "X") == pytest.approx(9)
+    former = first.assign_attrs(series='["f"]')  # As earlier releases stored it.
+    assert last(subject.simulate(4, resume=former), "X") == pytest.approx(26)
     with pytest.raises(netc.UsageError, match="give series= again"):
-        subject.simulate(4, resume=first.drop_encoding())
+        subject.simulate(4, resume=former.drop_encoding())
 
 
 def test_size():

@@ -1,4 +1,4 @@
-# Follows each output along the whole path: its peak, and how far it moves up and down.
+# Follows each output along the whole path: its peak, its low point, and how far it moves up and down.
 
 @cython.final
 cdef class Peaks(Owner):
@@ -9,6 +9,7 @@ cdef class Peaks(Owner):
     cdef double* peaks
     cdef double* times
     cdef double* travels
+    cdef double* lows
     cdef double* latest
     cdef double* stage_values
     cdef double best, best_share
@@ -17,14 +18,18 @@ cdef class Peaks(Owner):
         self.path, self.tape = path, job.tape("outputs")
         self.recorded, self.count = job.recorded, job.recorded_count
         self.peaks, self.times, self.travels = &found[0, 0], &found[1, 0], &found[2, 0]
+        self.lows = &found[3, 0]
         self.latest, self.stage_values = self.doubles(self.count), path.rows(self.count)
         self.arrays.append(found)
         for i in range(self.count):
             self.peaks[i], self.times[i], self.travels[i], self.latest[i] = -INFINITY, NAN, 0, NAN
+            self.lows[i] = INFINITY
 
     cdef inline void see(self, int i, double value, double time) noexcept nogil:
         if value > self.peaks[i]:
             self.peaks[i], self.times[i] = value, time
+        if value < self.lows[i]:
+            self.lows[i] = value
 
     cdef inline void visit(self, int i, double value, double time) noexcept nogil:
         if isfinite(value - self.latest[i]):
@@ -60,14 +65,20 @@ cdef class Peaks(Owner):
             for stage in range(STAGES):
                 time = self.path.time_at(share * self.path.tableau.nodes[stage])
                 self.visit(i, values[stage], time)
-            self.best, self.best_share = self.peaks[i] + 1e-12 * fabs(self.peaks[i]), -1
-            self.climb(points, 0, 1)
-            if self.best_share >= 0:
-                # An observable need not be smooth, so the polynomial only says where to look.
-                fill(self.path.shares, share * self.best_share)
-                self.path.place_shares()
-                self.path.evaluate(self.tape)
-                self.see(i, self.path.row(self.recorded[i])[0], self.path.row(TIME)[0])
+            self.search(i, points, self.peaks[i], share)
+            for stage in range(STAGES + 1):
+                points[stage] = -points[stage]
+            self.search(i, points, -self.lows[i], share)
+
+    cdef void search(self, int i, const double* points, double best, double share) noexcept nogil:
+        self.best, self.best_share = best + 1e-12 * fabs(best), -1
+        self.climb(points, 0, 1)
+        if self.best_share >= 0:
+            # An observable need not be smooth, so the polynomial only says where to look.
+            fill(self.path.shares, share * self.best_share)
+            self.path.place_shares()
+            self.path.evaluate(self.tape)
+            self.see(i, self.path.row(self.recorded[i])[0], self.path.row(TIME)[0])
 
     cdef void climb(self, const double* points, double start, double width) noexcept nogil:
         cdef double left[9]
