@@ -85,9 +85,13 @@ def _along(model: LoadedModel, result: xr.Dataset, disease: str | None) -> xr.Da
             AccuracyWarning,
             stacklevel=3,
         )
-    coordinates = {n: c for n, c in result.coords.items() if {*c.dims} <= {*shape.dims}}
+    coordinates = {
+        name: (own.dims, own.values.copy(), dict(own.attrs))
+        for name, own in result.coords.items()
+        if {*own.dims} <= {*shape.dims}
+    }
     about = {"long_name": "effective R" + (f" of {disease}" if disease else "")}
-    return xr.DataArray(found.reshape(shape.shape), coordinates, shape.dims, NAME, about).copy()
+    return xr.DataArray(found.reshape(shape.shape), coordinates, shape.dims, NAME, about)
 
 
 def _place(network: Network, name: str) -> int:

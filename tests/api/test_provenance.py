@@ -121,7 +121,7 @@ def test_describe_follows_each_run_of_an_ensemble_and_of_a_sweep(here):
 def test_describe_keeps_to_the_times_and_strata_that_are_shown():
     subject = model(
         "X[age] = 2",
-        "[a in age]: -> X[a] | k[a] * cos(t) * exp(sin(t))",
+        "flow[a in age]: -> X[a] | k[a] * cos(t) * exp(sin(t))",
         strata="age = young, old",
         parameters="k[age] = [1, 2]",
     )
