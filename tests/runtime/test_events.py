@@ -34,7 +34,7 @@ def path(subject, times, method, name="X", **options):
 )
 def test_timing(method, events, times, expected):
     subject = model("X = 1, Y = 5", events=events, parameters="k = 1, twice = 2 * k")
-    assert path(subject, times, method) == pytest.approx(expected)
+    assert path(subject, times, method, t0=times[0]) == pytest.approx(expected)
 
 
 @every_method
