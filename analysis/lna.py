@@ -43,6 +43,8 @@ def lna(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> xr.Da
     if plan.is_ensemble:
         raise AnalysisError("lna takes one value for each name, not one per run")
     if checked("noise", noise) != "environmental":
+        if plan.size is None:
+            network.require_size("lna")
         simulator.warn_of_units(plan, "lna")
         doubts.warn_of_table(network)
     if plan.size:

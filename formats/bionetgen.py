@@ -10,7 +10,7 @@ from pathlib import PurePath
 from netc.compiler.checking import dependencies, values
 from netc.compiler.checking.scope import RESERVED
 from netc.compiler.model.expression import Call, Expr, names, product, total
-from netc.compiler.model.network import Network, Quantity, Transition
+from netc.compiler.model.network import Network, Quantity, Transition, Unit
 from netc.compiler.model.printing import plain_names
 from netc.formats import muparser
 from netc.grammar.codes import Code
@@ -19,6 +19,7 @@ from netc.grammar.diagnostics import Report
 _BEGINNING = re.compile(
     r"^[ \t]*begin[ \t]+(parameters|species|reactions)[ \t]*(#.*)?$", re.MULTILINE
 )
+_CONCENTRATIONS = re.compile(r"^[ \t]*substanceUnits\W+Conc", re.MULTILINE | re.IGNORECASE)
 # The fewest fields of a line in each block, with its index.
 _BLOCKS = {"parameters": 3, "species": 3, "functions": 3, "reactions": 4, "groups": 2}
 # Generating the network has put all that these say into its reactions, volumes and energies too.
@@ -72,9 +73,10 @@ def _blocks(report: Report) -> dict[str, list[Line]]:
     if block and block != "model":
         message = f"the block '{block}' never ends, so the file is cut short"
         report.add(Code.INVALID_IMPORT, at - 1, message)
-    if "reaction rules" in begun and "reactions" not in begun:
-        message = "this file has rules, but not the reactions that they generate"
-        report.add(Code.UNSUPPORTED, begun["reaction rules"], message, _GENERATE)
+    for block in ("reaction rules", "reactions text"):
+        if block in begun and "reactions" not in begun:
+            message = f"this file has '{block}', but not the reactions that come from them"
+            report.add(Code.UNSUPPORTED, begun[block], message, _GENERATE)
     report.raise_errors()
     return blocks
 
@@ -200,4 +202,5 @@ class _Importer:
                 for inner, group in groups.items()
             ),
             aliases={old: new for old, new in self.names.items() if old != new},
+            unit=Unit("concentrations") if _CONCENTRATIONS.search(self.report.text) else None,
         )

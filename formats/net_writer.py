@@ -167,10 +167,15 @@ class _Writer:
                 yield f"{head}: {self.assignments(values)}"
 
 
+def written_events(network: Network) -> list[str]:
+    return list(map(_Writer(network).event, network.events))
+
+
 def write_net(network: Network) -> str:
     """Raises `ValueError` for what cannot be written without strata."""
     writer = _Writer(network)
     equations = () if network.is_inferred else network.equations
+    sized = {"size": network.unit.size} if network.unit and network.unit.size else {}
     sections = {
         "states": writer.declarations(network.states),
         "parameters": writer.declarations(network.parameters),
@@ -186,7 +191,8 @@ def write_net(network: Network) -> str:
         "equations": (f"d{writer.names[e.name]}/dt = {writer.formula(e.value)}" for e in equations),
         "scenarios": writer.scenarios(),
         "defaults": (
-            f"{k} = {digits(v) if isinstance(v, float) else v}" for k, v in network.defaults.items()
+            f"{k} = {digits(v) if isinstance(v, float) else v}"
+            for k, v in {**sized, **network.defaults}.items()
         ),
     }
     name = re.sub(r"[^\w.-]+", "_", network.name) or "model"

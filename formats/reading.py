@@ -17,7 +17,7 @@ def read_model(source: Source, folder: Path | None = None) -> tuple[Source, Netw
     from netc.formats.bionetgen import is_bionetgen, read_bionetgen
 
     report = Report(source.file, normalise(source.text))
-    if report.text.lstrip().startswith("<"):
+    if is_sbml(report.text):
         require_libsbml()
         from netc.formats.sbml.reader import read_sbml
 
@@ -27,6 +27,10 @@ def read_model(source: Source, folder: Path | None = None) -> tuple[Source, Netw
     if is_bionetgen(report.text):
         return source, read_bionetgen(report)
     return pipeline.read(source, folder)
+
+
+def is_sbml(text: str) -> bool:
+    return text.lstrip().startswith("<")
 
 
 def require_libsbml() -> None:

@@ -23,7 +23,10 @@ from netc.compiler.checking.values import ranges
 from netc.compiler.model import sizing
 from netc.compiler.model.expression import Call
 from netc.compiler.model.network import family
+from netc.compiler.model.printing import digits
 from netc.formats.files import claim_unnamed, write_sealed
+from netc.formats.net_writer import written_events
+from netc.formats.reading import is_sbml
 from netc.grammar.diagnostics import Report as Diagnostics
 from netc.grammar.parser import event_texts
 from netc.grammar.text import normalise
@@ -179,13 +182,18 @@ class Report:
             and p.name == family(p.name)
             and network.needed_by([p.value])
         ]
-        text = normalise(self.model._source.text)
-        written = dict(enumerate(map(str.strip, text.split("\n")), 1))
-        written |= event_texts(Diagnostics("", text))
-        events = dict.fromkeys(written[e.line] for e in network.events if e.line in written)
         if derived:
             blocks.append(Equations(derived[:_MOST_VALUES]))
-        return [*blocks, *(f"Event: {event}" for event in events)]
+        return [*blocks, *(f"Event: {event}" for event in self._events())]
+
+    def _events(self) -> list[str]:
+        """In the file's own words, unless it is SBML."""
+        events, text = self.network.events, normalise(self.model._source.text)
+        if not events or is_sbml(text):
+            return written_events(self.network)
+        written = dict(enumerate(map(str.strip, text.split("\n")), 1))
+        written |= event_texts(Diagnostics("", text))
+        return list(dict.fromkeys(written[e.line] for e in events if e.line in written))
 
     def _audit(self) -> list[Block]:
         if not self.network.equations:
@@ -379,7 +387,7 @@ class Report:
             self.prose.block(Table([heads, *([Math(r[0]), *r[1:]] for r in rows)])),
         ]
         settings = "".join(
-            f" --{name} {about[name]}" for name in ("seed", "noise", "dt") if name in about
+            f" --{name} {about[name]}" for name in ("seed", "noise", "dt", "size") if name in about
         )
         if about["method"] == "tau_leap" and "dt" not in about:
             settings += " --dt auto"
@@ -392,6 +400,6 @@ class Report:
             "simulation is:",
             Command(
                 f"netc run {source} --method {about['method']} --until "
-                f"{until:g}{f' --runs {runs}' if runs else ''}{settings}"
+                f"{digits(float(until))}{f' --runs {runs}' if runs else ''}{settings}"
             ),
         ]

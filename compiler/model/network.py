@@ -8,7 +8,7 @@ from functools import cached_property
 from itertools import product
 from typing import NamedTuple
 
-from netc._errors import UsageError, unknown
+from netc._errors import SimulationError, UsageError, unknown
 from netc.compiler.model.expression import (
     Call,
     Expr,
@@ -125,6 +125,13 @@ class Disease(NamedTuple):
     into: tuple[str, ...] | None = None  # Or the states that they enter.
 
 
+class Unit(NamedTuple):
+    """That of an imported model's states, where its file says that they are not counts."""
+
+    name: str
+    size: float | None = None  # The molecules in one, if the file tells.
+
+
 class Doubt(NamedTuple):
     """A row that the equations do not settle."""
 
@@ -176,6 +183,7 @@ class Network:
     measurements: tuple[Random, ...] = ()
     priors: tuple[Random, ...] = ()
     captions: Mapping[str, str] = field(default_factory=dict)  # The measurements' descriptions.
+    unit: Unit | None = None
 
     @cached_property
     def measured(self) -> dict[str, Random]:
@@ -190,6 +198,16 @@ class Network:
     def description(self, name: str) -> str:
         quantity = self.quantities.get(name)
         return quantity.description if quantity else self.captions.get(family(name), "")
+
+    def require_size(self, method: str) -> None:
+        """For a method that counts individuals, and was given no size."""
+        if self.unit:
+            known = f", which is {self.unit.size:.9g} by the file" if self.unit.size else ""
+            raise SimulationError(
+                f"the file gives its amounts in {self.unit.name}, but {method} counts molecules. "
+                f"Give size (--size), the number of them in one unit{known}. If the amounts are "
+                "counts after all, give a size of 1."
+            )
 
     def series_lack(self, start: float, end: float) -> str:
         """Why some series has no value somewhere between two times, or nothing."""

@@ -40,6 +40,8 @@ def variant_for(
             f"{network.describe_row(row)} has a signed rate, as from a rate rule or a reversible "
             f"law, and {name} needs a propensity for each direction. Use ode, or split the row."
         )
+    if not is_sized and noise != "environmental":
+        network.require_size(name)
     if method.diffuses:
         return Variant(method, noise, root, is_sized)
     if noise == "environmental" and method.has_gamma_noise:

@@ -14,7 +14,6 @@ class Ids:
     def __init__(self, model: Any, report: Report) -> None:
         self.model, self.math = model, Reader(model)
         self.rates = Rates(self.fresh)
-        self.read: set[str] = set()  # The ids that formulas use.
         reactions = list(model.getListOfReactions())
         parts = (
             part for r in reactions for part in (*r.getListOfReactants(), *r.getListOfProducts())
@@ -106,7 +105,6 @@ class Ids:
         def meaning(id_: str) -> Expr:
             if local and id_ in local:
                 return local[id_]
-            self.read.add(id_)
             return self.meaning(id_)
 
         return self.rates.named(self.math(owner.getMath(), meaning))

@@ -5,6 +5,7 @@ numbers, and whatever is not understood stays for libsbml to judge.
 """
 
 import re
+from collections.abc import Container, Iterator
 from typing import NamedTuple
 
 _TOKEN = re.compile(
@@ -50,6 +51,14 @@ def prune(text: str, *, keeps_targets: bool = False) -> Pruned:
             declaration = rf"""(?<=\s)(xmlns:{name}|{name}:required)\s*=\s*("[^"]*"|'[^']*')"""
             kept = re.sub(declaration, lambda match: _blank(match[0]), kept)
     return Pruned(kept, used)
+
+
+def tags(text: str, wanted: Container[str]) -> Iterator[tuple[str, dict[str, str]]]:
+    """The opening tags with these names, whatever their prefix, and their attributes."""
+    for token in _TOKEN.finditer(text):
+        closes, name, rest = token.groups()
+        if name and not closes and (local := name.rpartition(":")[2]) in wanted:
+            yield local, _attributes(rest)
 
 
 def _blank(text: str) -> str:

@@ -84,6 +84,19 @@ def _truncated(value: Expr) -> Expr:
     return _call("if", _call("lt", value, 0.0), _call("ceil", value), _call("floor", value))
 
 
+def _children(node: Any) -> list[Any]:
+    """libsbml walks a linked list to each child, so a long list is turned once around instead."""
+    count = node.getNumChildren()
+    if count < 100 or node.getType() != libsbml.AST_FUNCTION_PIECEWISE:
+        return [node.getChild(i) for i in range(count)]
+    children = []
+    for _ in range(count):
+        children.append(node.getChild(0))
+        node.removeChild(0)
+        node.addChild(children[-1])
+    return children
+
+
 class Reader:
     def __init__(self, model: Any) -> None:
         self.definitions = {
@@ -117,7 +130,7 @@ class Reader:
         ):
             rest.append(node.getChild(1))
             node = node.getChild(0)
-        children = [*(node.getChild(i) for i in range(node.getNumChildren())), *reversed(rest)]
+        children = [*_children(node), *reversed(rest)]
         parts = [self(child, meaning, depth + 1) for child in children]
         if kind == libsbml.AST_FUNCTION:
             return self._inlined(node.getName(), parts, depth)

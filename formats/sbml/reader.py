@@ -5,35 +5,45 @@ rate that is no propensity, becomes a `signed` row, which only the ODE runs.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
+import libsbml
 import numpy as np
 
-from netc._errors import AccuracyWarning
 from netc.compiler.checking import dependencies, values
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.expression import TIME, Call, Expr, product
 from netc.compiler.model.network import Network, Quantity, Transition
-from netc.formats.sbml import directions
+from netc.formats.sbml import directions, stoichiometry, tables
 from netc.formats.sbml.composition import flatten
 from netc.formats.sbml.document import parse
 from netc.formats.sbml.events import read_event, without_needless_priorities
 from netc.formats.sbml.ids import Ids
 from netc.formats.sbml.mathml import Unsupported, quotient
+from netc.formats.sbml.units import unit_of_amounts
 from netc.grammar.codes import Code
 from netc.grammar.diagnostics import Report
+
+_VALUES = {
+    "compartment": ("size", "a size"),
+    "parameter": ("initial value", "a value"),
+    "species": ("initial value", "an initialAmount or an initialConcentration"),
+}
 
 
 def read_sbml(report: Report, read_file: Callable[[str], str]) -> Network:
     """`read_file` gives the text of an external model, by its path from this one's folder."""
     document = parse(report)
     flatten(document, report, read_file)
-    return _Importer(document.getModel(), report).network()
+    network = _Importer(document.getModel(), report).network()
+    text = libsbml.writeSBMLToString(document) if "listOfSubmodels" in report.text else report.text
+    ids = {name: id_ for id_, name in network.aliases.items()}
+    changed = {ids.get(name, name) for row in network.transitions for name in row.change}
+    return replace(network, unit=unit_of_amounts(text, changed))
 
 
 class _Importer:
@@ -45,8 +55,10 @@ class _Importer:
         self.definitions: list[Quantity] = []
         self.observables: list[Quantity] = []
         self.rows: list[Transition] = []
-        self.reversible: set[str] = set()
-        self.unset: list[Any] = []  # What changes or is reported, but has no value to start from.
+        self.reversible: dict[str, directions.Boundary] = {}
+        self.scaled: list[stoichiometry.Reaction] = []  # Those with a formula among their amounts.
+        self.derived: set[str] = set()  # The concentrations that follow from amounts.
+        self.unset: list[Any] = []  # What has no value to start from.
 
     @contextmanager
     def reading(self, element: Any) -> Iterator[None]:
@@ -78,7 +90,6 @@ class _Importer:
         for element in self.model.getListOfEvents():
             with self.reading(element):
                 events.append(read_event(self.ids, element))
-        self.judge_unset()
         self.report.raise_errors()
         network = Network(
             self.model.getId() or PurePath(self.report.file).stem.strip("<>"),
@@ -95,7 +106,7 @@ class _Importer:
             rates = tuple(self.ids.rates.definitions(network))
             network = replace(network, definitions=(*network.definitions, *rates))
         self.report.raise_errors()
-        network = self.settle_parameters(network)
+        network = self.settle_parameters(self.without_unset(network))
         formulas = [q.value for q in network.quantities.values()]
         formulas += [part for event in network.events for part in event.expressions()]
         for name in network.needed_by([*formulas, *(row.rate for row in network.transitions)]):
@@ -111,19 +122,43 @@ class _Importer:
         network = _without_infinite_parameters(network)
         values.check(network, self.report)
         self.report.raise_errors()
-        return directions.split(network, self.reversible, self.ids) if self.reversible else network
+        network = stoichiometry.settle(network, self.scaled)
+        if self.reversible:
+            network = directions.split(network, self.reversible, self.ids.fresh)
+        return tables.tabulate(network, self.ids.fresh)
 
-    def judge_unset(self) -> None:
-        """A species starts empty, as in other simulators. A parameter does if nothing reads it."""
-        changed = {state for row in self.rows for state in row.change}
-        for element in self.unset:
-            id_, kind = element.getId(), element.getElementName()
-            if kind == "parameter" and id_ in self.ids.read:
-                with self.reading(element):
-                    raise Unsupported(f"the parameter '{id_}', which has no initial value,")
-            elif id_ in self.ids.read or self.ids.varies(id_) or self.ids.names[id_] in changed:
-                message = f"the {kind} '{id_}' has no initial value, so it is taken to be 0"
-                warnings.warn(message, AccuracyWarning, stacklevel=2)
+    def without_unset(self, network: Network) -> Network:
+        """What has no value is refused, or is left out if no other number rests on it."""
+        if not self.unset:
+            return network
+        spare = self.derived
+        missing = {self.ids.state(element.getId()): element for element in self.unset}
+        roots = [q.value for q in network.quantities.values() if q.name not in spare]
+        roots += [part for row in network.transitions for part in (row.rate, *row.change)]
+        for event in network.events:
+            roots += [*event.expressions(), *dict(event.assignments)]
+        for name in filter(missing.__contains__, network.needed_by(roots)):
+            kind, id_ = missing[name].getElementName(), missing[name].getId()
+            lack, attribute = _VALUES.get(kind, _VALUES["species"])
+            self.report.add(
+                Code.INVALID_IMPORT,
+                self.report.offset(missing[name].getLine()),
+                f"the results rest on the {kind} '{id_}', which has no {lack}",
+                f"give it {attribute} in the file",
+                self.report.errors,
+            )
+        self.report.raise_errors()
+        gone = {*missing, *(n for n in spare if missing.keys() & network.needed_by([n]))}
+
+        def kept(quantities: tuple[Quantity, ...]) -> tuple[Quantity, ...]:
+            return tuple(quantity for quantity in quantities if quantity.name not in gone)
+
+        return replace(
+            network,
+            states=kept(network.states),
+            parameters=kept(network.parameters),
+            definitions=kept(network.definitions),
+        )
 
     def refuse_the_rest(self) -> None:
         model = self.model
@@ -186,6 +221,7 @@ class _Importer:
         if own != name:
             self.observables.append(self.quantity(species, name, amount(own)))
         if concentration and concentration != own:
+            self.derived.add(concentration)
             self.definitions.append(Quantity(concentration, quotient(own, self.ids.volume(id_))))
 
     def add_other(self, element: Any) -> None:
@@ -203,18 +239,9 @@ class _Importer:
             value = self.ids.formula(self.ids.started[id_])
         elif kind == "compartment":
             value = element.getSize() if element.isSetSize() else 1.0
-            if not element.isSetSize() and any(
-                self.ids.means_concentration(s) and self.ids.species[s].getCompartment() == id_
-                for s in self.ids.species
-            ):
-                warnings.warn(
-                    f"the compartment '{id_}' has no size, so it is taken to be 1",
-                    AccuracyWarning,
-                    stacklevel=2,
-                )
+            if not element.isSetSize():
+                self.unset.append(element)
         elif kind == "parameter" and not element.isSetValue():
-            if not self.ids.varies(id_):
-                return
             value = 0.0
             self.unset.append(element)
         else:
@@ -281,20 +308,27 @@ class _Importer:
             list(self.terms(parts))
             for parts in (reaction.getListOfReactants(), reaction.getListOfProducts())
         ]
-        about = reaction.getName() or ""
-        if all(isinstance(amount, float) and amount >= 0 for side in sides for _, amount in side):
-            reactants, products = (_merged(side) for side in sides)
-            self.rows.append(Transition(name, reactants, products, rate, about, at))
-            if reaction.getReversible() or not reaction.isSetReversible():
-                self.reversible.add(name)
-            return
-        for index, side in enumerate(sides):  # An amount that is a formula goes into the rate.
-            for state, amount in side:
-                one, flow = ((state, 1.0),), Call("signed", (product([amount, name]),))
-                left, right = ((), one) if index else (one, ())
-                self.rows.append(Transition("", left, right, flow, about or name, at))
+        if reaction.getReversible() or not reaction.isSetReversible():
+            self.reversible[name] = (
+                self.boundary(reaction.getListOfReactants()),
+                self.boundary(reaction.getListOfProducts()),
+            )
+        whole = stoichiometry.Reaction(
+            Transition(name, (), (), rate, reaction.getName() or "", at), *sides
+        )
+        self.rows += whole.rows
+        if not whole.has_numbers:
+            self.scaled.append(whole)
 
-    def terms(self, parts: Any) -> Iterator[tuple[str, Expr]]:
+    def boundary(self, parts: Any) -> set[str]:
+        every = (self.ids.species[part.getSpecies()] for part in parts)
+        ids, fixed = (
+            self.ids,
+            (s.getId() for s in every if s.getBoundaryCondition() or s.getConstant()),
+        )
+        return {str(ids.meaning(id_)) if id_ in ids.assigned else ids.state(id_) for id_ in fixed}
+
+    def terms(self, parts: Any) -> Iterator[stoichiometry.Part]:
         for part in parts:
             species = self.ids.species.get(part.getSpecies())
             if species is None:
@@ -322,17 +356,9 @@ class _Importer:
             if amount != amount:
                 raise Unsupported(f"a stoichiometry of '{species.getId()}' that has no value")
             factor = species.getConversionFactor() or self.model.getConversionFactor()
-            yield (
-                self.ids.names[species.getId()],
-                product([amount, self.ids.meaning(factor)]) if factor else amount,
+            yield stoichiometry.Part(
+                self.ids.names[species.getId()], amount, self.ids.meaning(factor) if factor else 1.0
             )
-
-
-def _merged(side: list[tuple[str, Any]]) -> tuple[tuple[str, float], ...]:
-    amounts: dict[str, float] = {}
-    for state, amount in side:
-        amounts[state] = amounts.get(state, 0.0) + amount
-    return tuple((state, amount) for state, amount in amounts.items() if amount)
 
 
 def _without_infinite_parameters(network: Network) -> Network:

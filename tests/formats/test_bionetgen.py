@@ -62,11 +62,20 @@ def test_a_network_by_hand():
         ("0.5*kp", "round(" * 30 + "1" + ")" * 30, "expands"),
         ("brake()", "brake(x)", "has arguments"),
         ("begin reactions", "begin reaction rules", "not the reactions"),
+        ("begin reactions", "begin reactions_text", "not the reactions"),
     ],
 )
 def test_faults(old, new, code):
     with pytest.raises(netc.ModelError, match=code):
         netc.loads(NETWORK.replace(old, new))
+
+
+def test_concentrations_are_not_taken_for_counts():
+    assert run(netc.loads(f'substanceUnits("Number");\n{NETWORK}'), 1, "gillespie")
+    subject = netc.loads(f'substanceUnits("Concentration");\n{NETWORK}')
+    with pytest.raises(netc.SimulationError, match="in concentrations"):
+        run(subject, 1, "gillespie")
+    assert run(subject, 1, "gillespie", size=10)
 
 
 def source(formula, parameters="k 2", blocks=""):

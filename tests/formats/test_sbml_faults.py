@@ -74,17 +74,36 @@ def test_a_package_in_use_is_refused(name, required):
         netc.loads(sbml(f"{conversion()}<{name}:thing/>", package(name, required)))
 
 
-def test_values_that_are_missing():
-    with pytest.warns(netc.AccuracyWarning, match="'B' has no initial value"):
-        subject = netc.loads(PLAIN.replace('initialConcentration="0"', ""))
-    assert subject.initial["B"] == 0
-    unset = parameters(x=0).replace('value="0"', "")
-    with pytest.warns(netc.AccuracyWarning, match="'x' has no initial value"):
-        netc.loads(
-            sbml(
-                conversion().replace(parameters(k=3), unset).replace("> k <", "> V <")
-                + listed("Events", event("time > 1", x="time"))
-            )
-        )
-    with pytest.raises(netc.ModelError, match="'x', which has no initial value"):
-        netc.loads(sbml(unset + listed("Events", event("time > 1", x="x + 1"))))
+UNSIZED = PLAIN.replace(' size="2"', "")
+IN_AMOUNTS = sbml(conversion("k * A")).replace(' size="2"', "").replace("Concentration", "Amount")
+COUNTED = IN_AMOUNTS.replace('hasOnlySubstanceUnits="false"', 'hasOnlySubstanceUnits="true"')
+NO_X = parameters(x=0).replace('value="0"', "")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (PLAIN.replace('initialConcentration="0"', ""), "'B', which has no initial value"),
+        (sbml(NO_X + listed("Events", event("time > 1", x="time"))), "'x', which has no initial"),
+        (sbml(NO_X + listed("Events", event("time > 1", x="x + 1"))), "'x', which has no initial"),
+        (UNSIZED, "'V', which has no size"),
+        (IN_AMOUNTS, "'V', which has no size"),
+        (COUNTED.replace("initialAmount", "initialConcentration"), "'V', which has no size"),
+        (COUNTED.replace("> k <", "> V <"), "'V', which has no size"),
+    ],
+    ids=range(7),
+)
+def test_a_missing_value_that_matters_is_refused(text, words):
+    with pytest.raises(netc.ModelError, match=words):
+        netc.loads(text)
+
+
+def test_a_missing_value_that_does_not_matter_gives_no_number():
+    idle = (
+        '<species id="C" compartment="V" hasOnlySubstanceUnits="true" boundaryCondition="false"/>'
+    )
+    subject = netc.loads(COUNTED.replace("<listOfSpecies>", f"<listOfSpecies>{idle}"))
+    assert subject.drift().tolist() == [-150, 150]
+    for name in ("V", "C", "A_concentration"):
+        with pytest.raises(netc.UsageError, match=name):
+            subject.simulate(1, record=[name])
