@@ -40,6 +40,8 @@ def _moments(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> 
         raise AnalysisError("lna takes one value for each name, not one per run")
     starts.require_sound(simulator.numeric, plan, arguments.get("t0"))
     if checked("noise", noise) != "environmental":
+        if plan.size is None:
+            network.require_size("lna")
         starts.require_counts(simulator.numeric, plan, "lna")
         doubts.warn_of_table(network)
     if plan.size:

@@ -41,6 +41,8 @@ def variant_for(
     support.require(network, name, leaves_out=noise == "demographic")
     if not method.is_stochastic:
         return Variant(method)
+    if not is_sized and noise != "environmental":
+        network.require_size(name)
     if method.diffuses:
         return Variant(method, noise, root, is_sized)
     algorithm = None
