@@ -1,8 +1,7 @@
-"""SBML's MathML to netc's expressions, and back."""
+"""SBML's MathML to netc's expressions."""
 
 import math
-from collections.abc import Callable, Mapping
-from functools import reduce
+from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
 
@@ -17,22 +16,21 @@ from netc.compiler.model.expression import (
     total,
     walk,
 )
-from netc.compiler.model.functions import FUNCTIONS, written_out
-from netc.compiler.model.printing import unwrap
+from netc.compiler.model.functions import FUNCTIONS
 
 RATE_OF = "rateOf"  # An operator only until rates.py has named it.
 
 _DEEPEST = 150
 _LARGEST = 200_000  # Parts of one formula, with its functions written out.
 
-_NAMES = {
+NAMES = {
     name: row.in_mathml or row.alias or name
     for name, row in FUNCTIONS.items()
     if row.in_mathml is not None and not row.formula
 }
-_NAMES |= {"pow": "power", "le": "leq", "ge": "geq", "ne": "neq"}
-_NAMES |= {name: name for name in ("min", "max", "lt", "gt", "eq", "and", "or", "not")}
-_OURS = {theirs: ours for ours, theirs in _NAMES.items()}
+NAMES |= {"pow": "power", "le": "leq", "ge": "geq", "ne": "neq"}
+NAMES |= {name: name for name in ("min", "max", "lt", "gt", "eq", "and", "or", "not")}
+_OURS = {theirs: ours for ours, theirs in NAMES.items()}
 _RECIPROCALS = {
     "sec": "cos",
     "csc": "sin",
@@ -212,83 +210,3 @@ def _operation(name: str, parts: list[Expr]) -> Expr:
     if name not in _OURS:
         raise Unsupported(f"the function '{name}'")
     return Call(_OURS[name], tuple(parts))
-
-
-def write(expression: Expr, ids: Mapping[str, str], *, as_test: bool = False) -> Any:
-    """A libsbml tree. `ids` also has "<count N>" for each tally, by its rows."""
-    text = (
-        "<math "
-        f'xmlns="http://www.w3.org/1998/Math/MathML">{_markup(expression, ids, as_test)}</math>'
-    )
-    return libsbml.readMathMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
-
-
-def _markup(expression: Expr, ids: Mapping[str, str], as_test: bool = False) -> str:
-    def apply(name: str, *parts: str) -> str:
-        return f"<apply><{name}/>{''.join(parts)}</apply>"
-
-    def value(part: Expr) -> str:
-        return _markup(part, ids)
-
-    is_test = isinstance(expression, Call) and expression.operator in (
-        "lt",
-        "le",
-        "gt",
-        "ge",
-        "eq",
-        "ne",
-        "and",
-        "or",
-        "not",
-    )
-    if is_test != as_test:  # SBML keeps truths and numbers apart.
-        return (
-            _markup(_call("ne", expression, 0.0), ids, True)
-            if as_test
-            else value(_call("if", expression, 1.0, 0.0))
-        )
-    if expression == TIME:
-        return '<csymbol encoding="text" definitionURL="http://www.sbml.org/sbml/symbols/time">time</csymbol>'
-    if not isinstance(expression, Call):
-        return (
-            f"<ci>{ids[expression]}</ci>"
-            if isinstance(expression, str)
-            else f"<cn>{expression!r}</cn>"
-        )
-    operator, parts = expression
-    if (formula := written_out(operator, parts)) is not None:
-        return value(formula)
-    match operator:
-        case "lgamma":
-            return value(_call("log", _call("abs", _call("factorial", total([parts[0], -1.0])))))
-        case "erf":
-            raise ValueError("SBML has no function erf")
-        case "add":
-            return apply("plus", *map(value, parts))
-        case "mul" | "inv":
-            factors = [
-                unwrap(part, "inv") for part in (parts if operator == "mul" else [expression])
-            ]
-            above, below = (
-                [value(f) for over, f in factors if over == side] for side in (False, True)
-            )
-            top = apply("times", *above) if len(above) > 1 else above[0] if above else value(1.0)
-            return reduce(lambda a, b: apply("divide", a, b), below, top)
-        case "if":
-            pairs = zip(parts[1::2], parts[:-1:2], strict=True)
-            cases = "".join(f"<piece>{value(v)}{_markup(t, ids, True)}</piece>" for v, t in pairs)
-            return f"<piecewise>{cases}<otherwise>{value(parts[-1])}</otherwise></piecewise>"
-        case "mod":
-            return value(
-                total(
-                    [parts[0], _call("neg", product([parts[1], _call("floor", quotient(*parts))]))]
-                )
-            )
-        case "signed" | "pi" | "count":
-            return (
-                "<pi/>"
-                if operator == "pi"
-                else value(parts[0] if operator == "signed" else f"<count {parts}>")
-            )
-    name = _NAMES.get(operator) or {"neg": "minus", "falling": "power"}[operator]
-    return apply(name, *(_markup(part, ids, operator in ("and", "or", "not")) for part in parts))

@@ -9,7 +9,7 @@ from netc.compiler.model.laws import with_means
 from netc.compiler.model.network import Event, Network, Quantity
 from netc.compiler.model.printing import plain_names
 from netc.compiler.model.series import Series
-from netc.formats.sbml import mathml
+from netc.formats.sbml import mathml_writer
 
 
 def _uses(network: Network, expression: Expr, operator: str) -> bool:
@@ -77,7 +77,7 @@ class _Exporter:
         self.assigned = {name for event in network.events for name, _ in event.assignments}
 
     def math(self, owner: Any, expression: Expr, *, as_test: bool = False) -> Any:
-        owner.setMath(mathml.write(expression, self.ids, as_test=as_test))
+        owner.setMath(mathml_writer.write(expression, self.ids, as_test=as_test))
         return owner
 
     def start(self, quantity: Quantity, set_value: Any) -> None:
