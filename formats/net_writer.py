@@ -2,13 +2,22 @@
 
 import re
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from netc.compiler.checking.scope import RESERVED
 from netc.compiler.model.expression import TIME, Call, Expr
 from netc.compiler.model.network import Event, Network, Quantity, Random
 from netc.compiler.model.printing import digits, plain_names, written
+from netc.compiler.model.source import Source
+from netc.formats.losses import Loss, Written
+from netc.formats.reading import read_model
+from netc.grammar.diagnostics import ModelError
+from netc.grammar.parser import LONGEST
 
 _WIDEST_COLUMN = 50
+_ROOM_FOR_SEAL = 100
 
 
 def quoted(text: str) -> str:
@@ -61,17 +70,10 @@ class _Writer:
 
     def transitions(self) -> Iterator[str]:
         def side(terms: tuple[tuple[str, float], ...]) -> str:
-            amounts = (
-                ""
-                if n == 1
-                else f"{n:.17f}".rstrip("0") + " "
-                if "e" in digits(n)
-                else f"{digits(n)} "
-                for _, n in terms
-            )
             return " + ".join(
-                amount + self.names[state]
-                for amount, (state, _) in zip(amounts, terms, strict=True)
+                ("" if n == 1 else f"{np.format_float_positional(n, trim='-')} ")
+                + self.names[state]
+                for state, n in terms
             )
 
         rows = []
@@ -195,3 +197,26 @@ def write_net(network: Network) -> str:
         if body := "".join(f"\n  {line}" for line in lines):
             parts.append(keyword + body)
     return "\n\n".join(parts) + "\n"
+
+
+def write_checked(network: Network) -> Written:
+    """A text that netc has read back, and what it lacks. Raises `ValueError` if there is none."""
+    shared = [process for process in network.noise if len(process.sizes) + len(process.rows) > 1]
+    losses = tuple(
+        Loss(f"the one noise on all of '{process.name}' without its strata", "it is left out")
+        for process in shared
+    )
+    text = write_net(replace(network, noise=tuple(p for p in network.noise if p not in shared)))
+    if len(text) > LONGEST - _ROOM_FOR_SEAL:
+        remedy = "long series in their CSV files" if network.series else "the model as it is"
+        raise ValueError(
+            f"it would have {len(text):,} characters, and netc reads at most {LONGEST:,}. "
+            f"Keep {remedy}."
+        )
+    try:
+        read_model(Source(text=text, file="<written>"))
+    except ModelError as error:
+        raise ValueError(f"netc would not read it back: {error.diagnostics[0].message}") from None
+    empty = (name for name, scenario in network.scenarios.items() if not scenario.values)
+    notes = tuple(f"The scenario '{name}' sets nothing, and is left out." for name in empty)
+    return Written(text, losses, notes)

@@ -64,28 +64,35 @@ def analyze(model: str, settings: tuple[str, ...], scenario: str | None, as_json
 @click.command()
 @click.argument("source", metavar="IN")
 @click.argument("target", metavar="OUT")
-def convert(source: str, target: str) -> None:
+@click.option("--lossy", is_flag=True, help="Write the file even if it would give other numbers.")
+def convert(source: str, target: str, lossy: bool) -> None:
     """Write a model as a tidy .net table, or as SBML (.xml)."""
-    from netc.formats.net_writer import write_net
+    from netc.formats.net_writer import write_checked
     from netc.formats.reading import require_libsbml
 
     path, network = output_path(target, ".net", ".xml", ".sbml"), netc.load(source)._network
-    lost: list[str] = []
     try:
         if path.suffix.lower() == ".net":
-            text = write_net(network)
+            text, losses, notes = write_checked(network)
         else:
             require_libsbml()
             from netc.formats.sbml.writer import write_sbml
 
-            text, lost = write_sbml(network)
+            text, losses, notes = write_sbml(network)
     except ValueError as error:
         raise netc.Error(f"cannot write {target}: {error}") from None
+    if losses and not lossy:
+        parts = "".join(f"\n  {loss.part}" for loss in losses)
+        remedies = "".join(dict.fromkeys(f", or {loss.remedy}" for loss in losses if loss.remedy))
+        raise netc.Error(
+            f"{target} would give other numbers, because it cannot hold:{parts}\n"
+            f"Give --lossy to write it all the same{remedies}."
+        )
     write_sealed(path, text.encode())
-    for note in (*network.readings, *(f"In doubt: {d.message}." for d in network.doubts)):
+    for note in (*network.readings, *(f"In doubt: {d.message}." for d in network.doubts), *notes):
         click.echo(f"note: {note}", err=True)
-    for part in lost:
-        click.echo(f"warning: SBML cannot hold {part}", err=True)
+    for loss in losses:
+        click.echo(f"warning: {target} cannot hold {loss.part}; {loss.instead}", err=True)
     click.echo(f"wrote {path}")
 
 

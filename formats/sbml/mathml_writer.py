@@ -9,19 +9,23 @@ import libsbml
 from netc.compiler.model.expression import TIME, Call, Expr, product, total
 from netc.compiler.model.functions import written_out
 from netc.compiler.model.printing import unwrap
+from netc.formats.sbml.functions import DEFINED, X, call
 from netc.formats.sbml.mathml import NAMES, quotient
 
 
-def call(operator: str, *arguments: Expr) -> Call:
-    return Call(operator, arguments)
-
-
 def write(expression: Expr, ids: Mapping[str, str], *, as_test: bool = False) -> Any:
-    """A libsbml tree. `ids` also has "<count N>" for each tally, by its rows."""
-    text = (
-        "<math "
-        f'xmlns="http://www.w3.org/1998/Math/MathML">{_markup(expression, ids, as_test)}</math>'
-    )
+    """A libsbml tree. `ids` also has "<count (rows)>" for each tally, and "<function name>"."""
+    return _tree(_markup(expression, ids, as_test))
+
+
+def definition(name: str, ids: Mapping[str, str]) -> Any:
+    """Of one of the functions that MathML lacks."""
+    body = _markup(DEFINED[name], {**ids, X: "x"})
+    return _tree(f"<lambda><bvar><ci>x</ci></bvar>{body}</lambda>")
+
+
+def _tree(markup: str) -> Any:
+    text = f'<math xmlns="http://www.w3.org/1998/Math/MathML">{markup}</math>'
     return libsbml.readMathMLFromString(f'<?xml version="1.0" encoding="UTF-8"?>{text}')
 
 
@@ -61,10 +65,10 @@ def _markup(expression: Expr, ids: Mapping[str, str], as_test: bool = False) -> 
     if (formula := written_out(operator, parts)) is not None:
         return value(formula)
     match operator:
-        case "lgamma":
-            return value(call("log", call("abs", call("factorial", total([parts[0], -1.0])))))
-        case "erf":
-            raise ValueError("SBML has no function erf")
+        case _ if operator in DEFINED:
+            return f"<apply><ci>{ids[f'<function {operator}>']}</ci>{value(parts[0])}</apply>"
+        case "whole_factorial":
+            return apply("factorial", value(parts[0]))
         case "add":
             return apply("plus", *map(value, parts))
         case "mul" | "inv":

@@ -5,7 +5,7 @@ from hypothesis import given
 import netc
 from netc.formats.net_writer import write_net
 from netc.networks import bundled
-from support import formulas, model, run
+from support import formulas, model, run, text
 
 
 @pytest.mark.parametrize("name", bundled())
@@ -52,3 +52,32 @@ def test_expressions_read_back(formula):
 def test_the_largest_of_one_element_reads_back():
     original = model("X[a] = 3, Y = 0", "-> Y | max(X)", strata="a = only")
     assert netc.loads(write_net(original._network)).drift().tolist() == [0, 3]
+
+
+@pytest.mark.parametrize("amount", ["0.00000000000000000001", "0.0000123456789012345", "0.5"])
+def test_small_coefficients_read_back(amount):
+    original = model("X = 1", f"-> {amount} X | 1")
+    assert netc.loads(write_net(original._network)).drift()[0] == float(amount)
+
+
+@pytest.mark.slow
+def test_a_table_too_long_to_read_back_is_refused(cli, here):
+    rows = np.random.default_rng(1).uniform(1, 2, 270_000).cumsum().tolist()
+    (here / "p.csv").write_text("t,p\n" + "".join(f"{x - 2},{1 / x}\n" for x in rows))
+    (here / "m.net").write_text(text("X = 0", "-> X | p", series='p = steps("p.csv", "t", "p")'))
+    status, _, said = cli("convert", "m.net", "out.net", "--lossy")
+    assert status
+    assert "CSV" in said
+    assert not (here / "out.net").exists()
+
+
+def test_one_noise_on_several_elements_needs_lossy(cli, here):
+    (here / "m.net").write_text(
+        text("X[g] = 1", "r[a in g]: X[a] -> | X[a]", strata="g = u, v", noise="X | 1; X[u] | 2")
+    )
+    status, _, said = cli("convert", "m.net", "out.net")
+    assert status
+    assert "noise on all of 'X'" in said
+    assert not (here / "out.net").exists()
+    assert cli("convert", "m.net", "out.net", "--lossy")[0] == 0
+    assert netc.load("out.net").covariance(noise="environmental").tolist() == [[4, 0], [0, 0]]

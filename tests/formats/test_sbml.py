@@ -104,7 +104,7 @@ def errors(text):
 
 @pytest.mark.parametrize("name", bundled())
 def test_bundled_networks_go_there_and_back(cli, here, name):
-    status, _, reported = cli("convert", name, "model.xml")
+    status, _, reported = cli("convert", name, "model.xml", *["--lossy"] * (name == "hajri2023"))
     assert (status, "noise section" in reported) == (0, name == "hajri2023")
     assert errors((here / "model.xml").read_text()) == []
     assert cli("convert", "model.xml", "back.net")[0] == 0

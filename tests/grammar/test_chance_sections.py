@@ -155,7 +155,7 @@ def test_every_section_reads_back():
 def test_sbml_keeps_the_ode_and_names_what_it_loses(cli, here):
     pytest.importorskip("libsbml")
     (here / "m.net").write_text(EVERYTHING)
-    errors = cli("convert", "m.net", "m.xml")[2]
+    errors = cli("convert", "m.net", "m.xml", "--lossy")[2]
     assert all(part in errors for part in ("draws on line", "noise", "measurements", "priors"))
     ours, theirs = (netc.load(file).simulate([0, 25, 49]) for file in ("m.net", "m.xml"))
     for name in "SIRB":

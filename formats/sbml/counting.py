@@ -1,0 +1,149 @@
+"""A network in whole individuals: `size`, and what only the jump methods do with counts."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.model.expression import Call, Expr, factors, product, substitute, total, walk
+from netc.compiler.model.methods import Method
+from netc.compiler.model.network import Event, Network, Quantity, Transition
+from netc.compiler.model.sizing import SIZE, in_counts
+from netc.formats.sbml.functions import call
+from netc.formats.sbml.mathml import quotient
+from netc.formats.sbml.names import made
+
+
+def _formulas(network: Network) -> Iterator[Expr]:
+    yield from (quantity.value for quantity in (*network.definitions, *network.observables))
+    yield from (row.rate for row in network.transitions)
+    yield from (part for event in network.events for part in event.expressions())
+
+
+def _mapped(network: Network, change: Callable[[Expr], Expr]) -> Network:
+    """With each formula changed that is worked out during a run."""
+
+    def event(old: Event) -> Event:
+        parts = {key: getattr(old, key) for key in ("condition", "delay", "priority")}
+        return old._replace(
+            assignments=tuple((name, change(value)) for name, value in old.assignments),
+            **{key: change(part) for key, part in parts.items() if part is not None},  # type: ignore[arg-type]
+        )
+
+    return replace(
+        network,
+        definitions=tuple(q._replace(value=change(q.value)) for q in network.definitions),
+        observables=tuple(q._replace(value=change(q.value)) for q in network.observables),
+        transitions=tuple(replace(row, rate=change(row.rate)) for row in network.transitions),
+        events=tuple(map(event, network.events)),
+    )
+
+
+def _needs(row: Transition) -> list[tuple[str, float]]:
+    """What a row takes, unless a factor of its rate is 0 whenever that is short."""
+    picks = {part.arguments for part in _picks(row.rate) if part in _parts_of_product(row.rate)}
+    return [
+        (state, -change)
+        for state, change in row.change.items()
+        if change < 0
+        and not (change == -1 and state in factors(row.rate))
+        and (state, -change) not in picks
+    ]
+
+
+def _parts_of_product(rate: Expr) -> list[Expr]:
+    if isinstance(rate, Call) and rate.operator == "mul":
+        return [part for factor in rate.arguments for part in _parts_of_product(factor)]
+    return [rate]
+
+
+def _picks(formula: Expr) -> list[Call]:
+    calls = (part for part in walk(formula) if isinstance(part, Call))
+    return [part for part in calls if part.operator == "falling" and part.arguments[1] != 1.0]
+
+
+def only_in_jumps(network: Network) -> Iterator[str]:
+    """The parts of a model that mean one thing in the jump methods, and another in the ODE."""
+    if network.signed_row is not None or network.fractional_row is not None:
+        return
+    if any(map(_picks, _formulas(network))):
+        yield "the pairs of mass_action or falling, which are A (A - 1) in jumps and A^2 in the ODE"
+    for index in _may_overdraw(network):
+        yield f"{network.describe_row(index)}, which halts for want of reactants only in jumps"
+    counted = {network.states[index].name for index in network.moved}
+    for event in network.events if "size" in network.defaults else ():
+        if any(name in counted for name, _ in event.assignments):
+            yield f"the event on line {event.line}, which is rounded to individuals only in jumps"
+
+
+def _may_overdraw(network: Network) -> list[int]:
+    """The rows that have a rate although there is too little for them to take."""
+    numeric, found = Numeric(network), []
+    rows: dict[tuple[str, float], list[int]] = {}
+    for index, row in enumerate(network.transitions):
+        for need in _needs(row):
+            rows.setdefault(need, []).append(index)
+    for (state, amount), indices in rows.items():
+        point = numeric.declared.copy()
+        point[len(network.parameters) : -1] = 7.0
+        point[len(network.parameters) + network.state_index[state]] = amount - 1
+        rates = numeric.rates(point)
+        found += [index for index in indices if rates[index] > 0]
+    return sorted(set(found))
+
+
+def for_jumps(network: Network) -> Network:
+    """With pairs as falling factorials, and no row that takes a count below zero."""
+
+    def picked(formula: Expr) -> Expr:
+        if not isinstance(formula, Call):
+            return formula
+        parts = tuple(map(picked, formula.arguments))
+        if formula.operator != "falling" or not isinstance(picks := parts[1], float):
+            return Call(formula.operator, parts)
+        # Past 170 factors a product that is not zero has overflowed.
+        fewer = (total([parts[0], -float(n)]) for n in range(1, min(int(picks), 200)))
+        return product([parts[0], *fewer])
+
+    def stocked(row: Transition) -> Transition:
+        tests = [part for state, n in _needs(row) for part in (call("lt", state, n), 0.0)]
+        return replace(row, rate=call("if", *tests, row.rate)) if tests else row
+
+    return _mapped(replace(network, transitions=tuple(map(stocked, network.transitions))), picked)
+
+
+def sized(network: Network, size: float, method: Method) -> tuple[Network, list[Quantity]]:
+    """The network in counts, and the rules that give its states in the model's units."""
+    numeric = Numeric(network)
+    starts = size * numeric.resolve(numeric.declared)[len(network.parameters) : -1]
+    moved = [network.states[index] for index in network.moved]
+    counts = {state.name: made(f"{state.name}_count") for state in moved}
+
+    def state(old: Quantity, start: float) -> Quantity:
+        if old.name not in counts:
+            return old
+        if method.is_stochastic:
+            return Quantity(counts[old.name], float(np.rint(start)))
+        is_plain = isinstance(old.value, float)
+        return Quantity(counts[old.name], start if is_plain else product([SIZE, old.value]))
+
+    def side(terms: tuple[tuple[str, float], ...]) -> tuple[tuple[str, float], ...]:
+        return tuple((counts.get(name, name), amount) for name, amount in terms)
+
+    network = _mapped(in_counts(network, whole=method.counts), lambda f: substitute(f, counts))
+    shares = [old._replace(value=quotient(counts[old.name], SIZE)) for old in moved]
+    return replace(
+        network,
+        states=tuple(map(state, network.states, starts.tolist())),
+        parameters=(*network.parameters[:-1], Quantity(SIZE, size)),
+        definitions=(*network.definitions, *shares),
+        transitions=tuple(
+            replace(row, reactants=side(row.reactants), products=side(row.products))
+            for row in network.transitions
+        ),
+        events=tuple(
+            old._replace(assignments=tuple((counts.get(n, n), v) for n, v in old.assignments))
+            for old in network.events
+        ),
+    ), shares

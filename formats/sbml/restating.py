@@ -1,0 +1,98 @@
+"""Restates a network in what SBML has, and lists what cannot be."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from netc.compiler.model.expression import TIME, Expr, product, total
+from netc.compiler.model.laws import with_means
+from netc.compiler.model.methods import METHODS, ODE
+from netc.compiler.model.network import Network, Quantity, family
+from netc.compiler.model.series import Series
+from netc.formats.losses import Loss
+from netc.formats.sbml import counting, empty_rows, triggers
+from netc.formats.sbml.functions import call
+
+_MOST_POINTS = 50_000  # Of all series. These take about the 100 MiB that netc reads.
+_NAME_A_METHOD = "say which is meant, with 'method = ode' or 'method = gillespie' under defaults"
+
+
+class Restated(NamedTuple):
+    network: Network
+    shares: list[Quantity]  # The definitions that stand for states which are now counts.
+
+
+def restate(network: Network) -> Restated:
+    method = METHODS[str(network.defaults.get("method", ODE.name))]
+    network, shares = empty_rows.guarded(network), list[Quantity]()
+    if "size" in network.defaults:
+        network, shares = counting.sized(network, float(network.defaults["size"]), method)
+    if method.counts:
+        network = counting.for_jumps(network)
+    events = (
+        event._replace(assignments=tuple((n, with_means(v)) for n, v in event.assignments))
+        for event in network.events
+    )
+    network = triggers.with_overrides(replace(network, events=tuple(events)))
+    network = triggers.with_conditions(triggers.with_stops(network))
+    if (points := sum(len(series.times) for series in network.series)) > _MOST_POINTS:
+        raise ValueError(
+            f"its series have {points:,} points, and netc writes at most {_MOST_POINTS:,} to SBML. "
+            "Thin them out."
+        )
+    tables = (network.quantities[s.name]._replace(value=_tree(s)) for s in network.series)
+    return Restated(replace(network, definitions=(*tables, *network.formulas), series=()), shares)
+
+
+def _tree(series: Series) -> Expr:
+    """Each test halves the table. The value is level outside it."""
+    times, values = series.times.tolist(), series.values.tolist()
+    pieces: list[Expr] = list(values)
+    if series.kind == "linear":
+        lines = zip(times, values, series.slopes.values.tolist(), strict=True)
+        pieces = [total([y, product([m, total([TIME, -x])])]) if m else y for x, y, m in lines]
+        times, pieces = [times[0], *times], [values[0], *pieces]
+
+    def among(low: int, high: int) -> Expr:
+        if high - low == 1:
+            return pieces[low]
+        half = (low + high) // 2
+        return call("if", call("lt", TIME, times[half]), among(low, half), among(half, high))
+
+    return among(0, len(pieces))
+
+
+def losses(network: Network) -> list[Loss]:
+    found = [Loss("the noise section", "it is left out")] if network.noise else []
+    stops = not all(event.assignments for event in network.events)
+    for event in network.events:
+        if event.draws:
+            found.append(Loss(f"the draws on line {event.line}", "their means are written"))
+        if stops and triggers.outlives_a_stop(event):
+            part = f"a stop beside the snapshot on line {event.line}"
+            found.append(Loss(part, "that event may fire after the stop"))
+    if "method" not in network.defaults:
+        for part in counting.only_in_jumps(network):
+            found.append(Loss(f"both meanings of {part}", "the ODE's is written", _NAME_A_METHOD))
+    return found
+
+
+def notes(network: Network) -> list[str]:
+    """On what is left out, and changes no number in the rest."""
+    incidences = (family(q.name) for q in network.observables if network.is_incidence(q.name))
+    parts = [f"the incidence '{name}'" for name in dict.fromkeys(incidences)]
+    sections = {
+        "measurements": network.measurements,
+        "priors": network.priors,
+        "diseases": network.diseases,
+        "scenarios": network.scenarios,
+        "defaults": network.defaults.keys() - {"size"},
+    }
+    parts += [f"the {name}" for name, content in sections.items() if content]
+    found = [f"SBML has no place for {', '.join(parts)}."] if parts else []
+    if "method" in network.defaults:
+        method = network.defaults["method"]
+        found += [
+            f"The file has {method}'s meaning of {part}."
+            for part in counting.only_in_jumps(network)
+        ]
+    return found
