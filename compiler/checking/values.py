@@ -102,8 +102,12 @@ def _unused(network: Network, report: Report) -> None:
         ]
     )
     families = set(map(family, used))
+    dilute = (q.value for q in network.definitions if q.name.endswith("_concentration"))
+    volumes = {name for formula in dilute for name in names(formula)}
     for parameter in network.parameters:
-        if (name := family(parameter.name)) not in families:
+        # SBML's species need a compartment, even if they are amounts.
+        is_volume = parameter.name in volumes
+        if (name := family(parameter.name)) not in families and not is_volume:
             message = f"the parameter '{name}' is never used"
             report.add(Code.UNUSED, parameter.at, message, "use it or remove it")
 

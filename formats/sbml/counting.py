@@ -84,12 +84,19 @@ def _may_overdraw(network: Network) -> list[int]:
     for index, row in enumerate(network.transitions):
         for need in _needs(row):
             rows.setdefault(need, []).append(index)
-    for (state, amount), indices in rows.items():
+    if not rows:
+        return []
+    # A rate may be off at the start, so it is tried at other times, states and assigned values.
+    first, assigned = len(network.parameters), network.assigned_parameters
+    for trial, time in enumerate([0.0, *np.geomspace(0.01, 1e4, 15)]):
         point = numeric.declared.copy()
-        point[len(network.parameters) : -1] = 7.0
-        point[len(network.parameters) + network.state_index[state]] = amount - 1
-        rates = numeric.rates(point)
-        found += [index for index in indices if rates[index] > 0]
+        point[first:-1], point[-1] = (7.0, 1.0, 1e6)[trial % 3], time
+        point[assigned if trial % 2 else []] = 0.37
+        for (state, amount), indices in rows.items():
+            short = point.copy()
+            short[first + network.state_index[state]] = amount - 1
+            rates = numeric.rates(short)
+            found += [index for index in indices if rates[index] > 0]
     return sorted(set(found))
 
 

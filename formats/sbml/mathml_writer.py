@@ -1,12 +1,12 @@
 """netc's expressions as SBML's MathML."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from functools import reduce
 from typing import Any
 
 import libsbml
 
-from netc.compiler.model.expression import TIME, Call, Expr, product, total
+from netc.compiler.model.expression import TIME, Call, Expr, names, product, total
 from netc.compiler.model.functions import written_out
 from netc.compiler.model.printing import unwrap
 from netc.formats.sbml.functions import DEFINED, X, call
@@ -22,6 +22,22 @@ def definition(name: str, ids: Mapping[str, str]) -> Any:
     """Of one of the functions that MathML lacks."""
     body = _markup(DEFINED[name], {**ids, X: "x"})
     return _tree(f"<lambda><bvar><ci>x</ci></bvar>{body}</lambda>")
+
+
+def with_rules_first(expression: Expr, rules: Container[str]) -> Expr:
+    """Names the rules of a choice's branches in its first test, in a part that is always true.
+
+    libRoadRunner works a rule out where it first meets it, and fails to load if that is a branch.
+    """
+    if not isinstance(expression, Call):
+        return expression
+    operator, parts = expression
+    if operator != "if":
+        return Call(operator, tuple(with_rules_first(part, rules) for part in parts))
+    test, met = with_rules_first(parts[0], rules), set(names(parts[0]))
+    if later := [name for name in names(expression) if name in rules and name not in met]:
+        test = call("and", test, call("or", 1.0, *(call("le", name, name) for name in later)))
+    return call("if", test, *parts[1:])
 
 
 def _tree(markup: str) -> Any:

@@ -46,6 +46,13 @@ class _Exporter:
         self.wanted |= {f"<function {name}>": made(f"netc_{name}") for name in self.functions}
         self.wanted |= {"<cell>": made("cell"), "<model>": made(network.name)}
         self.ids = ids(self.wanted)
+        constants, self.assigned = Constants(network), set(network.assigned_parameters)
+        self.rules = {quantity.name for quantity in (*network.definitions, *network.observables)}
+        self.rules |= {
+            parameter.name
+            for index, parameter in enumerate(network.parameters)
+            if index not in self.assigned and parameter.value not in constants
+        }
         self.document = libsbml.SBMLDocument(3, 2)
         self.model = self.named(self.document.createModel(), "<model>", network.title)
 
@@ -62,6 +69,7 @@ class _Exporter:
         return element
 
     def math(self, owner: Any, expression: Expr, *, as_test: bool = False) -> Any:
+        expression = mathml_writer.with_rules_first(expression, self.rules)
         owner.setMath(mathml_writer.write(expression, self.ids, as_test=as_test))
         return owner
 
@@ -88,7 +96,8 @@ class _Exporter:
         else:
             self.start(state, species.setInitialAmount)
 
-    def add_value(self, quantity: Quantity, *, is_live: bool, is_assigned: bool = False) -> None:
+    def add_value(self, quantity: Quantity, *, is_assigned: bool = False) -> None:
+        is_live = quantity.name in self.rules
         parameter = self.named(self.model.createParameter(), quantity.name, quantity.description)
         parameter.setConstant(not is_live and not is_assigned)
         if is_live:
@@ -161,14 +170,12 @@ class _Exporter:
         tallies = (Quantity(key, 0.0, "firings") for key in self.counts)
         for state in (*network.states, *tallies, *self.shares.values()):
             self.add_species(state)
-        constants, assigned = Constants(network), set(network.assigned_parameters)
         for index, parameter in enumerate(network.parameters):
-            follows = index not in assigned and parameter.value not in constants
-            self.add_value(parameter, is_live=follows, is_assigned=index in assigned)
+            self.add_value(parameter, is_assigned=index in self.assigned)
         for quantity in (*network.definitions, *network.observables):
             is_left_out = quantity in network.observables and network.is_incidence(quantity.name)
             if quantity.name not in self.shares and not is_left_out:
-                self.add_value(quantity, is_live=True)
+                self.add_value(quantity)
         self.add_reactions()
         for index, event in enumerate(network.events):
             self.add_event(index, event)

@@ -71,7 +71,7 @@ def test_a_parameter_follows_its_formula_until_it_is_set():
 
 
 @pytest.mark.parametrize(
-    "rate", ["S * I / N", "force * S", "S * I / n", "S / N + I / N", "S * log(S)", "S * N^-1"]
+    "rate", ["S * I / N", "force * S", "S * I / n", "S / N + S^2 / N", "S * log(S)", "S * N^-1"]
 )
 def test_an_empty_row_has_no_rate(rate):
     subject = model(
@@ -179,6 +179,8 @@ def test_a_file_for_the_ode_has_its_pairs():
         ("X -> | X", {"events": "at 1: X = poisson(3)"}, "the draws on line 6"),
         ("2 X -> | mass_action(1)", {}, "A (A - 1)"),
         ("X -> | 1", {}, "row 1 (X ->)"),
+        ("X -> | t > 30", {}, "row 1 (X ->)"),
+        ("X -> | k", {"parameters": "k = 0", "events": "at 1: k = 1"}, "row 1 (X ->)"),
         ("X -> | X", {"events": "at 1: X = 0.3", "defaults": "size = 9"}, "the event on line 6"),
         ("X -> | X", {"events": "when t > 1 after 2 with snapshot: X = 9; at 2: stop"}, "snapshot"),
     ],
@@ -280,3 +282,19 @@ def test_copasi_runs_sir_stochastically():
     assert (np.mod(theirs, 1) == 0).all()
     assert abs(np.mean(theirs) - ours.mean()) < Z * ours.std() * math.sqrt(1 / runs + 1 / 2000)
     assert np.std(theirs) == pytest.approx(ours.std(), rel=Z / math.sqrt(runs))
+
+
+def test_rules_may_first_appear_anywhere_in_a_choice():
+    rows = "-> X | 1 if t > 9 else 2 if u > 9 else v; -> X | u + v"
+    subject = model("X = 0", rows, define="u = 2 * t, v = 4 * t")
+    assert ends(subject, 1, "X") == pytest.approx([5, 5], 1e-6)
+
+
+def test_derived_values_may_first_appear_in_a_choice_at_the_start():
+    subject = model(
+        "X = c + d + 4",
+        "-> X | c + d + w",
+        parameters="a = 1, b = 2 * a, c = b if a > 0 else 3 * b, d = 5 if a < 0 else b",
+        define="w = b if t > 5 else 2 * b",
+    )
+    assert ends(subject, 1, "X") == pytest.approx([16, 16], 1e-6)
