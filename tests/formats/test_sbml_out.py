@@ -245,7 +245,7 @@ def random_model(seed):
         series=f"season = {table('linear')}; supply = {table('steps')}",
         define="N[a in g] = S[a] + I[a]",
         events=events,
-        observe="total = count(infection), load = supply * sum(I)",
+        observe="total = count(infection), burden = supply * sum(I)",
         defaults="method = ode" + (", size = 37.5" if seed % 3 == 0 else ""),
     )
 
@@ -256,9 +256,9 @@ def random_model(seed):
 def test_random_models_give_the_same_paths_in_roadrunner(seed):
     subject, end = random_model(seed), 3 * math.pi  # No output is at the time of an event.
     ids = [f"{name}_{label}" for name in "SI" for label in ("x", "y", "empty")]
-    theirs = peer(subject).simulate(0, end, 30, [*ids, "n", "total", "load"])
+    theirs = peer(subject).simulate(0, end, 30, [*ids, "n", "total", "burden"])
     ours = subject.simulate(np.linspace(0, end, 30))
-    columns = [ours[name].values for name in ("S", "I", "n", "total", "load")]
+    columns = [ours[name].values for name in ("S", "I", "n", "total", "burden")]
     np.testing.assert_allclose(theirs, np.column_stack(columns), rtol=1e-4, atol=1e-4)
 
 
