@@ -12,7 +12,7 @@ from netc.formats.losses import Loss
 from netc.formats.sbml import counting, empty_rows, triggers
 from netc.formats.sbml.functions import call
 
-_MOST_POINTS = 50_000  # Of all series. These take about the 100 MiB that netc reads.
+_MOST_POINTS = 40_000  # Of all series. Their text stays below the 100 MiB that netc reads.
 _NAME_A_METHOD = "say which is meant, with 'method = ode' or 'method = gillespie' under defaults"
 
 

@@ -298,3 +298,10 @@ def test_derived_values_may_first_appear_in_a_choice_at_the_start():
         define="w = b if t > 5 else 2 * b",
     )
     assert ends(subject, 1, "X") == pytest.approx([16, 16], 1e-6)
+
+
+def test_series_too_long_for_a_file_are_refused(cli, here):
+    (here / "p.csv").write_text("t,p\n" + "".join(f"{n},1\n" for n in range(40_001)))
+    (here / "m.net").write_text(text("X = 0", "-> X | p", series='p = steps("p.csv", "t", "p")'))
+    assert "40,001 points" in cli("convert", "m.net", "m.xml", "--lossy")[2]
+    assert not (here / "m.xml").exists()
