@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from netc.compiler.model.network import Network
+
 
 class Loss(NamedTuple):
     """A part without which some run gives other numbers."""
@@ -15,3 +17,11 @@ class Written(NamedTuple):
     text: str
     losses: tuple[Loss, ...] = ()
     notes: tuple[str, ...] = ()  # On what changes no number.
+
+
+def of_unit(network: Network) -> list[Loss]:
+    """A unit is written as a size, which the file may not have told."""
+    unit = network.unit
+    return (
+        [Loss(f"the unit {unit.name}", "amounts pass for counts")] if unit and not unit.size else []
+    )

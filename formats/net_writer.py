@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from netc.compiler.checking.scope import RESERVED
+from netc.compiler.model import support
 from netc.compiler.model.expression import TIME, Call, Expr
 from netc.compiler.model.network import Event, Network, Quantity, Random
 from netc.compiler.model.printing import digits, plain_names, written
 from netc.compiler.model.source import Source
-from netc.formats.losses import Loss, Written
+from netc.formats.losses import Loss, Written, of_unit
 from netc.formats.reading import read_model
 from netc.grammar.diagnostics import ModelError
 from netc.grammar.parser import LONGEST
@@ -207,6 +208,7 @@ def write_net(network: Network) -> str:
 
 def write_checked(network: Network) -> Written:
     """A text that netc has read back, and what it lacks. Raises `ValueError` if there is none."""
+    support.require(network, "net")
     shared = [process for process in network.noise if len(process.sizes) + len(process.rows) > 1]
     losses = tuple(
         Loss(f"the one noise on all of '{process.name}' without its strata", "it is left out")
@@ -225,4 +227,4 @@ def write_checked(network: Network) -> Written:
         raise ValueError(f"netc would not read it back: {error.diagnostics[0].message}") from None
     empty = (name for name, scenario in network.scenarios.items() if not scenario.values)
     notes = tuple(f"The scenario '{name}' sets nothing, and is left out." for name in empty)
-    return Written(text, losses, notes)
+    return Written(text, (*losses, *of_unit(network)), notes)

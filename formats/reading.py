@@ -22,7 +22,7 @@ def read_model(source: Source, folder: Path | None = None) -> tuple[Source, Netw
         from netc.formats.sbml.reader import read_sbml
 
         files = Files(source, folder)
-        network = read_sbml(report, files.read)
+        network = read_sbml(report, files.read, is_stored=folder is None)
         return files.source, network
     if is_bionetgen(report.text):
         return source, read_bionetgen(report)

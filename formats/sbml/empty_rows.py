@@ -1,8 +1,9 @@
-"""netc's rule that a rate is 0 where it is 0/0 for want of reactants, spelt out in the rate."""
+"""What a formula is at an empty state, spelt out: its limit, or 0 for a rate that is 0/0."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+from netc.compiler.derivation.limits import limits
 from netc.compiler.model.expression import TIME, Call, Expr, factors, walk
 from netc.compiler.model.network import Network, Transition
 from netc.compiler.model.printing import unwrap
@@ -11,9 +12,52 @@ from netc.formats.sbml.functions import call
 
 
 def guarded(network: Network) -> Network:
+    network, mended = _with_limits(network)
     constants = Constants(network)
-    rows = (replace(row, rate=_rate(network, row, constants)) for row in network.transitions)
+    rows = (
+        replace(row, rate=_rate(network, row, constants, has_limit=index in mended))
+        for index, row in enumerate(network.transitions)
+    )
     return replace(network, transitions=tuple(rows))
+
+
+def _with_limits(network: Network) -> tuple[Network, set[int]]:
+    """With a series wherever arithmetic gives no value, and the rows that rest on one."""
+    found = {
+        key: own for key, own in limits(network).items() if any(o.is_indeterminate for o in own)
+    }
+    if not found:
+        return network, set()
+
+    def limited(formula: Expr) -> Expr:
+        if not isinstance(formula, Call):
+            return formula
+        value: Expr = Call(formula.operator, tuple(map(limited, formula.arguments)))
+        for limit in found.get(id(formula), ()):
+            near = Call("and", limit.near) if limit.near[1:] else limit.near[0]
+            value = call("if", near, limited(limit.series), value)
+        return value
+
+    rows, mended = list(network.transitions), set()
+    for index, row in enumerate(rows):
+        used = (
+            network.quantities[name].value for name in network.needed_by([row.rate]) if name != TIME
+        )
+        own = [o for f in (row.rate, *used) for part in walk(f) for o in found.get(id(part), ())]
+        if own:
+            rate, drained = limited(row.rate), [s for s, n in row.change.items() if n < 0]
+            if drained:  # A limit must not drain an empty state.
+                at_limit = _any(call("eq", limit.vanishing, 0.0) for limit in own)
+                empty = _any(call("le", state, 0.0) for state in drained)
+                rate = call("if", call("and", at_limit, empty), call("min", rate, 0.0), rate)
+            rows[index] = replace(row, rate=rate)
+            mended.add(index)
+    definitions, observables = (
+        tuple(q._replace(value=limited(q.value)) for q in quantities)
+        for quantities in (network.definitions, network.observables)
+    )
+    changed = replace(network, transitions=tuple(rows), definitions=definitions)
+    return replace(changed, observables=observables), mended
 
 
 def _any(tests: Iterable[Expr]) -> Expr:
@@ -21,7 +65,7 @@ def _any(tests: Iterable[Expr]) -> Expr:
     return Call("or", parts) if len(parts) > 1 else parts[0]
 
 
-def _rate(network: Network, row: Transition, constants: Constants) -> Expr:
+def _rate(network: Network, row: Transition, constants: Constants, *, has_limit: bool) -> Expr:
     """The test names the divisors, so that the slope at an empty state stays where it has one."""
     multipliers = [name for name in factors(row.rate) if name in network.state_index]
     others = [state for state, _ in row.reactants if state not in multipliers]
@@ -38,7 +82,7 @@ def _rate(network: Network, row: Transition, constants: Constants) -> Expr:
     if not poles or not (multipliers or others):
         return row.rate
     tests = [_any(poles), _any(call("le", state, 0.0) for state in (*multipliers, *others))]
-    if others:  # Such a rate may have a value at a pole, as 1 + 1 / (1 + K / C) has.
+    if others or has_limit:  # Such a rate may have a value at a pole, as 1 + 1 / (1 + K / C) has.
         # Simulators differ on whether tests of NaN are all true or all false.
         below, above = call("lt", row.rate, 0.0), call("ge", row.rate, 0.0)
         tests.append(call("or", call("and", below, above), call("not", call("or", below, above))))

@@ -35,11 +35,17 @@ _VALUES = {
 }
 
 
-def read_sbml(report: Report, read_file: Callable[[str], str]) -> Network:
-    """`read_file` gives the text of an external model, by its path from this one's folder."""
+def read_sbml(
+    report: Report, read_file: Callable[[str], str], *, is_stored: bool = False
+) -> Network:
+    """`read_file` gives the text of an external model, by its path from this one's folder.
+
+    A model that `is_stored` in a pickle or a package keeps the 0 or 1 that netc 0.1 gave to a
+    missing value.
+    """
     document = parse(report)
     flatten(document, report, read_file)
-    network = _Importer(document.getModel(), report).network()
+    network = _Importer(document.getModel(), report).network(is_stored=is_stored)
     text = libsbml.writeSBMLToString(document) if "listOfSubmodels" in report.text else report.text
     ids = {name: id_ for id_, name in network.aliases.items()}
     changed = {ids.get(name, name) for row in network.transitions for name in row.change}
@@ -75,7 +81,7 @@ class _Importer:
             name, value, element.getName() or "", at=self.report.offset(element.getLine())
         )
 
-    def network(self) -> Network:
+    def network(self, *, is_stored: bool) -> Network:
         self.refuse_the_rest()
         for add, elements in (
             (self.add_species, self.ids.species.values()),
@@ -106,7 +112,7 @@ class _Importer:
             rates = tuple(self.ids.rates.definitions(network))
             network = replace(network, definitions=(*network.definitions, *rates))
         self.report.raise_errors()
-        network = self.settle_parameters(self.without_unset(network))
+        network = self.settle_parameters(self.without_unset(network, is_stored=is_stored))
         formulas = [q.value for q in network.quantities.values()]
         formulas += [part for event in network.events for part in event.expressions()]
         for name in network.needed_by([*formulas, *(row.rate for row in network.transitions)]):
@@ -127,7 +133,7 @@ class _Importer:
             network = directions.split(network, self.reversible, self.ids.fresh)
         return tables.tabulate(network, self.ids.fresh)
 
-    def without_unset(self, network: Network) -> Network:
+    def without_unset(self, network: Network, *, is_stored: bool) -> Network:
         """What has no value is refused, or is left out if no other number rests on it."""
         if not self.unset:
             return network
@@ -138,6 +144,8 @@ class _Importer:
         for event in network.events:
             roots += [*event.expressions(), *dict(event.assignments)]
         for name in filter(missing.__contains__, network.needed_by(roots)):
+            if is_stored:
+                return network
             kind, id_ = missing[name].getElementName(), missing[name].getId()
             lack, attribute = _VALUES.get(kind, _VALUES["species"])
             self.report.add(

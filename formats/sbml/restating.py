@@ -8,7 +8,7 @@ from netc.compiler.model.laws import with_means
 from netc.compiler.model.methods import METHODS, ODE
 from netc.compiler.model.network import Network, Quantity, family
 from netc.compiler.model.series import Series
-from netc.formats.losses import Loss
+from netc.formats.losses import Loss, of_unit
 from netc.formats.sbml import counting, empty_rows, triggers
 from netc.formats.sbml.functions import call
 
@@ -63,6 +63,7 @@ def _tree(series: Series) -> Expr:
 
 def losses(network: Network) -> list[Loss]:
     found = [Loss("the noise section", "it is left out")] if network.noise else []
+    found += of_unit(network)
     stops = not all(event.assignments for event in network.events)
     for event in network.events:
         if event.draws:

@@ -1,10 +1,12 @@
 """Writes a network as SBML Level 3 Version 2, with every state as an amount in one compartment."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import libsbml
 
+from netc.compiler.model import support
 from netc.compiler.model.expression import Call, Expr, names, product, walk
 from netc.compiler.model.network import Event, Network, Quantity
 from netc.formats.losses import Written
@@ -184,5 +186,8 @@ class _Exporter:
 
 def write_sbml(network: Network) -> Written:
     """Raises `ValueError` for a model that is too large."""
+    support.require(network, "sbml", leaves_out=True)  # Its losses say what is left out.
+    if network.unit and network.unit.size:
+        network = replace(network, defaults={"size": network.unit.size, **network.defaults})
     text = _Exporter(*restating.restate(network)).text()
     return Written(text, tuple(restating.losses(network)), tuple(restating.notes(network)))
