@@ -116,6 +116,7 @@ class Census(NamedTuple):
 
     is_counted: Sequence[bool]
     is_trigger: Sequence[bool]
+    is_rounded: Sequence[bool]  # Or tested, in what an event assigns.
     noisy_events: Sequence[bool]
     idempotent_events: Sequence[bool]
     jumps: Sequence[float]  # The largest change of each state.

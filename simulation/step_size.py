@@ -142,7 +142,7 @@ def _step_for_cycles(numeric: Numeric, points: Floats, runs: int, span: float) -
     if not 1 < numeric.size <= _LARGEST_EIGENPROBLEM:
         return math.inf
     looks = points.reshape(len(points), runs, -1)
-    is_even = np.searchsorted(looks[-1, 0], np.linspace(*looks[-1, 0, [0, -1]], 11))
+    is_even = np.searchsorted(looks[-1, 0], np.linspace(looks[-1, 0, 0], looks[-1, 0, -1], 11))
     looks = looks[:, :, is_even.clip(0, looks.shape[2] - 1)]
     matrices = np.zeros((looks[0].size, numeric.size, numeric.size))
     rows, columns = numeric.jacobian.places

@@ -8,6 +8,7 @@ from netc.compiler.graph.derivatives import gradients
 from netc.compiler.graph.lowering import Lowering
 from netc.compiler.graph.nodes import STATE, STEP, TESTS, Node
 from netc.compiler.model.expression import Call, Expr, walk
+from netc.compiler.model.functions import JUMPS
 from netc.compiler.model.methods import GILLESPIE
 from netc.compiler.model.network import Event, Network
 from netc.compiler.steps.workspace import Workspace
@@ -74,10 +75,15 @@ def add_tape(space: Workspace) -> Census:
     ]
     conditions = [event.condition for event in network.events if event.condition is not None]
     triggers = {*network.needed_by(conditions)}
+    assigned = (part for e in network.events for _, value in e.assignments for part in walk(value))
+    rounded = {
+        *network.needed_by(p for p in assigned if isinstance(p, Call) and p.operator in JUMPS)
+    }
     names = [name if i in counted else None for name, i in network.state_index.items()]
     return Census(
         [name is not None for name in names],
         [name in triggers for name in names],
+        [name in rounded for name in names],
         [
             e.condition is not None and not {*names}.isdisjoint(network.needed_by([e.condition]))
             for e in network.events

@@ -1,17 +1,17 @@
 # Follows one run of the SDE, to tell whether the diffusion itself differs from the jumps.
 #
 # The two have the same means and covariances as long as rates are linear, however small the counts.
-# They part where a few individuals multiply, where a few set off an event, and where a rate bends
-# over single individuals.
+# They part where a few individuals multiply, where an event tests or rounds a few, and where a rate
+# bends over single individuals.
 
-cdef double FEW = 3, REGROWN = 30, FEW_FOR_AN_EVENT = 10
-cdef double BEND = 0.15  # The share of a rate's second difference that is taken for its error.
+cdef double FEW = 3, PLENTY = 10, REGROWN = 30, FEW_FOR_AN_EVENT = 10, FEW_TO_ROUND = 25
+cdef double BEND = 0.3  # The share of a rate's second difference that is taken for its error.
 cdef double TOLERATED = 0.02  # Of the smallest count that a row changes.
 
 
 cdef struct Count:
     double latest, jump
-    bint is_counted, is_trigger, multiplies
+    bint is_counted, is_trigger, is_rounded, multiplies
     bint is_alive, was_scarce, is_doubtful
 
 
@@ -27,6 +27,7 @@ cdef class Census(Owner):
     cdef Bias* rows
     cdef int size
     cdef Block feed, growth, pairs
+    cdef netc_tape inspection
     cdef netc_sparse parents  # In the loops by which states multiply.
     cdef const int32_t* loops  # The number of each state's loop.
     cdef int32_t* is_robust  # By loop.
@@ -35,7 +36,7 @@ cdef class Census(Owner):
     def __init__(self, Job job):
         described = job.program.diffusion.census
         self.feed, self.growth = job.block("feed"), job.block("growth")
-        self.pairs = job.block("pairs")
+        self.pairs, self.inspection = job.block("pairs"), job.tape("inspect")
         self.size, self.parents = self.feed.size, self.matrix(described.parents)
         self.loops, self.is_robust = self.indices(described.loops), self.integers(self.size)
         self.each = <Count*>self.doubles(self.size * (sizeof(Count) // sizeof(double) + 1))
@@ -44,6 +45,7 @@ cdef class Census(Owner):
             self.each[i].is_counted = described.is_counted[i]
             self.each[i].jump = described.jumps[i] if described.is_counted[i] else 0
             self.each[i].is_trigger = described.is_trigger[i]
+            self.each[i].is_rounded = described.is_rounded[i]
             self.each[i].multiplies = self.parents.starts[i] < self.parents.starts[i + 1]
 
     cdef void begin(self, Lane run) noexcept nogil:
@@ -72,6 +74,8 @@ cdef class Census(Owner):
         cdef int i, j
         for i in range(self.size):
             gain = run.get(run.job.state.start + i) - self.each[i].latest
+            if self.each[i].is_rounded and gain and 0 < self.each[i].latest < FEW_TO_ROUND:
+                self.each[i].is_doubtful = True
             if self.each[i].multiplies and gain >= FEW:
                 for j in range(self.size):
                     self.each[j].was_scarce &= self.loops[j] != self.loops[i]
@@ -83,6 +87,11 @@ cdef class Census(Owner):
         cdef bint grows_alone
         cdef int i
         self.note_states(run)
+        if self.pairs.size:
+            self.find_bends(run)
+            self.add_biases(run, run.get(TIME) - self.looked)
+        self.looked = run.get(TIME)
+        self.follow_stages(run)
         for i in range(self.size):
             self.each[i].is_alive = self.each[i].multiplies and self.level(run, i) >= FEW
         self.find_robust_loops()
@@ -95,10 +104,25 @@ cdef class Census(Owner):
                 count.was_scarce |= level < FEW
             elif count.was_scarce and count.latest >= REGROWN:
                 count.is_doubtful = True
-        if self.pairs.size:
-            self.find_bends(run)
-            self.add_biases(run, run.get(TIME) - self.looked)
-        self.looked = run.get(TIME)
+
+    cdef void follow_stages(self, Lane run) noexcept nogil:
+        """Works "feed" out anew as the empty stages below a well-stocked one fill, one by one."""
+        cdef bint is_filling = True
+        cdef int i
+        memset(self.is_robust, 0, self.size * sizeof(int32_t))
+        for i in range(self.size):
+            self.is_robust[self.loops[i]] |= self.each[i].latest >= PLENTY
+        while is_filling:
+            is_filling = False
+            for i in range(self.size):
+                if self.each[i].multiplies and self.is_robust[self.loops[i]]:
+                    if run.get(run.job.state.start + i) < FEW and self.level(run, i) >= PLENTY:
+                        run.put(run.job.state.start + i, self.level(run, i))
+                        is_filling = True
+            if is_filling:
+                run.evaluate(self.inspection)
+        for i in range(self.size):
+            run.put(run.job.state.start + i, self.each[i].latest)
 
     cdef inline double level(self, Lane run, int i) noexcept nogil:
         """The count, and those that other states will add within one stay in it."""
@@ -121,19 +145,20 @@ cdef class Census(Owner):
             self.is_robust[self.loops[i]] |= self.each[i].is_alive
 
     cdef void find_bends(self, Lane run) noexcept nogil:
-        """Each rate's second difference, as every count that is not empty gains one jump."""
-        cdef double rate
-        cdef int jumps, row, i
-        for jumps in range(2, -1, -1):
+        """Each rate's second difference, as every count loses and gains one jump, or nearly all."""
+        cdef double step
+        cdef int turn, side, row, i
+        for turn in range(3):
+            side = 0 if turn == 2 else 2 * turn - 1  # The true state comes last, and stays.
             for i in range(self.size):
-                rate = jumps * fmin(self.each[i].jump, fabs(self.each[i].latest))
-                run.put(run.job.state.start + i, self.each[i].latest + rate)
+                step = fmin(self.each[i].jump, fabs(self.each[i].latest) * (1 - 1e-9))
+                run.put(run.job.state.start + i, self.each[i].latest + side * step)
             run.evaluate(run.job.rates)
             for row in range(self.pairs.size):
-                self.rows[row].rate = rate = run.get(run.job.rate.start + row)
-                self.rows[row].bend = rate + (
-                    0 if jumps == 2 else self.rows[row].bend - 3 * rate * (jumps == 1)
-                )
+                self.rows[row].rate = run.get(run.job.rate.start + row)
+                if turn == 0:
+                    self.rows[row].bend = 0
+                self.rows[row].bend += self.rows[row].rate * (1 if side else -2)
 
     cdef void add_biases(self, Lane run, double elapsed) noexcept nogil:
         """An error in a row's firings lasts until the row has turned the count over."""

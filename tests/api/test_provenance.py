@@ -2,6 +2,7 @@
 
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -70,20 +71,19 @@ def test_a_sweep_keeps_its_tables_and_each_runs_values(here):
 
 
 def test_notes_are_the_calls_warnings(here):
-    subject = model(
-        "X = 1", "X -> | k * X; -> X | (0 if t < 1 else 2 * k * X)", parameters="k = 800"
-    )
-    calls = [subject.simulate, subject.summarize, lambda t: netc.sweep(subject, t, {"k": [800]})]
+    subject = model("X = 1000", "-> X | 1000 * k; X -> | k * X", parameters="k = 50")
+    options = {"method": "euler_maruyama", "dt": 0.01, "runs": 2, "seed": 1}
+    calls = [subject.simulate, subject.summarize, partial(netc.sweep, subject, grid={"k": [50]})]
     for call in calls:
         with pytest.warns(netc.AccuracyWarning) as caught:
-            result = saved(call([0, 1, 1.5]))
+            result = saved(call(1, **options))
         assert result.attrs["notes"] == "\n".join(str(w.message) for w in caught)
     with warnings.catch_warnings(action="ignore"), ThreadPoolExecutor(2) as pool:
-        both = [*pool.map(lambda k: subject.simulate([0, 1, 1.5], params={"k": k}), [800, 1] * 4)]
-        later = subject.simulate(1.6, resume=saved(both[0]))
-    assert ["sinks" in result.attrs["notes"] for result in both] == [True, False] * 4
-    assert "sinks" in later.attrs["notes"]
-    assert "sinks" in netc.plot(later).get_suptitle()
+        both = [*pool.map(lambda k: subject.simulate(1, params={"k": k}, **options), [50, 1] * 4)]
+    later = subject.simulate(2, resume=saved(both[0]), params={"k": 1})
+    assert ["too fast" in result.attrs["notes"] for result in both] == [True, False] * 4
+    assert "too fast" in later.attrs["notes"]
+    assert "fast" in netc.plot(later).get_suptitle()
 
 
 def test_runs_whose_step_netc_chose_are_repeated_with_auto():

@@ -4,6 +4,7 @@ import pytest
 from sbml_text import conversion, event, listed, math, package, parameters, sbml
 
 import netc
+from netc._model import _restore
 
 PLAIN = sbml(conversion())
 LAYOUT = '<layout:listOfLayouts><layout:layout layout:size="?"/></layout:listOfLayouts>'
@@ -94,6 +95,7 @@ NO_X = parameters(x=0).replace('value="0"', "")
     ids=range(7),
 )
 def test_a_missing_value_that_matters_is_refused(text, words):
+    assert _restore("m.xml", text, {}, None).drift() is not None  # As netc 0.1 pickled it.
     with pytest.raises(netc.ModelError, match=words):
         netc.loads(text)
 

@@ -305,3 +305,9 @@ def test_series_too_long_for_a_file_are_refused(cli, here):
     (here / "m.net").write_text(text("X = 0", "-> X | p", series='p = steps("p.csv", "t", "p")'))
     assert "40,001 points" in cli("convert", "m.net", "m.xml", "--lossy")[2]
     assert not (here / "m.xml").exists()
+
+
+@pytest.mark.parametrize("rate", ["(1 - exp(-X)) / X", "1 + X * log(X)", "share"])
+def test_a_limit_at_an_empty_state_is_written(rate):
+    subject = model("X = 0, Y = 0", f"-> Y | {rate}", define="share = sin(X) / X")
+    assert ends(subject, 2, "Y") == pytest.approx([2, 2])

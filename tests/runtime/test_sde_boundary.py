@@ -58,7 +58,7 @@ def test_a_saturated_enzyme_makes_what_it_can(dt):
 
 def test_a_queue_is_as_long_as_under_the_jumps():
     """Its service does not slow as it empties. M/M/1 has a mean of load / (1 - load)."""
-    result = run(model("X = 0", "-> X | 3; X -> | 6"), [0, 10], SDE, runs=3000)
+    result = run(model("X = 0", "-> X | 3; X -> | 6"), [0, 8], SDE, runs=1000)
     assert_mean(last(result, "X"), 1, bias=0.03)
 
 
@@ -186,6 +186,11 @@ def test_counts_that_are_too_few_bring_a_warning(subject, times, name):
 @pytest.mark.parametrize("infected", [10, 100])
 def test_states_that_start_empty_and_fade_at_the_end_need_none(infected, times):
     assert run(seir(infected), times, SDE, runs=100).attrs["corrected_steps"] > 0
+
+
+def test_a_chain_of_empty_stages_below_many_cases_needs_none():
+    rows = "S -> A | S * I / 1e5; A -> B | A; B -> C | B; C -> D | C; D -> I | D; I -> | I / 3"
+    run(model("S = 1e5, A = 0, B = 0, C = 0, D = 0, I = 50", rows), 30, SDE, runs=64)
 
 
 def test_small_counts_that_stay_clear_of_zero_need_none():

@@ -105,6 +105,8 @@ def test_series_of_every_length_with_even_and_uneven_times(method, length):
     )
     times = np.linspace(0, 5, 14)
     options = METHODS[method] | ({} if method == "ode" else {"runs": 33, "seed": 1})
+    if method == "euler_multinomial":  # It refuses a pulse that is shorter than its step.
+        options["dt"] = 1e-3 if length > 9 else options["dt"]
     for knots in (even, even**2 / 5):
         table = (knots, heights)
         result = subject.simulate(times, method, series={"a": table, "b": table}, **options)
