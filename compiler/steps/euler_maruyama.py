@@ -34,7 +34,9 @@ def step(space: Workspace) -> Step:
     reach = ~graph.all(shock.call("abs") <= mean for mean, shock, d in parts if d != Domain.REAL)
     alert = space.maybe_negative(signed if has_counts else ()) | reach
     alert |= space.condition_changes(states, time)
-    second = [*space.advance(states, time, alert), (Slot.LEFT, left), (Slot.REACH, reach)]
+    second = [*space.advance(states, time, alert), (Slot.LEFT, left)]
+    if any(event.condition is not None for event in space.network.events):
+        second.append((Slot.REACH, reach))  # Without any, each alert is taken for this.
     attention = alert | (left <= control[Slot.PAUSE])
     return begun._replace(second=second, attention=attention, flows=flows)
 

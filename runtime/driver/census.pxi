@@ -9,6 +9,10 @@ cdef double BEND = 0.3  # The share of a rate's second difference that is taken 
 cdef double TOLERATED = 0.02  # Of the smallest count that a row changes.
 
 
+cdef enum:
+    BENDS_EVERY = 3  # Looks.
+
+
 cdef struct Count:
     double latest, jump
     bint is_counted, is_trigger, is_rounded, multiplies
@@ -32,6 +36,7 @@ cdef class Census(Owner):
     cdef const int32_t* loops  # The number of each state's loop.
     cdef int32_t* is_robust  # By loop.
     cdef double began, looked
+    cdef int64_t looks
 
     def __init__(self, Job job):
         described = job.program.diffusion.census
@@ -52,6 +57,7 @@ cdef class Census(Owner):
         cdef int i
         self.note_states(run)
         self.began = self.looked = run.get(TIME)
+        self.looks = 0
         memset(self.rows, 0, self.pairs.size * sizeof(Bias))
         for i in range(self.size):
             self.each[i].was_scarce = self.each[i].is_doubtful = False
@@ -87,10 +93,11 @@ cdef class Census(Owner):
         cdef bint grows_alone
         cdef int i
         self.note_states(run)
-        if self.pairs.size:
+        self.looks += 1
+        if self.pairs.size and self.looks % BENDS_EVERY == 2:
             self.find_bends(run)
             self.add_biases(run, run.get(TIME) - self.looked)
-        self.looked = run.get(TIME)
+            self.looked = run.get(TIME)
         self.follow_stages(run)
         for i in range(self.size):
             self.each[i].is_alive = self.each[i].multiplies and self.level(run, i) >= FEW
@@ -116,7 +123,7 @@ cdef class Census(Owner):
             is_filling = False
             for i in range(self.size):
                 if self.each[i].multiplies and self.is_robust[self.loops[i]]:
-                    if run.get(run.job.state.start + i) < FEW and self.level(run, i) >= PLENTY:
+                    if run.get(run.job.state.start + i) < PLENTY <= self.level(run, i):
                         run.put(run.job.state.start + i, self.level(run, i))
                         is_filling = True
             if is_filling:

@@ -134,7 +134,7 @@ cdef class EulerMaruyama(Stepping):
         if not is_usual:
             if not self.boundary.read_rates(self):
                 return
-            if self.is_near_zero or self.get(REACH):
+            if self.is_near_zero or not self.has_conditions or self.get(REACH):
                 self.step_near_zero()
             if self.failure:
                 return

@@ -31,7 +31,7 @@ cpdef enum Slot:
     LEAST_WORTH  # and those below which exact jumps are cheaper.
     HASTE  # The leap's length, over the one that its rates allow,
     MOST_HASTE  # and the ratio that the driver wants to hear of.
-    REACH  # The SDE's shock, or its opposite, would take a state below zero.
+    REACH  # The SDE's shock, or its opposite, would take a state below zero. Only with conditions.
     CHANCE  # A new uniform for each firing of an event.
 
 
