@@ -6,16 +6,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netc._errors import SimulationError, UsageError
+from netc.compiler.graph.nodes import CLOCK, STATE, Node, below
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model import sizing
 from netc.compiler.model.expression import Call
 from netc.compiler.model.network import Event, Network
+from netc.compiler.steps.switches import tests_under
 from netc.runtime._core import Domain
 from netc.runtime.program import Failures, Floats
 from netc.simulation import inputs
 from netc.simulation.plan import Plan
 
 _FEW = 100
+_STRAIGHT = ("lt", "le", "add", "sub", "neg", "mul", "div")
 
 
 def require_sound(numeric: Numeric, plan: Plan, t0: float | None) -> None:
@@ -37,8 +40,8 @@ def _refuse_missed_events(numeric: Numeric, plan: Plan) -> None:
 
 
 def _is_missed(numeric: Numeric, event: Event, points: Floats) -> bool:
-    """Whether a run from 0 is done with it before the points' time, whatever its states do."""
-    network, first = numeric.network, points[-1] * (1 - 1e-14)
+    """Whether a run from 0 may be done with it before the points' time."""
+    first = points[-1] * (1 - 1e-14)
     if event.start is not None:
         last = event.start if event.period is None else event.end
         if last is None:
@@ -46,12 +49,26 @@ def _is_missed(numeric: Numeric, event: Event, points: Floats) -> bool:
         times = numeric.function([numeric.start(last)])(points)[0]
         return bool(((times >= 0) & (times < first)).any())
     assert event.condition is not None
-    if not event.assignments or network.state_index.keys() & network.needed_by([event.condition]):
+    if not event.assignments:
         return False
-    test, at_zero = numeric.function([numeric.at(event.condition)]), points.copy()
+    condition, at_zero = numeric.at(event.condition), points.copy()
     at_zero[-1] = 0
+    just_before = points.copy()
+    just_before[-1] = first
+    test = numeric.function([condition])
     then, now = test(at_zero)[0] != 0, test(points)[0] != 0
-    return bool(((then != now) & (now | ("at_start" in event.options))).any())
+    # A test that has turned once and for all may have opened a window and shut it again.
+    turns = numeric.function(list(filter(_turns_once, tests_under([condition], CLOCK))))
+    has_turned = (turns(at_zero) != turns(just_before)).any(axis=0)
+    if condition.traits & STATE:
+        return bool(has_turned.any())
+    is_due = (then != now) & (now | ("at_start" in event.options))
+    return bool((is_due | (has_turned & ~then)).any())
+
+
+def _turns_once(test: Node) -> bool:
+    of_time = below([test], lambda node: node.traits & CLOCK and node.arguments)
+    return not test.traits & STATE and all(node.operation in _STRAIGHT for node in of_time)
 
 
 def resolved(
@@ -85,7 +102,8 @@ def are_not_counts(network: Network, values: Floats) -> str | None:
     """Why these values of the states, by state and anything else, are plainly no counts."""
     values = values.reshape(len(values), -1)
     moved = np.where(_is_round_off(network, values), 0, values)[network.moved]
-    is_fraction = ~_is_whole(moved) & (np.abs(moved).sum(axis=0) <= _FEW * (1 + 1e-9))
+    is_few = np.abs(moved).sum(axis=0) <= _FEW * (1 + 1e-9)
+    is_fraction = ~_is_whole(moved) & (is_few | (np.rint(moved) == 0))
     if not is_fraction.any():
         return None
     state, column = np.argwhere(is_fraction)[0]

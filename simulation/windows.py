@@ -74,8 +74,9 @@ def refuse_changes(
         for window in np.flatnonzero(changes(columns)[0])[:1] % len(opens):
             raise SimulationError(
                 f"'{output}' uses an incidence and a 'steps' series or test of time that changes "
-                f"inside the window from t = {opens[window]:.8g} to {closes[window]:.8g}. End a "
-                f"window at each change, or {remedy}"
+                f"inside the window from t = {opens[window]:.8g} to {closes[window]:.8g}. Put an "
+                "output time at each change (by --points, in a command), leave the output out of "
+                f"record=, or {remedy}"
             )
 
 

@@ -56,6 +56,9 @@ def _formula(
     elif name in COMPARISONS or not stratum:
         stratum = next(filter(None, (_stratum(a, bound) for a in syntax.arguments)), stratum)
     if name in COMPARISONS:
+        if _counts_steps(scope, syntax.arguments, bound):
+            sides = [_formula(scope, a, bound, "", counts_places=True) for a in syntax.arguments]
+            return Call(name, tuple(side for side in sides if side is not None))
         counts_places = _compares_places(scope, name, syntax.arguments, bound, stratum)
     parts: list[Expr] = []
     for argument in syntax.arguments:
@@ -85,12 +88,44 @@ def _compares_places(
             continue
         if isinstance(other, tree.Number) and other.value not in labels:
             raise Fault(Code.BAD_INDEX, other.at, f"'{stratum}' has no label {other.value:.15g}")
-        # Over 0, 20, 40, `b == a + 1` can only mean the next label, as `X[a + 1]` does.
-        if isinstance(other, tree.Operation) and _stratum(other, bound) == stratum:
-            step = settle(scope, other._replace(arguments=other.arguments[1:]), {})
-            if step and step.is_integer() and not any(x + step in labels for x in labels):
-                return True
     return False
+
+
+def _counts_steps(scope: Scope, sides: Sequence[tree.Syntax], bound: Bound) -> bool:
+    """Whether this is how many places lie between two indices, as in `b == a + 1`."""
+    indices: list[tuple[str, int]] = []
+    steps: list[float] = []
+
+    def is_sum(syntax: tree.Syntax, sign: int) -> bool:
+        if isinstance(syntax, tree.Number):
+            steps.append(abs(syntax.value))
+        elif isinstance(syntax, tree.Name) and not syntax.indices and syntax.name in bound:
+            indices.append((bound[syntax.name].stratum, sign))
+        elif isinstance(syntax, tree.Operation) and syntax.operator in ("add", "neg"):
+            return all(
+                is_sum(a, -sign if syntax.operator == "neg" else sign) for a in syntax.arguments
+            )
+        elif isinstance(syntax, tree.Function) and syntax.name == "abs" and not syntax.loop:
+            return len(syntax.arguments) == 1 and is_sum(syntax.arguments[0], sign)
+        else:
+            return False
+        return True
+
+    if not all(is_sum(side, sign) for side, sign in zip(sides, (1, -1), strict=True)):
+        return False
+    if sorted(sign for _, sign in indices) != [-1, 1] or not any(steps):
+        return False
+    (one, _), (other, _) = indices
+    if scope.strata[one] != scope.strata[other] or not scope.is_numeric(one):
+        return False
+    labels = {float(label) for label in scope.strata[one]}
+    return all(
+        step in (0, 1)
+        or (
+            step.is_integer() and step < len(labels) and not any(x + step in labels for x in labels)
+        )
+        for step in steps
+    )
 
 
 def _stratum(syntax: tree.Syntax, bound: Bound) -> str:

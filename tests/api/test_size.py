@@ -59,6 +59,12 @@ def test_the_sde_of_shares_asks_for_a_size():
     assert_mean(last(run(SHARES, 200, "euler_maruyama", runs=50, size=1e6), "R"), 0.9404, bias=1e-3)
 
 
+def test_a_large_state_does_not_hide_a_fraction_of_one_individual():
+    subject = model("S = 150.5; I = 0.01", "S -> I | 0.005 * S * I; I -> | 0.1 * I")
+    with pytest.raises(netc.SimulationError, match=r"I starts at 0.01.*give size"):
+        run(subject, 60, "euler_maruyama")
+
+
 def test_the_linear_noise_approximation_and_extinction_take_a_size():
     subject = model("x = 0.5", "-> x | 0.5; x -> | x")
     with pytest.raises(netc.SimulationError, match="give size"):

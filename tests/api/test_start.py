@@ -40,7 +40,16 @@ def test_every_call_that_simulates_takes_it():
 
 
 @pytest.mark.parametrize(
-    "event", ["at 0", "at T", "every 0.5 from 0 until 1", "when t >= T", "when t > 1.5"]
+    "event",
+    [
+        "at 0",
+        "at T",
+        "every 0.5 from 0 until 1",
+        "when t >= T",
+        "when t > 1.5",
+        "when t >= T and t < 1.5",
+        "when t == T",
+    ],
 )
 def test_an_event_before_the_first_output_needs_t0(event):
     subject = model("X = 1e3", "X -> | k * X", parameters="k = 1, T = 1", events=f"{event}: k = 0")
@@ -57,6 +66,18 @@ def test_only_events_that_would_be_missed_need_it():
     assert found["C"][:, 0].values.tolist() == [0, 1e4, 0]
     with pytest.raises(netc.UsageError, match="t0="):
         DOSED.simulate(TIMES, params={"T": [2, 1]})
+
+
+def test_an_event_that_also_reads_a_state_may_be_missed():
+    subject = model("X = 0", "-> X | 10", events="when t >= 1 and X < 500: X = X + 100")
+    with pytest.raises(netc.UsageError, match="t0=0, or t0=2"):
+        subject.simulate(TIMES)
+
+
+@pytest.mark.parametrize("condition", ["t < 1", "X > 5e3", "t > 9 and X > 0", "mod(t, 1) > 0.5"])
+def test_a_condition_that_is_not_left_behind_needs_no_t0(condition):
+    subject = model("X = 1e3", "X -> | X", events=f"when {condition}: X = X")
+    np.testing.assert_allclose(subject.simulate(TIMES)["X"], 1e3 * np.exp(2 - TIMES), 1e-6)
 
 
 @pytest.mark.parametrize(("times", "t0"), [(TIMES, 3), (2, 2), (2, "a"), (2, np.nan), (2, [0, 1])])

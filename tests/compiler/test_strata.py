@@ -175,6 +175,14 @@ def test_faults(rows, states, code):
         ("0, 20, 40", "sum(b for b in age if abs(a - b) <= 20)", [20, 60, 60]),
         ("0, 20, 40", "sum(b for b in age if b == a + 20)", [20, 40, 0]),
         ("0, 20, 40", "sum(b for b in age if b == a + 1)", [20, 40, 0]),
+        *(
+            (labels, f"sum(b for b in age if {condition})", [*map(int, labels.split(",")[1:]), 0])
+            for labels in ("0, 1, 5, 15", "0, 5, 10, 15")
+            for condition in ("b == a + 1", "b == 1 + a", "b - a == 1", "b - 1 == a")
+        ),
+        ("0, 1, 5, 15", "sum(b for b in age if abs(a - b) == 1)", [1, 5, 16, 5]),
+        ("0, 20, 40", "sum(b for b in age if b == a + 2)", [40, 0, 0]),
+        ("0, 1, 5", "sum(1 for b in age if a + b <= 1)", [2, 1, 0]),
         ("0, 20, 40", "q[a + 1] if a < 40 else q[0]", [21, 41, 1]),
         ("3..3", "a / 10 == 0.3", [1]),
         ("49..49", "a / 49 >= 1", [1]),
