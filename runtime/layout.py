@@ -40,6 +40,7 @@ BLOCKS = {
     *("draws", "firings", "matrix", "rooted", "eigenvectors", "power", "exponent"),  # Of kernels.
     *("variable", "low", "high", "bound"),  # Of the sparse engine.
     *("flow", "column", "pushes", "feed", "growth", "peak", "pairs", "against"),  # Of the SDE.
+    "brood",  # What one individual adds in its life to a state of the SDE that it feeds.
     *("guard", "speed", "curve", "side", "level", "seen", "slides", "gains"),  # Of the ODE.
     "share",  # Of a threshold along which the ODE slides.
     "accrued",  # The ODE's firings since the last output, and their sensitivities.

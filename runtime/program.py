@@ -120,6 +120,7 @@ class Census(NamedTuple):
     noisy_events: Sequence[bool]
     idempotent_events: Sequence[bool]
     jumps: Sequence[float]  # The largest change of each state.
+    broods: Sparse  # For each count that only falls: the states that it feeds.
     parents: Sparse
     loops: Indices
 

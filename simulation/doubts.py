@@ -42,7 +42,10 @@ def _scarcity(network: Network, plan: Plan, log: Log) -> str:
     ranked = sorted((i for i, n in enumerate(log.doubts) if n), key=lambda i: -log.doubts[i])
     if ranked[0] < size:
         names = some_of([network.states[i].name for i in ranked if i < size])
-        cause = f"the counts of {names} were too few when they multiplied or met an event"
+        cause = (
+            f"the counts of {names} were too few when they multiplied or met an event, "
+            "or fed a large count"
+        )
     else:
         cause = (
             f"single individuals mattered to the rate of {network.describe_row(ranked[0] - size)}, "

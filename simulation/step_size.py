@@ -9,7 +9,7 @@ import numpy as np
 
 from netc._errors import SimulationError
 from netc.compiler.graph.derivatives import gradients
-from netc.compiler.graph.nodes import CLOCK, below
+from netc.compiler.graph.nodes import CLOCK, TESTS, below
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.expression import TIME
 from netc.compiler.model.laws import with_means
@@ -24,6 +24,7 @@ from netc.simulation.underflow import FLOOR
 _STEP_TIMES_RATE = 0.02  # A stationary variance is then about 1% too large.
 _DRIFT_ERROR = 0.002  # Of each state's range.
 _SHARE_OF_NOISE = 0.05  # Of its square root: an error that demographic noise hides.
+_CHATTER = 0.02  # Of an individual: how far Euler's method may stray about a test in a rate.
 _FEWEST_STEPS = 1000
 _MOST_REFINEMENT = 50  # A chaotic path never matches, however small the step.
 _LONGEST_TRIAL = 2_000_000
@@ -58,6 +59,7 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
         points[-1] = np.tile(pilot.times[looks], pilot.runs)
     fastest = float(_fastest_rates(numeric, points, plan.variant.noise).max())
     fastest = max(fastest, _fastest_forcing(numeric, points, pilot.runs, pilot.times))
+    fastest = max(fastest, _fastest_queue(numeric, points, plan))
     dt = min(span / _FEWEST_STEPS, _STEP_TIMES_RATE / max(fastest, 1e-300))
     if path is not None:
         dt = min(dt, _step_for_cycles(numeric, points, pilot.runs, span))
@@ -65,7 +67,7 @@ def choose_dt(numeric: Numeric, plan: Plan, run: Callable[[Plan], Outcome]) -> f
         euler = replace(pilot, variant=Variant(EULER_MARUYAMA, "environmental"))
         euler = replace(euler, allows_failures=False, max_steps=plan.max_steps)
         with suppress(SimulationError):
-            dt = _refined(dt, shortest, path, euler, run, plan)
+            dt = _refined(dt, shortest, path, euler, run, _allowed_errors(numeric, path, plan))
     return _round_down(dt)
 
 
@@ -108,7 +110,8 @@ def _pilot(
 
 
 def _fastest_forcing(numeric: Numeric, points: Floats, runs: int, times: Floats) -> float:
-    """The largest change of a rate in a unit of time by `t` alone, against its largest value.
+    """The largest change of a rate in a unit of time by `t` alone, against its largest value,
+    where that change lasts long enough to matter.
 
     A pulse or a cycle may lie between the pilot's times, so these are many more.
     """
@@ -123,15 +126,62 @@ def _fastest_forcing(numeric: Numeric, points: Floats, runs: int, times: Floats)
     if all(slope.literal == 0 for slope in slopes):
         return 0.0
     count = max(1000, _FORCING_LOOKS // (len(points) + len(rates)))
-    fine = times[0] + (times[-1] - times[0]) * (np.arange(count) * _GOLDEN % 1)
+    span = times[-1] - times[0]
+    fine = times[0] + span * np.sort(np.arange(count) * _GOLDEN % 1)
     own = points[:, : points.shape[1] // runs]
     looks = own[:, np.searchsorted(own[-1], fine).clip(0, own.shape[1] - 1)]
     looks[-1] = fine
+    looks, fastest = np.hstack([points, looks]), 0.0
     with np.errstate(all="ignore"):
-        values = np.abs(numeric.function([*rates, *slopes])(np.hstack([points, looks])))
-        sizes, changes = np.split(np.nan_to_num(values, posinf=0).max(axis=1), 2)
-        # A root of t is steep at the start, but only for an instant.
-        return float(min(np.nan_to_num(changes / sizes).max(), count / (times[-1] - times[0])))
+        forcing = numeric.function([*rates, *slopes])
+        sizes, changes = np.split(np.nan_to_num(np.abs(forcing(looks)), posinf=0), 2)
+        sizes = sizes.max(axis=1)
+        bounds = np.minimum(np.nan_to_num(changes.max(axis=1) / sizes), count / span)
+        for k in np.argsort(-bounds):
+            if bounds[k] <= max(fastest, _STEP_TIMES_RATE * _FEWEST_STEPS / span):
+                break
+            # With the states held, all of the rate's change is by `t`.
+            held = looks[:, [changes[k].argmax()]].repeat(count, axis=1)
+            held[-1] = fine
+            curve = numeric.function([rates[k], slopes[k]])(held)
+            values, slope = np.nan_to_num(curve, posinf=0, neginf=0)
+            flank = _fastest_flank(values, np.abs(slope) / sizes[k], span / count)
+            fastest = max(fastest, min(bounds[k], flank))
+    return float(fastest)
+
+
+def _fastest_flank(values: Floats, steepness: Floats, gap: float) -> float:
+    """Over a stretch that only rises or only falls, Euler's sum errs by at most the step times the
+    rise. Against the stretch's area that is much for a pulse, and little for a root of `t`, which
+    is steep only for an instant.
+    """
+    rises = np.diff(values)
+    starts = np.flatnonzero(np.diff(rises > 0, prepend=rises[0] <= 0))
+    lengths = np.diff(starts, append=len(rises))
+    offsets = np.abs(values[1:] - values[starts + lengths // 2].repeat(lengths))
+    errors = np.add.reduceat(np.abs(rises), starts) / (gap * np.add.reduceat(offsets, starts))
+    steepest = np.maximum.reduceat(np.maximum(steepness[:-1], steepness[1:]), starts)
+    return float(np.minimum(np.nan_to_num(errors), steepest).max())
+
+
+def _tested_counts(numeric: Numeric, plan: Plan) -> list[int]:
+    """Those that a rate tests, as `Q > 0` does."""
+    if plan.variant.noise == "environmental":
+        return []
+    tested = set(below([node for node in below(numeric.at.rates) if node.operation in TESTS]))
+    return [i for i in numeric.network.moved if numeric.states[i] in tested]
+
+
+def _fastest_queue(numeric: Numeric, points: Floats, plan: Plan) -> float:
+    """A count that a test holds at zero has no slope to respond by. Its arrivals set its pace."""
+    network, fastest = numeric.network, 0.0
+    for i in _tested_counts(numeric, plan):
+        gains = np.array([max(change.get(i, 0), 0) for change in network.changes])
+        with np.errstate(all="ignore"):
+            arrivals = gains @ np.nan_to_num(numeric.rates(points), posinf=0)
+        is_empty = points[len(network.parameters) + i] * (plan.size or 1) < 1
+        fastest = max(fastest, float(np.median(arrivals * is_empty)) * (plan.size or 1))
+    return fastest
 
 
 def _step_for_cycles(numeric: Numeric, points: Floats, runs: int, span: float) -> float:
@@ -164,19 +214,26 @@ def _finest_feature(network: Network, plan: Plan) -> float:
     return min((float(gap.min(initial=math.inf)) for gap in gaps), default=math.inf)
 
 
+def _allowed_errors(numeric: Numeric, path: Floats, plan: Plan) -> Floats:
+    """By state and run."""
+    reach = np.ptp(path, axis=2)
+    allowed: Floats = _DRIFT_ERROR * reach + 1e-5 * np.abs(path).max(axis=2) + 1e-300
+    if plan.variant.noise != "environmental":
+        allowed += _SHARE_OF_NOISE * np.sqrt(reach / (plan.size or 1))
+    if _tested_counts(numeric, plan):  # The ODE may rest on the test, and so have no range.
+        allowed[list(numeric.network.moved)] += _CHATTER / (plan.size or 1)
+    return allowed
+
+
 def _refined(
     dt: float,
     shortest: float,
     path: Floats,
     euler: Plan,
     run: Callable[[Plan], Outcome],
-    plan: Plan,
+    allowed: Floats,
 ) -> float:
     """Each trial goes as far along the path as `_LONGEST_TRIAL` steps reach."""
-    reach = np.ptp(path, axis=2)
-    allowed = _DRIFT_ERROR * reach + 1e-5 * np.abs(path).max(axis=2) + 1e-300
-    if plan.variant.noise != "environmental":
-        allowed += _SHARE_OF_NOISE * np.sqrt(reach / (plan.size or 1))
     while dt > shortest:
         times = euler.times[euler.times <= euler.times[0] + _LONGEST_TRIAL * dt]
         errors = run(replace(euler, dt=dt, times=times)).values - path[:, :, : len(times)]

@@ -66,7 +66,9 @@ def add_tape(space: Workspace) -> Census:
         graph.combination(gain).call("max", 0.0) / graph.combination(loss).call("max", slowest)
         for gain, loss in zip(gains, losses, strict=True)
     ]
+    broods = _broods(space, slopes, losses) if counted else {}
     space.driver_tapes["inspect"] = [
+        *frame.assign("brood", list(broods.values())),
         *frame.assign("pairs", _pairs(space) if counted else []),
         (Slot.ANSWER, fastest),
         *frame.assign("feed", feeds),
@@ -80,6 +82,7 @@ def add_tape(space: Workspace) -> Census:
         *network.needed_by(p for p in assigned if isinstance(p, Call) and p.operator in JUMPS)
     }
     names = [name if i in counted else None for name, i in network.state_index.items()]
+    sources, fed = np.array(list(broods), np.int32).reshape(-1, 2).T
     return Census(
         [name is not None for name in names],
         [name in triggers for name in names],
@@ -90,8 +93,34 @@ def add_tape(space: Workspace) -> Census:
         ],
         list(map(partial(_repeats_harmlessly, network), network.events)),
         _largest_jumps(network),
+        Sparse.of(size, sources, fed, np.ones(len(broods))),
         *_loops(space),
     )
+
+
+def _broods(
+    space: Workspace, slopes: list[dict[int, Node]], losses: list[list[tuple[float, Node]]]
+) -> dict[tuple[int, int], Node]:
+    """By a count that only falls and a state that it feeds: what one individual adds in its life.
+
+    It is 0 while most of that state's gain has other sources.
+    """
+    graph, changes = space.graph, space.network.changes
+    gains: dict[int, list[tuple[float, Node]]] = {}
+    for change, rate in zip(changes, space.now.rates, strict=True):
+        for i in (i for i, amount in change.items() if amount > 0):
+            gains.setdefault(i, []).append((change[i], rate))
+    links: dict[tuple[int, int], list[tuple[float, Node]]] = {}
+    for change, gradient in zip(changes, slopes, strict=True):
+        for j in (j for j in gradient if losses[j] and j not in gains):
+            for i in (i for i, amount in change.items() if amount > max(0, -change.get(j, 0))):
+                links.setdefault((j, i), []).append((change[i], gradient[j]))
+    broods = {}
+    for j, i in sorted(links):
+        each = graph.combination(links[j, i])
+        is_main = 2.0 * each * space.state[j] > graph.combination(gains[i])
+        broods[j, i] = is_main.select(each / graph.combination(losses[j]), 0.0)
+    return broods
 
 
 def _repeats_harmlessly(network: Network, event: Event) -> bool:

@@ -1,10 +1,11 @@
 # Follows one run of the SDE, to tell whether the diffusion itself differs from the jumps.
 #
 # The two have the same means and covariances as long as rates are linear, however small the counts.
-# They part where a few individuals multiply, where an event tests or rounds a few, and where a rate
-# bends over single individuals.
+# They part where a few individuals multiply, where an event tests or rounds a few, where a rate
+# bends over single individuals, and where the lifetimes of a few decide a large count.
 
 cdef double FEW = 3, PLENTY = 10, REGROWN = 30, FEW_FOR_AN_EVENT = 10, FEW_TO_ROUND = 25
+cdef double FEW_TO_FEED = 5, GONE = 0.5
 cdef double BEND = 0.3  # The share of a rate's second difference that is taken for its error.
 cdef double TOLERATED = 0.02  # Of the smallest count that a row changes.
 
@@ -14,9 +15,9 @@ cdef enum:
 
 
 cdef struct Count:
-    double latest, jump
+    double latest, most, jump
     bint is_counted, is_trigger, is_rounded, multiplies
-    bint is_alive, was_scarce, is_doubtful
+    bint is_alive, was_scarce, has_fed, is_doubtful
 
 
 cdef struct Bias:
@@ -30,7 +31,8 @@ cdef class Census(Owner):
     cdef Count* each
     cdef Bias* rows
     cdef int size
-    cdef Block feed, growth, pairs
+    cdef Block feed, growth, pairs, brood
+    cdef netc_sparse broods
     cdef netc_tape inspection
     cdef netc_sparse parents  # In the loops by which states multiply.
     cdef const int32_t* loops  # The number of each state's loop.
@@ -43,6 +45,7 @@ cdef class Census(Owner):
         self.feed, self.growth = job.block("feed"), job.block("growth")
         self.pairs, self.inspection = job.block("pairs"), job.tape("inspect")
         self.size, self.parents = self.feed.size, self.matrix(described.parents)
+        self.brood, self.broods = job.block("brood"), self.matrix(described.broods)
         self.loops, self.is_robust = self.indices(described.loops), self.integers(self.size)
         self.each = <Count*>self.doubles(self.size * (sizeof(Count) // sizeof(double) + 1))
         self.rows = <Bias*>self.doubles(self.pairs.size * sizeof(Bias) // sizeof(double))
@@ -60,7 +63,8 @@ cdef class Census(Owner):
         self.looks = 0
         memset(self.rows, 0, self.pairs.size * sizeof(Bias))
         for i in range(self.size):
-            self.each[i].was_scarce = self.each[i].is_doubtful = False
+            self.each[i].was_scarce = self.each[i].has_fed = self.each[i].is_doubtful = False
+            self.each[i].most = self.each[i].latest
 
     cdef void note_states(self, Lane run) noexcept nogil:
         cdef int i
@@ -94,6 +98,8 @@ cdef class Census(Owner):
         cdef int i
         self.note_states(run)
         self.looks += 1
+        if self.brood.size:
+            self.follow_broods(run)
         if self.pairs.size and self.looks % BENDS_EVERY == 2:
             self.find_bends(run)
             self.add_biases(run, run.get(TIME) - self.looked)
@@ -111,6 +117,21 @@ cdef class Census(Owner):
                 count.was_scarce |= level < FEW
             elif count.was_scarce and count.latest >= REGROWN:
                 count.is_doubtful = True
+
+    cdef void follow_broods(self, Lane run) noexcept nogil:
+        """Finds the counts that were never more than a few, fed a large one, and have died out."""
+        cdef Count* count
+        cdef double brood, fed
+        cdef int i, k
+        for i in range(self.size):
+            count = &self.each[i]
+            count.most = fmax(count.most, count.latest)
+            for k in range(self.broods.starts[i], self.broods.starts[i + 1]):
+                brood, fed = run.get(self.brood.start + k), self.each[self.broods.columns[k]].latest
+                # A brood below the root of the count is lost in that count's own noise.
+                if brood >= PLENTY and REGROWN <= fed <= brood * brood:
+                    count.has_fed |= run.job.matters[self.broods.columns[k]]
+            count.is_doubtful |= count.has_fed and count.most < FEW_TO_FEED and count.latest < GONE
 
     cdef void follow_stages(self, Lane run) noexcept nogil:
         """Works "feed" out anew as the empty stages below a well-stocked one fill, one by one."""
