@@ -121,10 +121,16 @@ def _cause(program: Program, run: Run | Casualty) -> tuple[str, str]:
             return "the next change of a condition on t cannot be found", (
                 "It changes too often, stays on its threshold, or is undefined: simplify it."
             )
+        case Failure.SHORT_PULSE if value == 0:
+            return f"the rate of {labels.row(run.culprit)} has a pulse of no length", (
+                "A test of t holds or fails for just an instant, as an equality does. Write it as "
+                "an event, or as a window of time such as 5 <= t < 6."
+            )
         case Failure.SHORT_PULSE:
+            # Ten steps get a pulse's area to within a tenth, wherever it lies among them.
             return f"the rate of {labels.row(run.culprit)} has a pulse within one step", (
                 "euler_multinomial reads it at the start of each step, and would miss the pulse or "
-                f"stretch it. Give a dt of {value:.3g} or less, or write the pulse as an event."
+                f"stretch it. Give a dt of {value / 10:.3g} or less, or write it as an event."
             )
         case Failure.UNBOUNDED_RATE:
             return "a rate has no finite bound just after the time reached", (

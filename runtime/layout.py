@@ -22,6 +22,7 @@ TAPES = {
     # The Euler-multinomial scheme.
     "conditions_steady": "As 'steady', for the switches in events' conditions alone",
     "conditions_same": "As 'same', for those",
+    "crest": "ANSWER: as for 'pulse', but of a rate that runs on with time",
     "pulse": "ANSWER: 1 + a row whose rate at PIECE is far from those at both probes, or 0",
     # The SDE and the ODE.
     "flows": "Fills 'flow', and the SDE's 'column' and 'pushes'",

@@ -12,13 +12,12 @@ from netc.compiler.graph.lowering import Lowering
 from netc.compiler.graph.nodes import CLOCK, DISCONTINUOUS, PIECE, STATE, Node, below, replace
 from netc.compiler.graph.streamline import clamped, factors_of, scale, streamline
 from netc.compiler.model.network import Network
-from netc.compiler.steps import switches
+from netc.compiler.steps import switches, windows
 from netc.compiler.steps.workspace import Step, Support, Workspace
 from netc.runtime._core import Domain, Slot
 
 _KINKED = {*DISCONTINUOUS, "min", "max"}
-_PULSE = 10  # A pulse is this many times as high as the change that is left after it,
-_SLIGHT = 0.01  # and more than this share of the rate.
+_SLIGHT = 0.01  # A pulse stands out by more than this share of the rate.
 
 
 @dataclass(eq=False)
@@ -33,7 +32,7 @@ class _AtStart(Lowering):
     @classmethod
     def of(cls, space: Workspace, plain: Lowering) -> "_AtStart":
         piece = space.control[Slot.PIECE]
-        slack = 1e-14 * piece.call("abs") + 1e-13 * space.control[Slot.SPAN]
+        slack = windows.margin(piece, space.control[Slot.SPAN], share=1e-13)  # Round-off alone.
         where = plain.network, plain.graph, plain.states, plain.time, piece, plain.method
         return cls(*where, rounds_shares=plain.rounds_shares, slack=slack)
 
@@ -102,15 +101,24 @@ def step(space: Workspace) -> Step:
 def support(space: Workspace) -> Support:
     point = _AtStart.of(space, space.now)
     switches.add_tapes(space, switches.find(space, [], space.conditions(space.now)), "conditions_")
-    if (pulse := _pulsing_row(space, point)).literal is None:
-        space.driver_tapes["pulse"] = [(Slot.ANSWER, pulse)]
-    return Support([point(process.sigma) for process in space.network.noise], point.rates)
+    parts = _parts_of_time(space, point)
+    # A smooth forcing is held still in the search for jumps, and has no corner or centre.
+    jumps = {part: row for part, row in parts.items() if part.traits & PIECE}
+    crests = {part: row for part, row in parts.items() if _may_crest(part)}
+    for name, rows in (("pulse", jumps), ("crest", crests)):
+        found = space.graph.zero
+        for part, row in rows.items():
+            found = _stands_out(space, part, moves=name == "crest").select(row + 1.0, found)
+        if found.literal is None:
+            space.driver_tapes[name] = [(Slot.ANSWER, found)]
+    centres = [offset.call("abs") for part in crests for offset in _offsets(part)]
+    sigmas = [point(process.sigma) for process in space.network.noise]
+    return Support(sigmas, [*point.rates, *centres])
 
 
-def _pulsing_row(space: Workspace, point: Lowering) -> Node:
-    """Counts from 1. It must not rest on a run's states, since one plan serves all particles."""
-    graph, control = space.graph, space.control
-    typical = {x: graph.number(2 + 0.618 * i % 1) for i, x in enumerate(space.state, 1)}
+def _parts_of_time(space: Workspace, point: Lowering) -> dict[Node, int]:
+    """With their rows. None rests on a run's states, since one plan serves all particles."""
+    typical = {x: space.graph.number(2 + 0.618 * i % 1) for i, x in enumerate(space.state, 1)}
     formulas = [*enumerate(row.rate for row in space.network.transitions)]
     formulas += [(row, noise.sigma) for noise in space.network.noise for row in noise.rows]
     rows: dict[Node, int] = {}
@@ -120,18 +128,44 @@ def _pulsing_row(space: Workspace, point: Lowering) -> Node:
             may_hide = any(node.operation in _KINKED for node in moving)
             parts = switches.parts_of_time([rate], STATE) if may_hide else []
             rows |= dict.fromkeys([*replace([rate], typical, STATE), *parts], row)
-    found, piece = graph.zero, control[Slot.PIECE]
-    for part, row in rows.items():
-        # A smooth forcing is held still, so that its crest is not taken for a pulse.
-        running = below([part], lambda node: node.traits & CLOCK)
-        has_kink = any(node.operation in ("abs", "min", "max") for node in running)
-        a, x, b = (
-            replace([part], {piece: at, point.time: at if has_kink else piece}, PIECE | CLOCK)[0]
-            for at in (control[Slot.PROBE_LOW], piece, control[Slot.PROBE_HIGH])
-        )
-        least = _PULSE * (b - a).call("abs") + _SLIGHT * a.call("abs")
-        found = ((x - a).call("abs") > least).select(row + 1.0, found)
-    return found
+    return rows
+
+
+def _running(roots: Sequence[Node]) -> list[Node]:
+    return below(roots, lambda node: node.traits & CLOCK)
+
+
+def _offsets(part: Node) -> list[Node]:
+    """What is 0 at the centre of a bell: the x of exp(-x^2), 1 / (1 + x^2) or 1 / cosh(x)."""
+    bells = [node for node in _running([part]) if node.operation in ("exp", "div", "pow")]
+    return [
+        node.arguments[0]
+        for node in _running([bell.arguments[-1] for bell in bells])
+        if node.operation in ("pow", "cosh")
+        or (node.operation == "mul" and node.arguments[0] is node.arguments[1])
+    ]
+
+
+def _may_crest(part: Node) -> bool:
+    has_kink = any(node.operation in ("abs", "min", "max") for node in _running([part]))
+    return has_kink or bool(_offsets(part))
+
+
+def _stands_out(space: Workspace, part: Node, *, moves: bool) -> Node:
+    """Whether its value at PIECE lies outside the range of those at the two probes."""
+    control = space.control
+    piece, low, high = control[Slot.PIECE], control[Slot.PROBE_LOW], control[Slot.PROBE_HIGH]
+
+    def value(tests: Node, clock: Node) -> Node:
+        times = {piece: tests, space.now.time: clock if moves else piece}
+        return replace([part], times, PIECE | CLOCK)[0]
+
+    a, x, b = (value(at, at) for at in (low, piece, high))
+    least = _SLIGHT * a.call("abs").call("max", b.call("abs"))
+    if moves:  # The flanks of a broad crest go on falling beyond the probes.
+        before, after = value(low, 2.0 * low - high), value(high, 2.0 * high - low)
+        least = least + (before - a).call("abs").call("max", (after - b).call("abs"))
+    return (x > a.call("max", b) + least) | (x < a.call("min", b) - least)
 
 
 def _source(network: Network, row: int) -> int | None:

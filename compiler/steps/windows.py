@@ -10,9 +10,9 @@ from netc.compiler.steps.workspace import Workspace
 from netc.runtime._core import Slot
 
 
-def margin(time: Node, span: Node) -> Node:
-    """A switch this near to the edge of a window is on it."""
-    return 1e-14 * time.call("abs") + 1e-10 * span
+def margin(time: Node, span: Node, share: float = 1e-10) -> Node:
+    """A switch this near to the edge of a window or a step is on it."""
+    return 1e-14 * time.call("abs") + share * span
 
 
 @dataclass(eq=False)

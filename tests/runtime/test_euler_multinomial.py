@@ -1,5 +1,7 @@
 """The scheme's own law, which is known exactly at any step, and gamma noise."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -231,6 +233,67 @@ def test_a_pulse_within_a_step_is_refused(rate):
 def test_other_changes_within_a_step_are_no_pulse(rate):
     starts = sum(eval(rate, {"floor": np.floor, "t": t}) for t in range(10))
     assert_mean(last(stepped(model("X = 0", f"-> X | {rate}"), [0, 10], 1, runs=2000), "X"), starts)
+
+
+def arrivals(rate, end, dt):
+    """The integral of a rate as the steps read it, to about four digits."""
+    return (
+        last(stepped(model("X = 0", f"-> X | 1e10 * ({rate})"), [0, end], dt, runs=1), "X") / 1e10
+    )
+
+
+@pytest.mark.parametrize(
+    ("rate", "area"),
+    [
+        ("1000 * (t >= 5.1) * (t < 5.9) + 10 * (t < 5.1) + 200 * (t >= 5.9)", 1271),
+        ("1000 * (5 <= t < 5.1) + 200 * (t >= 5.1)", 680),
+        ("exp(-((t - 2.5) / 0.1)^2)", 0.1 * np.sqrt(np.pi)),
+        ("exp(-(t - 3)^2 / 0.01)", 0.1 * np.sqrt(np.pi)),
+        ("1 / (1 + ((t - 2.5) / 0.02)^2)", 0.02 * np.pi),
+        ("max(0, 1 - 10 * abs(t - 5.5))", 0.1),
+        ("6 < t < 7", 1),
+        ("mod(t, 7) > 6", 1),
+        ("5 <= t < 5.01", 0.01),
+        ("4.9 < t <= 5", 0.1),
+        ("(2.1 < t < 2.9) + 50 * (6.51 < t < 6.53)", 1.8),
+        ("exp(-((mod(t, 4) - 2.5) / 0.1)^2)", 0.2 * np.sqrt(np.pi)),
+    ],
+)
+def test_the_step_that_a_refusal_advises_resolves_the_pulse(rate, area):
+    with pytest.raises(netc.SimulationError, match="pulse within") as refusal:
+        arrivals(rate, 8, 1)
+    dt = float(re.search(r"dt of (\S+)", str(refusal.value))[1])
+    assert dt > 5e-4
+    # A window of ten steps may be read at one start more or fewer.
+    assert arrivals(rate, 8, dt) == pytest.approx(area, rel=0.11)
+
+
+@pytest.mark.parametrize("rate", ["t == 5", "t == 0", "mod(t + 1, 7) == 0", "t != 5"])
+def test_no_step_is_advised_for_an_equality(rate):
+    with pytest.raises(netc.SimulationError, match="an event, or as a window") as refusal:
+        arrivals(rate, 28, 1)
+    assert "dt of" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    ("rate", "dt", "total"),
+    [
+        ("6 < t <= 7", 1, 1),
+        ("ceil(t) == 7", 1, 1),
+        ("mod(ceil(t), 7) == 0", 1, 4),
+        ("6.3 < t <= 7", 1, 1),
+        ("7 <= t < 7.5", 1, 1),
+        ("0.2 < t <= 0.3", 0.1, 0.1),
+        ("(t < 0.015) + 2 * (t > 0.015)", 0.01, 55.98),
+        ("abs(t - 5.5)", 1, 260),
+        ("(t > 5) * max(0, 10 - t)", 1, 10),
+        ("exp(-((t - 14.5) / 2)^2)", 1, 2 * np.sqrt(np.pi)),
+        ("1 + cos(2 * pi * (t - 0.5) / 7)", 1, 28),
+        ("abs(sin(pi * (t - 0.5) / 14))", 1, 2 / np.sin(np.pi / 28)),
+    ],
+)
+def test_what_the_steps_resolve_is_not_refused(rate, dt, total):
+    assert arrivals(rate, 28, dt) == pytest.approx(total, rel=2e-4)
 
 
 @pytest.mark.parametrize("test", ["X == 10", "X - 10 == 0", "floor(X / 2) == 5", "mod(X, 7) == 0"])

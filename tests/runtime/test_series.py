@@ -68,7 +68,7 @@ def test_no_method_steps_over_a_pulse(table, method):
     options = {"dt": 1 if is_exact else 1e-5} if method in STEPPED else {}
     times = [0, 100] if is_exact else [37.29, 37.31]
     if is_exact and method == "euler_multinomial":
-        with pytest.raises(netc.SimulationError, match=r"dt of 0\.0001 or less"):
+        with pytest.raises(netc.SimulationError, match=r"dt of 1e-05 or less"):
             run(arrivals(table), times, method, **options)
         times, options = [37.29, 37.31], {"dt": 1e-4}
     counts = last(run(arrivals(table, 1000), times, method, runs=200, **options), "X")
