@@ -277,6 +277,8 @@ class Outcome:
     failures: dict[int, str] = field(default_factory=dict)  # By run, of those that failed alone.
     jumps: Floats | None = None  # (run, time, row) for each.
     sunk: Indices | None = None  # For each run of the ODE: a state that reached the floor, or -1.
+    # By run that sank, and state: the last values that are too small to trust, under either floor.
+    depths: dict[int, dict[str, list[float]]] = field(default_factory=dict)
     jumped_at: float = np.inf  # When a watched state's drift first jumped at a threshold.
     records: Floats | None = None  # With `queues`: the `Records` of the runs' ends.
     queues: Floats | None = None

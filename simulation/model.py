@@ -137,23 +137,25 @@ class Task:
     scenario: str | None
     stop: Expr | None
     shorthand: frozenset[str] = frozenset()
+    turned: frozenset[str] = frozenset()
 
     @property
     def simulator(self) -> Simulator:
-        return self.model._simulator.under(self.scenario, self.stop, self.shorthand)
+        return self.model._simulator.under(self.scenario, self.stop, self.shorthand, self.turned)
 
     @classmethod
     def of(cls, subject: AnyModel, scenario: str | None, stop: str | None, *givens: Any) -> Task:
         """For a call that gives values to the names in `givens`."""
         model = model_of(subject)
         shorthand = model._simulator.shorthand_in(*givens)
+        turned = model._simulator.turned_by(*givens)
         if stop is None:
-            return cls(model, scenario, None, shorthand)
+            return cls(model, scenario, None, shorthand, turned)
         from netc.compiler.checking.reading import read_condition
 
         if not isinstance(stop, str):
             raise UsageError(f"stop is a condition as text, such as 'I == 0', not {stop!r}")
-        return cls(model, scenario, read_condition(model._network, stop), shorthand)
+        return cls(model, scenario, read_condition(model._network, stop), shorthand, turned)
 
 
 def task_for(

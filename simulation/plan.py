@@ -62,6 +62,7 @@ class Plan:
     finds_peaks: bool = False  # Along the path of the one run of an ODE.
     measures: bool = True  # A measurement gives draws, and otherwise the arguments of its law.
     floor: float | None = None  # If given, the ODE holds a state that sinks there, unchecked.
+    check_starts: Floats | None = None  # By run and state, under the other floor. NaN: the same.
     allows_failures: bool = False  # A run that fails is NaN from then on.
     labels: Integers | None = None  # The runs' numbers, if they were picked from a result.
     hides_start: bool = False  # The first of the times is `t0`, and no output.
@@ -77,9 +78,11 @@ class Plan:
         resumed = self.resumed and self.resumed.of(runs)
         count = runs.stop - start
         labels = None if self.labels is None else self.labels[runs]
-        return replace(
+        part = replace(
             self, runs=count, first_run=first, overrides=overrides, resumed=resumed, labels=labels
         )
+        checked = self.check_starts
+        return part if checked is None else replace(part, check_starts=checked[runs])
 
     def name_of_run(self, network: Network, run: int) -> str:
         """With the values that are its own. A lone ODE has none."""

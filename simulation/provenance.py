@@ -131,9 +131,12 @@ def write_runs(
     if outcome.peaks is not None and not plan.hides_start:
         found = courses(network, task.simulator.outputs(plan), outcome)
         result.attrs["path"] = _text({"span": [plan.times[0], end], "outputs": found})
+    labels = result["run"].values.copy() if plan.is_ensemble else np.zeros(1, int)
+    if not plan.variant.method.is_stochastic:
+        depths = {str(labels[run]): own for run, own in outcome.depths.items()}
+        result.attrs["sunk"] = _text({"time": end, "runs": depths})
     if outcome.records is None or outcome.queues is None:
         return
-    labels = result["run"].values.copy() if plan.is_ensemble else np.zeros(1, int)
     result.encoding["ends"] = Ends(end, labels, Records(outcome.records, outcome.queues))
     tested = [e for e, event in enumerate(network.events) if event.condition is not None]
     if tested and not plan.variant.method.is_stochastic:
@@ -307,6 +310,11 @@ class Provenance:
         """The runs of an ODE in which an event's condition was false, if they ended then."""
         stored = json.loads(self.get("armed", "{}"))
         return stored["runs"].get(str(event)) if stored.get("time") == time else None
+
+    def depths(self) -> tuple[float, dict[str, dict[str, list[float]]]] | None:
+        """When an ODE ended, and `Outcome.depths` by label. Earlier releases did not keep them."""
+        stored = json.loads(self.get("sunk", "{}"))
+        return (stored["time"], stored["runs"]) if stored else None
 
     def courses(self, outputs: Mapping[str, Floats]) -> dict[str, Course]:
         """Of those outputs that are still as one solution of the ODE gave them."""

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from netc._errors import UsageError
 from netc.compiler.graph.numeric import Numeric
@@ -13,7 +14,7 @@ from netc.compiler.model.expression import Call, walk
 from netc.compiler.model.network import Network, family
 from netc.runtime._core import Field
 from netc.runtime.program import Floats, Records
-from netc.simulation import changes, effects, inputs
+from netc.simulation import changes, effects, inputs, underflow
 from netc.simulation.model import LoadedModel, Task, simulator_of
 from netc.simulation.plan import Plan, output_times
 from netc.simulation.provenance import Ends as Ends  # Stored pickles name it here.
@@ -88,12 +89,14 @@ class Sequel:
         effects.refuse_idle(plain, task.simulator.numeric, scenario, new, held=held)
         ends = about.ends(self.time, self.runs)
         self.states = self._states(ends)
+        check_starts = self._recall_sunk(ends) if about.get("method") == "ode" else None
         # These only guide the choice of a step. Each run starts from its record.
         options["initial"] = dict(zip(network.state_index, np.median(self.states, 0), strict=True))
         plan = task.simulator.plan(self._times(times, options.get("t0")), **options)
         resumed = self._records(task, plan, ends, given["stop"])
         resumed = self._changed(task, plan, resumed, scenario, given_places)
         labels = self.runs if self.runs.dtype.kind == "i" else None
+        plan = replace(plan, check_starts=check_starts)
         return task, replace(plan, resumed=resumed, part_number=about.part + 1, labels=labels)
 
     def _refuse_changes(self, given: dict[str, Any]) -> None:
@@ -173,6 +176,47 @@ class Sequel:
                 "known. Resume each result by itself, or give the states as initial=."
             )
         return states
+
+    def _recall_sunk(self, ends: Records | None) -> Floats | None:
+        """Restores the states that show as 0 but have only sunk. Gives `Plan.check_starts`."""
+        is_deep = np.abs(self.states) < underflow.DEEP
+        if not is_deep.any():
+            return None
+        stored, index = self.made.depths(), self.network.state_index
+        time, depths = stored or (None, {})
+        if time == self.time:
+            is_suspect = np.zeros_like(is_deep)
+        elif ends is not None:
+            is_suspect = is_deep & (self.states != 0)
+        else:
+            is_suspect = is_deep & self._may_have_sunk()
+        others = np.full(self.states.shape, np.nan)
+        for run, label in enumerate(map(str, self.runs)):
+            if stored and label not in depths:
+                continue
+            own = {index[name]: pair for name, pair in depths.get(label, {}).items()}
+            if time != self.time:
+                later = own if self.time > self.made.origin else ()
+                suspects = {*np.flatnonzero(is_suspect[run]).tolist(), *later}
+                own = {s: underflow.guessed(s, self.states[run, s]) for s in suspects}
+            for state, pair in own.items():
+                if is_deep[run, state]:
+                    self.states[run, state], others[run, state] = pair
+        return None if np.isnan(others).all() else others
+
+    def _may_have_sunk(self) -> NDArray[np.bool_]:
+        """By run and state: it has been seen other than empty, and no event can have emptied it."""
+        from netc.formats.export import series
+
+        network, initial = self.network, self.made.shared("initial")
+        found = np.zeros(self.states.shape, bool)
+        found[:] = [initial.get(name, 0) != 0 for name in network.state_index]
+        for name, values in series(self.result) if "time" in self.result.dims else ():
+            if (state := network.state_index.get(network.aliases.get(name, name))) is not None:
+                found[:, state] |= (values != 0).any(axis=1)
+        assigned = {name for event in network.events for name, _ in event.assignments}
+        found[:, [s for name, s in network.state_index.items() if name in assigned]] = False
+        return found
 
     @property
     def _size(self) -> float:

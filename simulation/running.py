@@ -81,18 +81,27 @@ def run(task: Task, plan: Plan, executor: Any, progress: Progress) -> Outcome:
     size = min(-(-plan.runs // _PARTS), _VALUES_IN_A_PART // (outputs * len(plan.times) + 1))
     size = max(size, LANES if plan.variant.method.is_stochastic else 1)
     start, log, ends, failures = 0, Log(), [], dict[int, str]()
+    depths: dict[int, dict[str, list[float]]] = {}
     for part in _in_parts(partial(_whole, task), plan, size, executor, progress):
         values[:, start : start + size], stop_times[start : start + size] = (
             part.values,
             part.stop_times,
         )
         failures |= {start + run: reason for run, reason in part.failures.items()}
+        depths |= {start + run: own for run, own in part.depths.items()}
         start, log = start + size, log + part.log
         if plan.keeps_records:
             ends.append((part.records, part.queues))
     records, queues = map(np.concatenate, zip(*ends, strict=True)) if ends else (None, None)
     return Outcome(
-        values, stop_times, log, failures, peaks=part.peaks, records=records, queues=queues
+        values,
+        stop_times,
+        log,
+        failures,
+        peaks=part.peaks,
+        records=records,
+        queues=queues,
+        depths=depths,
     )
 
 

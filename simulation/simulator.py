@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, lru_cache, partial
 from itertools import chain
@@ -15,6 +16,7 @@ from netc._errors import SimulationError
 from netc.compiler.backend import engines
 from netc.compiler.backend.assembly import Assembly, assemble
 from netc.compiler.checking.equations.table import pinned
+from netc.compiler.derivation.limits import names_in_exponents
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.expression import Expr
 from netc.compiler.model.methods import ODE
@@ -62,12 +64,37 @@ class Simulator:
         named = (effects.elements(self.network, given) for given in givens)
         return self.network.shorthand.intersection(chain(*named))
 
+    @cached_property
+    def _exponents(self) -> dict[str, list[str]]:
+        return names_in_exponents(self.network)
+
+    def turned_by(self, *givens: Any) -> frozenset[str]:
+        """The names in exponents whose signs a call's values may change.
+
+        A negative power divides, so it needs limits that other calls should not pay for.
+        """
+        network, turned = self.network, set[str]()
+        for given in givens:
+            for word, value in given.items() if hasattr(given, "items") and self._exponents else ():
+                for name in effects.elements(network, [word]):
+                    turned.update(self._exponents.get(name, ()))
+                    declared = network.quantities[name].value
+                    if name in turned and isinstance(declared, float):
+                        with suppress(TypeError, ValueError):  # Those are refused elsewhere.
+                            if ((np.asarray(value, float) < 0) == (declared < 0)).all():
+                                turned.remove(name)
+        return frozenset(turned)
+
     def under(
-        self, scenario: str | None, stop: Expr | None = None, given: Any = None
+        self,
+        scenario: str | None,
+        stop: Expr | None = None,
+        given: Any = None,
+        turned: frozenset[str] = frozenset(),
     ) -> "Simulator":
         """The simulator for a scenario and values of the `given` names, that stops at `stop`."""
         shorthand = self.shorthand_in(given)
-        if scenario is None and stop is None and not shorthand:
+        if scenario is None and stop is None and not shorthand and not turned:
             return self
 
         def make() -> Simulator:
@@ -76,9 +103,9 @@ class Simulator:
             )
             if stop is not None:
                 network = replace(network, events=(*network.events, Event((), 0, condition=stop)))
-            return Simulator(network, self.package)
+            return Simulator(replace(network, turned=turned) if turned else network, self.package)
 
-        return self.keep((repr(scenario), stop, shorthand), make)
+        return self.keep((repr(scenario), stop, shorthand, turned), make)
 
     def assembly(self, variant: Variant) -> Assembly:
         return self.keep(variant, lambda: assemble(self.network, variant))
@@ -142,7 +169,7 @@ class Simulator:
             for values, name in zip(outcome.values, self.slots(plan), strict=True):
                 if name in counted:
                     values /= plan.size
-        if plan.floor is None and outcome.sunk is not None and outcome.sunk.max() >= 0:
+        if plan.floor is None and outcome.sunk is not None:
             underflow.refuse(self.network, plan, outcome, self.run, failures)
         if is_measured and plan.measures:
             key = _key(plan.seed, plan.part_number)

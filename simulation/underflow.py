@@ -11,14 +11,28 @@ import numpy as np
 
 from netc._errors import SimulationError
 from netc.compiler.model.network import Network
-from netc.runtime.program import Failures, Outcome
+from netc.runtime._core import Field
+from netc.runtime.program import Failures, Floats, Outcome
 from netc.simulation.inputs import Overrides
 from netc.simulation.plan import Plan
 
 FLOOR = 1e-290
 
 _OTHER_FLOOR = 1e-287
+_HIDDEN = 1e-280  # The driver shows less than this as 0, while a state is held.
 _VISIBLE = 1e-250
+DEEP = 1e-240  # Above this, a value that rests on the floor has been refused.
+
+
+def guessed(state: int, value: float) -> list[float]:
+    """Values under either floor, for a state that may have sunk."""
+    value = value or FLOOR
+    return [value, value * (_OTHER_FLOOR / FLOOR) * (1 + 0.618 * state % 1)]
+
+
+def _last_states(network: Network, outcome: Outcome) -> Floats:
+    assert outcome.records is not None
+    return outcome.records[:, Field.KEPT : Field.KEPT + len(network.states)]
 
 
 def refuse(
@@ -29,7 +43,14 @@ def refuse(
     failures: Failures,
 ) -> None:
     assert outcome.sunk is not None
+    if plan.check_starts is not None:  # These sank before the run was resumed.
+        has_sunk = ~np.isnan(plan.check_starts)
+        earlier = np.logical_or.reduce(has_sunk, axis=1)
+        outcome.sunk[earlier] = has_sunk.argmax(axis=1)[earlier]
+        outcome.values[(np.abs(outcome.values) < _HIDDEN) & earlier[:, None]] = 0
     runs = np.flatnonzero(outcome.sunk >= 0)
+    if not runs.size:
+        return
     per_run = {index: values[runs] for index, values in plan.overrides.per_run.items()}
     overrides = Overrides(plan.overrides.shared, per_run)
     again = replace(
@@ -38,11 +59,27 @@ def refuse(
         overrides=overrides,
         labels=plan.first_run + runs if plan.labels is None else plan.labels[runs],
         resumed=plan.resumed and plan.resumed.of(runs),
-        floor=_OTHER_FLOOR,
+        check_starts=None,
+        keeps_records=True,
+        floor=FLOOR,
         finds_peaks=False,
         measures=False,
     )
-    first, second = outcome.values[:, runs], run(again).values
+    ends = (
+        _last_states(network, outcome)[runs]
+        if plan.keeps_records
+        else _last_states(network, run(again))
+    )
+    if again.resumed is not None and plan.check_starts is not None:
+        starts = again.resumed.records[:, Field.KEPT : Field.KEPT + len(network.states)]
+        np.copyto(starts, plan.check_starts[runs], where=has_sunk[runs])
+    check = run(replace(again, floor=_OTHER_FLOOR))
+    first, second = outcome.values[:, runs], check.values
+    pairs = np.stack([ends, _last_states(network, check)], axis=2)
+    for number, own in zip(runs.tolist(), pairs, strict=True):
+        if number not in outcome.failures:
+            deep = np.flatnonzero((np.abs(own[:, 0]) < DEEP) & own.any(axis=1))
+            outcome.depths[number] = {network.states[s].name: own[s].tolist() for s in deep}
     with np.errstate(all="ignore"):
         sizes = np.abs(first)
         # A value that changes sign has no relative accuracy near zero.

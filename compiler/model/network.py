@@ -181,6 +181,9 @@ class Network:
     defaults: Mapping[str, float | str] = field(default_factory=dict)
     series: tuple[Series, ...] = ()  # Each is also among the definitions.
     measurements: tuple[Random, ...] = ()
+    turned: frozenset[str] = (
+        frozenset()
+    )  # Names in exponents, to which a call may give either sign.
     priors: tuple[Random, ...] = ()
     captions: Mapping[str, str] = field(default_factory=dict)  # The measurements' descriptions.
     unit: Unit | None = None

@@ -185,3 +185,31 @@ def test_a_threshold_whose_side_is_not_known_is_refused():
     del first.attrs["armed"]
     with pytest.raises(netc.UsageError, match="on the threshold"):
         subject.simulate(8, resume=first)
+
+
+def as_stored(result, how):
+    """As it is, as a file holds it, or as earlier releases stored it."""
+    result = result.copy()
+    if how != "whole":
+        result.encoding = {}
+    if how == "earlier":
+        del result.attrs["sunk"]
+    return result
+
+
+@pytest.mark.parametrize("how", ["whole", "file", "earlier"])
+@pytest.mark.parametrize("joint", [790, 800, 850])
+def test_a_state_that_has_sunk_goes_on_as_in_the_whole_run(how, joint):
+    sis = model("S = 999, I = 1", "S -> I | 0.002 * S * I * (t >= 800); I -> S | I")
+    first = as_stored(sis.simulate([0, joint]), how)
+    assert last(sis.simulate([joint, 1700], resume=first), "I") == pytest.approx(500)
+    back = model("X = 1", "X -> | X * (t < 800); -> X | X * (t >= 800)")
+    second = back.simulate([joint, 860], resume=as_stored(back.simulate([0, joint]), how))
+    for part in (second, second.isel(time=[0])):
+        with pytest.raises(netc.SimulationError, match="X sinks below"):
+            back.simulate(1600, resume=as_stored(part, "file"))
+
+
+def test_a_state_that_was_emptied_stays_empty():
+    cured = model("X = 1", "-> X | X", events="at 1: X = 0")
+    assert last(cured.simulate(900, resume=cured.simulate(2)), "X") == 0

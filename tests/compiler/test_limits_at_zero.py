@@ -94,3 +94,24 @@ def test_other_formulas_are_left_alone(formula):
 def test_a_limit_takes_nothing_from_an_empty_state():
     subject = model("C = 0", "C -> | (1 - exp(-C)) / C")
     assert float(subject.simulate(1)["C"][-1]) == 0
+
+
+@pytest.mark.parametrize(
+    ("formula", "values"),
+    [
+        ("10 * C^n / (K^n + C^n)", {2: 0, -2: 10, -0.5: 10}),
+        ("10 * C^n / (K * C + C^n)", {0.5: 10, 1: 10 / (K + 1), 2: 0}),
+        ("10 * C^n / (K * C^2 + C^n)", {0.5: 10, 1.9: 10, 2: 10 / (K + 1), 3: 0}),
+    ],
+)
+def test_a_limit_does_not_depend_on_how_an_exponent_gets_its_value(formula, values):
+    def rate(subject, **params):
+        return float(subject.simulate([0, 1], params=params)["R"][-1])
+
+    for n, wanted in values.items():
+        derived = model("C = 0, R = 0", f"-> R | {formula}", parameters=f"K = 5, h = {-n}, n = -h")
+        found = [rate(fed(formula, n)), rate(derived), fed(formula).rates(params={"n": n})[0]]
+        found += [rate(fed(formula, declared), n=n) for declared in (1.5, -1.5)]
+        assert found == pytest.approx([wanted] * 5)
+    derived = model("C = 0, R = 0", f"-> R | {formula}", parameters="K = 5, h = 1, n = 3 - h")
+    assert [rate(derived, h=3 - n) for n in values] == pytest.approx([*values.values()])

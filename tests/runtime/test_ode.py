@@ -264,3 +264,12 @@ def test_fast_flows_do_not_leak_from_a_total():
     rows = "a -> b + c | 7.89e-10*a; a + c -> d | 1.1e7*a*c; b + c -> | 1.13e9*b*c; d -> c | 1130*d"
     end = model("a = 1.76e-3, b = 0, c = 0, d = 0", rows).simulate(1e11).isel(time=-1)
     np.testing.assert_allclose([end["b"], end["c"] + end["d"]], 1.019e-20, rtol=2e-3)
+
+
+def test_a_share_of_states_that_all_start_empty():
+    fed = "-> A | 1; -> B | 2; -> E | A / (A + B)"
+    assert last(model("A = 0, B = 0, E = 0", fed).simulate(3), "E") == pytest.approx(1)
+    drained = model("A = 0, B = 0, E = 0", fed + "; A -> | A / (A + B); B -> | B / (A + B)")
+    assert [last(drained.simulate(3), name) for name in "ABE"] == pytest.approx([2, 4, 1])
+    curved = model("A = 0, B = 0, E = 0", fed + "; -> B | 2 * t")
+    assert last(curved.simulate(3), "E") == pytest.approx(np.log(2))

@@ -236,6 +236,8 @@ cdef class Stepper(Owner):
             if back:
                 total = self.earlier[STAGES * i + LAST] - self.earlier[STAGES * i + LAST - 1]
                 total /= back
+            elif self.failures >= 4 and self.jumps_at_start(i):
+                total = -self.path.length * self.path.slopes[STAGES * i]
             else:
                 total = -self.path.length * self.first_slopes[STAGES * i]
             total /= product
@@ -248,6 +250,16 @@ cdef class Stepper(Owner):
             if not share <= self.error:
                 self.error, self.worst = share if share < INFINITY else FAR, i
         return self.error
+
+    cdef inline bint jumps_at_start(self, int i) noexcept nogil:
+        """Whether an empty state's slope is all but level over the step, and another at its start.
+
+        So it is with a share of states that all start empty, however short the step.
+        """
+        cdef double first = self.path.slopes[STAGES * i]
+        cdef double change = fabs(self.path.slopes[STAGES * i + LAST] - first)
+        cdef double jump = fabs(first - self.first_slopes[STAGES * i])
+        return self.path.start[i] == 0 and change < 1e-3 * jump
 
     cdef inline bint is_being_born(self, int i) noexcept nogil:
         """Whether a state rises from nothing, as a high power of time."""
