@@ -38,8 +38,8 @@ if _TYPE_CHECKING:
     from netc.inference.fit import fit
     from netc.inference.forecast import forecast
     from netc.inference.likelihood import likelihood
-    from netc.inference.posterior import sample
     from netc.inference.profile import profile
+    from netc.inference.sample import sample
     from netc.report.plot import plot
     from netc.simulation.describe import describe
     from netc.simulation.sweep import sweep
@@ -85,7 +85,7 @@ _HOMES = {
     "netc.inference.fit": ("fit",),
     "netc.inference.forecast": ("forecast",),
     "netc.inference.likelihood": ("likelihood",),
-    "netc.inference.posterior": ("sample",),
+    "netc.inference.sample": ("sample",),
     "netc.inference.profile": ("profile",),
     "netc.simulation.sweep": ("sweep",),
     "netc.analysis.effective": ("effective_r",),

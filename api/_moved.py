@@ -7,7 +7,7 @@ from types import ModuleType
 
 # For each former module, the present place of each class. None is for parts of a `Numeric`.
 _PLACES: dict[str, dict[str, str | None]] = {
-    "netc._fit": {"Fit": "netc.inference.estimates"},
+    "netc._fit": {"Fit": "netc.inference.results"},
     "netc._resume": {"Ends": "netc.simulation.resume"},
     "netc.compiler.expression": {"Call": "netc.compiler.model.expression"},
     "netc.compiler.network": dict.fromkeys(

@@ -12,10 +12,10 @@ from netc.analysis.ranges import limits
 from netc.compiler.model.options import checked
 from netc.formats.data.series import Data
 from netc.inference import fitting
-from netc.inference.estimates import Fit
-from netc.inference.observing import observing, require_counts
+from netc.inference.observations.observing import observing, require_counts
+from netc.inference.observations.timeline import Timeline
 from netc.inference.predictor import SeriesPredictor
-from netc.inference.timeline import Timeline
+from netc.inference.results import Fit
 from netc.runtime.program import Floats
 from netc.simulation.model import Task
 

@@ -11,11 +11,11 @@ from scipy.special import ndtri
 from netc._errors import SimulationError
 from netc.analysis.display import listed
 from netc.inference import likelihood
-from netc.inference.climbing import Climb, Surface
-from netc.inference.curvature import WIDEST, Curvature
-from netc.inference.estimates import Fit
-from netc.inference.predictions import predictions
-from netc.inference.work import State, Work, new_state
+from netc.inference.likelihoods.predictions import predictions
+from netc.inference.optimisers.iterated_filtering import Climb, Surface
+from netc.inference.optimisers.quadratic import WIDEST, Curvature
+from netc.inference.results import Fit
+from netc.inference.runner import State, Work, new_state
 from netc.runtime.program import Floats
 
 _REPLICATES = 10  # Filters for the likelihood at the estimate.

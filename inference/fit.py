@@ -6,13 +6,13 @@ from typing import Any
 from netc._errors import UsageError, unknown
 from netc.compiler.model.options import checked
 from netc.inference import by_loss, by_measurements
-from netc.inference.climbing import Surface
-from netc.inference.estimates import Fit
 from netc.inference.fitting import LOSSES
-from netc.inference.observing import observed
-from netc.inference.scales import Scales
-from netc.inference.study import RUN_ARGUMENTS, Study, free_names, particle_count
-from netc.inference.work import working
+from netc.inference.likelihoods.problem import RUN_ARGUMENTS, Study, free_names, particle_count
+from netc.inference.observations.observing import observed
+from netc.inference.optimisers.iterated_filtering import Surface
+from netc.inference.parameters.transforms import Scales
+from netc.inference.results import Fit
+from netc.inference.runner import working
 from netc.simulation.inputs import Seed, Values, settable
 from netc.simulation.model import AnyModel, task_for, with_series
 from netc.simulation.progress import ProgressOption

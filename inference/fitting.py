@@ -15,7 +15,7 @@ from scipy.special import chdtrc, gammaln, stdtrit, xlogy
 from netc._errors import SimulationError, UsageError
 from netc.analysis.display import listed
 from netc.analysis.ranges import starting_points, typical_sizes
-from netc.inference import censoring
+from netc.inference.likelihoods import censoring
 from netc.runtime.program import Floats, Integers
 from netc.simulation import measuring
 

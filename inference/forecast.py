@@ -12,13 +12,13 @@ from netc._errors import AccuracyWarning, SimulationError, UsageError, noting, u
 from netc.compiler.model.network import family
 from netc.compiler.model.options import checked
 from netc.inference import by_loss, likelihood
-from netc.inference.estimates import Fit
-from netc.inference.observing import observing
-from netc.inference.particles import particles_of
-from netc.inference.posterior import Posterior
+from netc.inference.likelihoods.particles import particles_of
+from netc.inference.likelihoods.problem import Study
+from netc.inference.observations.observing import observing
+from netc.inference.observations.timeline import Timeline
 from netc.inference.profile import Profile
-from netc.inference.study import Study
-from netc.inference.timeline import Timeline
+from netc.inference.results import Fit
+from netc.inference.sample import Posterior
 from netc.runtime.program import Floats, Records
 from netc.simulation import changes, inputs, provenance, results, running
 from netc.simulation.model import Task, with_series

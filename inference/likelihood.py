@@ -16,9 +16,9 @@ from netc.analysis.display import Block, Printable, figure
 from netc.compiler.model.network import family
 from netc.compiler.model.options import checked
 from netc.formats.data.account import counted, some
-from netc.inference.particles import Particles, particles_of
-from netc.inference.study import Study, particle_count
-from netc.inference.work import State, Turn, Work, new_state, working
+from netc.inference.likelihoods.particles import Particles, particles_of
+from netc.inference.likelihoods.problem import Study, particle_count
+from netc.inference.runner import State, Turn, Work, new_state, working
 from netc.runtime.filtering import Cloud
 from netc.runtime.program import Floats
 from netc.simulation import inputs, measuring, results

@@ -11,7 +11,7 @@ from netc.compiler.model.expression import Call, walk
 from netc.compiler.model.functions import JUMPS
 from netc.compiler.model.network import Network
 from netc.compiler.steps.extensions import Sensitivities
-from netc.inference.timeline import Timeline
+from netc.inference.observations.timeline import Timeline
 from netc.runtime.program import Floats
 from netc.simulation import inputs, underflow, windows
 from netc.simulation.plan import Plan

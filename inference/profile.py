@@ -15,10 +15,10 @@ from netc._errors import AccuracyWarning, SimulationError, UsageError, unknown
 from netc.analysis.display import Block, Printable, figure
 from netc.compiler.model.options import checked
 from netc.inference import by_loss, fitting
-from netc.inference.climbing import Climb, Surface
-from netc.inference.estimates import Fit
-from netc.inference.study import particle_count
-from netc.inference.work import State, Turn, new_state, working
+from netc.inference.likelihoods.problem import particle_count
+from netc.inference.optimisers.iterated_filtering import Climb, Surface
+from netc.inference.results import Fit
+from netc.inference.runner import State, Turn, new_state, working
 from netc.runtime.program import Floats
 from netc.simulation import inputs
 from netc.simulation.progress import ProgressOption

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import netc
 from netc.compiler.model.source import Source
 from netc.formats.reading import read_model
-from netc.inference import work
+from netc.inference import runner as work
 from support import text
 
 TABLE = "time,pop,patient\n0,10,record-4711\n100,14,record-4712\n"

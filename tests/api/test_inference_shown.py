@@ -12,7 +12,7 @@ from matplotlib.path import Path
 from scipy import stats
 
 import netc
-from netc.inference import work
+from netc.inference import runner as work
 from netc.report.figures.labels import apart
 
 # Arrivals at a constant rate are Poisson, so every answer has a closed form.

@@ -9,7 +9,7 @@ import pytest
 
 import netc
 from hidden_markov import CLOSE, CULL, DT, outbreak, queue, queue_data
-from netc.inference import work
+from netc.inference import runner as work
 from support import model
 
 pytestmark = pytest.mark.filterwarnings("ignore::netc.AccuracyWarning")

@@ -11,8 +11,8 @@ import numpy as np
 from netc.compiler.model.laws import Law
 from netc.compiler.steps.variant import Variant
 from netc.compiler.steps.weights import WEIGHT
-from netc.inference import censoring
-from netc.inference.study import Study
+from netc.inference.likelihoods import censoring
+from netc.inference.likelihoods.problem import Study
 from netc.runtime import ensemble, filtering
 from netc.runtime.ensemble import Engine, Progress
 from netc.runtime.filtering import Cloud, Walk

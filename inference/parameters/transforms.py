@@ -13,7 +13,7 @@ from netc._errors import AccuracyWarning, UsageError
 from netc.analysis.ranges import limits, starting_points, typical_sizes
 from netc.compiler.graph import chance
 from netc.compiler.graph.tapes import Function
-from netc.inference.study import Study
+from netc.inference.likelihoods.problem import Study
 from netc.runtime.program import Floats
 from netc.simulation import measuring
 

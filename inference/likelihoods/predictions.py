@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from netc.inference.particles import Particles
-from netc.inference.study import Study
+from netc.inference.likelihoods.particles import Particles
+from netc.inference.likelihoods.problem import Study
 from netc.runtime.program import Floats
 from netc.simulation import inputs, measuring
 

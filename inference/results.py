@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from netc.analysis.display import Block, Printable, figure
-from netc.inference.timeline import Timeline
+from netc.inference.observations.timeline import Timeline
 from netc.runtime.program import Floats
 
 

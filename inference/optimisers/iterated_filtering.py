@@ -13,9 +13,9 @@ from scipy.optimize import minimize
 
 from netc._errors import SimulationError, UsageError
 from netc.inference.likelihood import log_mean
-from netc.inference.particles import particles_of
-from netc.inference.scales import Scales
-from netc.inference.work import State, Turn
+from netc.inference.likelihoods.particles import particles_of
+from netc.inference.parameters.transforms import Scales
+from netc.inference.runner import State, Turn
 from netc.runtime.filtering import Walk
 from netc.runtime.program import Floats
 from netc.simulation import inputs

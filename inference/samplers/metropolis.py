@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netc.inference.climbing import Climb, Surface
 from netc.inference.likelihood import log_mean
-from netc.inference.work import State, Turn
+from netc.inference.optimisers.iterated_filtering import Climb, Surface
+from netc.inference.runner import State, Turn
 from netc.runtime.program import Floats
 
 _CANDIDATES = 30

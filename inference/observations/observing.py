@@ -19,7 +19,7 @@ from netc.formats.data.account import some
 from netc.formats.data.options import Options
 from netc.formats.data.picks import Wanted
 from netc.formats.data.series import Data
-from netc.inference.timeline import Timeline, timeline
+from netc.inference.observations.timeline import Timeline, timeline
 from netc.simulation.inputs import spelled
 from netc.simulation.simulator import Simulator
 

@@ -13,8 +13,8 @@ from netc._errors import DataError, SimulationError, UsageError, unknown
 from netc.compiler.model.laws import LAWS, Law
 from netc.compiler.model.network import Network
 from netc.compiler.model.options import checked
-from netc.inference import censoring
-from netc.inference.observing import DATA_ARGUMENTS, Observed, observed, require_counts
+from netc.inference.likelihoods import censoring
+from netc.inference.observations.observing import DATA_ARGUMENTS, Observed, observed, require_counts
 from netc.runtime.program import Floats, Log
 from netc.simulation import inputs, measuring, running, starts, underflow, windows
 from netc.simulation.model import AnyModel, Task, task_for, with_series

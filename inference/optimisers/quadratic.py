@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from netc.inference.climbing import Surface
-from netc.inference.work import State, Turn
+from netc.inference.optimisers.iterated_filtering import Surface
+from netc.inference.runner import State, Turn
 from netc.runtime.program import Floats
 
 WIDEST = 5.0  # A standard error, in a scale's units, beyond which the data says nothing.

@@ -12,13 +12,13 @@ from netc.analysis.display import Block, Printable, listed
 from netc.compiler.model.network import family
 from netc.compiler.model.options import checked
 from netc.inference import likelihood
-from netc.inference.chains import Chain, Start, Tuning
-from netc.inference.climbing import Surface
-from netc.inference.estimates import Fit
-from netc.inference.predictions import predictions
-from netc.inference.scales import Scales
-from netc.inference.study import Study, free_names, particle_count
-from netc.inference.work import State, Work, new_state, working
+from netc.inference.likelihoods.predictions import predictions
+from netc.inference.likelihoods.problem import Study, free_names, particle_count
+from netc.inference.optimisers.iterated_filtering import Surface
+from netc.inference.parameters.transforms import Scales
+from netc.inference.results import Fit
+from netc.inference.runner import State, Work, new_state, working
+from netc.inference.samplers.metropolis import Chain, Start, Tuning
 from netc.runtime.program import Floats
 from netc.simulation import inputs, results
 from netc.simulation.model import AnyModel, simulator_of

@@ -1,0 +1,1 @@
+"""Log densities of the free values: along the ODE, or by a particle filter."""

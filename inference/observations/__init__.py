@@ -1,0 +1,1 @@
+"""Data on the model's clock."""

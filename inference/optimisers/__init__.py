@@ -1,0 +1,1 @@
+"""The top of a log density, and the intervals around it."""

@@ -1,0 +1,1 @@
+"""The free values: their ranges, their transforms and their priors."""
