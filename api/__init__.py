@@ -39,6 +39,7 @@ if _TYPE_CHECKING:
     from netc.inference.forecast import forecast
     from netc.inference.likelihood import likelihood
     from netc.inference.profile import profile
+    from netc.inference.results import Fit, Likelihood, Posterior, Profile
     from netc.inference.sample import sample
     from netc.report.plot import plot
     from netc.simulation.describe import describe
@@ -51,8 +52,12 @@ __all__ = [
     "DataError",
     "Diagnostic",
     "Error",
+    "Fit",
+    "Likelihood",
     "Model",
     "ModelError",
+    "Posterior",
+    "Profile",
     "SimulationError",
     "UsageError",
     "__version__",
@@ -86,6 +91,7 @@ _HOMES = {
     "netc.inference.forecast": ("forecast",),
     "netc.inference.likelihood": ("likelihood",),
     "netc.inference.sample": ("sample",),
+    "netc.inference.results": ("Fit", "Likelihood", "Posterior", "Profile"),
     "netc.inference.profile": ("profile",),
     "netc.simulation.sweep": ("sweep",),
     "netc.analysis.effective": ("effective_r",),

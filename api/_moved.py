@@ -8,6 +8,13 @@ from types import ModuleType
 # For each former module, the present place of each class. None is for parts of a `Numeric`.
 _PLACES: dict[str, dict[str, str | None]] = {
     "netc._fit": {"Fit": "netc.inference.results"},
+    "netc.inference.estimates": {"Fit": "netc.inference.results"},
+    "netc.inference.posterior": {"Posterior": "netc.inference.results"},
+    "netc.inference.timeline": {"Timeline": "netc.inference.observations.timeline"},
+    "netc.inference.by_loss": {"Question": "netc.inference.stored"},
+    "netc.inference.climbing": {"Surface": "netc.inference.stored"},
+    "netc.inference.scales": {"Scales": "netc.inference.stored"},
+    "netc.inference.study": {"Study": "netc.inference.stored"},
     "netc._resume": {"Ends": "netc.simulation.resume"},
     "netc.compiler.expression": {"Call": "netc.compiler.model.expression"},
     "netc.compiler.network": dict.fromkeys(

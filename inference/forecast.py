@@ -11,17 +11,13 @@ import xarray as xr
 from netc._errors import AccuracyWarning, SimulationError, UsageError, noting, unknown
 from netc.compiler.model.network import family
 from netc.compiler.model.options import checked
-from netc.inference import by_loss, likelihood
-from netc.inference.likelihoods.particles import particles_of
-from netc.inference.likelihoods.problem import Study
-from netc.inference.observations.observing import observing
+from netc.inference.likelihoods.particles import Particles
+from netc.inference.likelihoods.problem import Problem
 from netc.inference.observations.timeline import Timeline
-from netc.inference.profile import Profile
-from netc.inference.results import Fit
-from netc.inference.sample import Posterior
+from netc.inference.results import Fit, Likelihood, Posterior, Profile
 from netc.runtime.program import Floats, Records
 from netc.simulation import changes, inputs, provenance, results, running
-from netc.simulation.model import Task, with_series
+from netc.simulation.model import with_series
 from netc.simulation.plan import Plan
 from netc.simulation.progress import ProgressOption, reporter
 from netc.simulation.simulator import Simulator
@@ -33,47 +29,20 @@ _RUNS = 1000
 class Basis(NamedTuple):
     """What a forecast goes on from."""
 
-    task: Task
-    clock: Timeline
-    options: dict[str, Any]  # Of `simulate`.
-    names: list[str]
-    values: Floats  # By draw and name.
-    study: Study | None = None
-    particles: int = 1
-    observe: Any = None  # Of a fit by a loss.
+    problem: Problem
+    values: Floats  # By draw and free value.
 
 
 def basis_of(found: Any) -> Basis:
     found = found._fit if isinstance(found, Profile) else found
-    if isinstance(found, likelihood.Likelihood):
-        study = found._study
-        return Basis(
-            study.task, study.clock, study.options, [], np.zeros((1, 0)), study, found.particles
-        )
-    if isinstance(found, Posterior):
-        surface = found._surface
-        values = surface.scales.values(found._places.reshape(-1, len(surface.scales.names)))
-    elif isinstance(found, Fit) and found._question is not None:
-        surface, values = found._question, np.array([list(found.params.values())])
-        if isinstance(asked := found._question, by_loss.Question):
-            options = asked.options | {"method": "ode"}
-            return Basis(
-                asked.task, asked.clock, options, asked.names, values, observe=asked.observe
-            )
-    else:
+    if not isinstance(found, Likelihood | Fit | Posterior) or found.recipe is None:
         raise UsageError(
             f"forecast takes a result of likelihood, fit, profile or sample, not {found!r:.60}"
         )
-    study = surface.scales.study
-    return Basis(
-        study.task,
-        study.clock,
-        study.options,
-        surface.scales.names,
-        values,
-        study,
-        surface.particles,
-    )
+    if isinstance(found, Posterior):
+        return Basis(Problem(found.recipe), found._draws)
+    values = list(found.params.values()) if isinstance(found, Fit) else []
+    return Basis(Problem(found.recipe), np.array([values]))
 
 
 def forecast(
@@ -102,14 +71,14 @@ def forecast(
         record: By default the states, the observables and the measurements.
     """
     basis = basis_of(found)
-    clock, network = basis.clock, basis.task.simulator.network
+    clock, network = basis.problem.clock, basis.problem.task.simulator.network
     end = float(np.nanmax(clock.closes[:, clock.trains]))
     with noting() as notes:
         wanted = _times(clock, times, end)
-    task = replace(basis.task, model=with_series(basis.task.model, series))
+    task = replace(basis.problem.task, model=with_series(basis.problem.task.model, series))
     measured = list(dict.fromkeys(map(family, network.measured)))
     options = {
-        **basis.options,
+        **basis.problem.recipe.options,
         "runs": checked("runs", _RUNS if runs is None else runs),
         "seed": seed,
     }
@@ -202,26 +171,26 @@ def _ends(basis: Basis, plan: Plan, report: Any) -> tuple[Floats, Records]:
     count = min(plan.runs, len(basis.values), _MOST_FILTERS if is_filtered else plan.runs)
     draws = basis.values[generator.choice(len(basis.values), count, replace=False)]
     owners = np.arange(plan.runs) % count
-    if basis.study is None or not is_filtered:
-        past = np.unique([basis.clock.start, plan.times[0]])
-        solved = basis.task.simulator.plan(past, record=(), **basis.options)
+    if not is_filtered:
+        past = np.unique([basis.problem.clock.start, plan.times[0]])
+        solved = basis.problem.task.simulator.plan(past, record=(), **basis.problem.recipe.options)
         solved = replace(
             solved, overrides=_overrides(basis, solved, draws), runs=count, keeps_records=True
         )
-        outcome = basis.task.simulator.run(solved)
+        outcome = basis.problem.task.simulator.run(solved)
         assert outcome.records is not None
         assert outcome.queues is not None
         return draws[owners], Records(outcome.records, outcome.queues).of(owners)
-    parts = []
+    parts, engine = [], Particles(basis.problem, basis.problem.grid)
     for number, values in enumerate(draws):
         own = int((owners == number).sum())
         for attempt in range(4):  # A filter that dies out gets more particles.
-            size = max(basis.particles, own, 256) * 4**attempt
+            size = max(basis.problem.recipe.particles, own, 256) * 4**attempt
             overrides, seed = (
-                basis.study.overrides(basis.names, values),
+                basis.problem.overrides(values),
                 int(generator.integers(2**63)),
             )
-            if ends := particles_of(basis.study).run(overrides, size, seed, keeps_ends=True).ends:
+            if ends := engine.run(overrides, size, seed, keeps_ends=True).ends:
                 break
         else:
             raise SimulationError(
@@ -235,9 +204,13 @@ def _ends(basis: Basis, plan: Plan, report: Any) -> tuple[Floats, Records]:
 
 def _overrides(basis: Basis, plan: Plan, values: Floats) -> inputs.Overrides:
     """The point stays at the start of the data, where its initial values were worked out."""
-    network, shared, per_run = basis.task.simulator.network, plan.overrides.shared.copy(), {}
-    shared[-1] = basis.clock.start
-    for name, column in zip(basis.names, values.T, strict=True):
+    network, shared, per_run = (
+        basis.problem.task.simulator.network,
+        plan.overrides.shared.copy(),
+        {},
+    )
+    shared[-1] = basis.problem.clock.start
+    for name, column in zip(basis.problem.free.names, values.T, strict=True):
         kind = "state" if name in network.state_index else "parameter"
         (place,) = inputs.places(network, kind, name)
         if len(basis.values) > 1:
@@ -299,13 +272,9 @@ def _require_effect(simulator: Simulator, old: inputs.Overrides, changed: set[in
 
 def _observed(basis: Basis) -> dict[str, tuple[Floats, Floats]]:
     """For a figure: the data's values at the model's times, by the output that they measure."""
-    data = basis.clock.data.series
-    outputs = (
-        basis.study.measurements
-        if basis.study
-        else observing(basis.task.simulator, basis.clock.data, basis.observe)[1]
-    )
+    data = basis.problem.clock.data.series
+    outputs = basis.problem.outputs
     return {
         name: (times.copy(), one.values.copy())
-        for name, times, one in zip(outputs, basis.clock.closes, data.values(), strict=True)
+        for name, times, one in zip(outputs, basis.problem.clock.closes, data.values(), strict=True)
     }

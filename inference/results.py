@@ -1,6 +1,7 @@
-"""The result of `netc.fit`."""
+"""The results of inference. Each is plain data, with a `recipe` that poses its problem again."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 
@@ -9,33 +10,87 @@ import pandas as pd
 import xarray as xr
 
 from netc.analysis.display import Block, Printable, figure
+from netc.formats.data.account import counted
+from netc.inference import stored
+from netc.inference.likelihoods.predictions import predictions
+from netc.inference.likelihoods.problem import Problem
 from netc.inference.observations.timeline import Timeline
+from netc.inference.recipe import Recipe
 from netc.runtime.program import Floats
 
+_PREDICTING = 100  # The draws behind a figure's bands.
 
-class Fit(Printable):
+
+class Result(Printable):
+    cautions: tuple[str, ...] = ()  # Those of the notes that were warnings.
+
+    def __init__(self, **members: Any) -> None:
+        vars(self).update(members)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(stored.migrated(state))
+
+
+class Likelihood(Result):
+    """The result of `netc.likelihood`. Its times are the model's.
+
+    Attributes:
+        value: The logarithm of the replicates' mean likelihood.
+        error: Its standard error.
+        replicates: Each filter's log likelihood.
+        conditional: By time, the log likelihood of its data given the earlier. They sum to `value`.
+        ess: By time, the effective number of particles.
+        states: By time, the mean of each state given the data so far.
+        paths: If they were asked for, the last particles' whole paths.
+        notes: What was read, and every warning.
+    """
+
+    recipe: Recipe
+    particles: int
+    seed: int
+    value: float
+    error: float
+    replicates: Floats
+    conditional: xr.DataArray
+    ess: xr.DataArray
+    states: xr.Dataset
+    paths: xr.Dataset | None = None
+
+    def _blocks(self) -> list[Block]:
+        how = self.recipe.description
+        if self.recipe.is_exact:
+            return [f"The log likelihood is {self.value:.8g}, exactly, by {how}."]
+        filters = f"{counted(len(self.replicates), 'filter')} of {self.particles:,} particles"
+        return [
+            f"The log likelihood is {self.value:.2f} ± {self.error:.2g}, by {how}, from {filters}. "
+            f"The least effective size is {figure(round(float(self.ess.min()), 1))}."
+        ]
+
+
+class Fit(Result):
     """The result of `netc.fit`.
 
     Attributes:
         params: The estimate of each free parameter and initial value.
         intervals: Its confidence interval.
+        rivals: Each other optimum that is nearly as good, with its `log_likelihood`.
         metrics: `rmse`, `mape` (in percent), `r2` and `n`, for each series and period.
         prediction, data: Each series at the data's times. The coordinate `period` is "train",
             "validate" or "unused". An interval such as `<500` is NaN there.
         dispersion: Under the negative binomial, each series' k in variance = mean + mean² / k.
         log_likelihood, aic: At the estimate. A filter's has the standard `error`.
-        starts, traces: Under measurements, where each start ended, and its iterations of filtering.
+        starts, traces: Where each start ended, and its iterations of filtering.
         notes: What was read and left out, how the times were placed, and every warning.
     """
 
     # A stored result may lack these.
+    recipe: Recipe | None = None
     log_likelihood = aic = np.nan
     error = 0.0
+    rivals: tuple[dict[str, float], ...] = ()
     starts: pd.DataFrame | None = None
     traces: xr.Dataset | None = None
     _ends: Mapping[str, tuple[Floats, Floats]] = MappingProxyType({})  # Of intervals in the data.
-    _bands: Mapping[str, Floats] = MappingProxyType({})  # By series: quantiles of new data, by row.
-    _question: Any = None  # What `profile` and `forecast` ask again.
 
     def __init__(
         self,
@@ -70,6 +125,13 @@ class Fit(Printable):
         index = pd.MultiIndex.from_tuples(list(rows), names=["series", "period"])
         self.metrics = pd.DataFrame(list(rows.values()), index).sort_index()
 
+    @cached_property
+    def _bands(self) -> Mapping[str, Floats]:
+        """For a figure, by series: quantiles of new data, by row."""
+        if self.recipe is None or self.recipe.loss:
+            return {}
+        return predictions(Problem(self.recipe), np.array([[*self.params.values()]]), 0)[1]
+
     def _blocks(self) -> list[Block]:
         estimates = [
             [name, figure(value), *map(figure, self.intervals[name])]
@@ -91,6 +153,79 @@ class Fit(Printable):
             [["series", "period", "RMSE", "MAPE %", "R²", "n"], *scores],
             *([] if np.isnan(self.log_likelihood) else [likelihood]),
         ]
+
+
+class Profile(Result):
+    """The result of `netc.profile`.
+
+    Attributes:
+        values, log_likelihood: The values of the name, and the best log likelihood with each.
+        smooth: That without a filter's noise.
+        interval: Where that is within `drop` of its top. An end that it never reaches is the bound.
+    """
+
+    name: str
+    level: float
+    drop: float
+    interval: tuple[float, float]
+    values: Floats
+    log_likelihood: Floats
+    smooth: Floats
+    _fit: Fit
+    _top: float  # What `drop` is measured from.
+    _curve: tuple[Floats, Floats]  # For a figure: `smooth` between the values too.
+
+    def _blocks(self) -> list[Block]:
+        row = [self.name, *map(figure, (self._fit.params[self.name], *self.interval))]
+        return [[["", "estimate", f"{self.level:.0%} from", "to"], row]]
+
+
+class Posterior(Result):
+    """The result of `netc.sample`.
+
+    Attributes:
+        posterior: Each free name over `chain` and `draw`, without the warm-up.
+        summary: By name: `mean`, `sd`, quantiles, `ess_bulk`, `ess_tail` and `r_hat`.
+        log_likelihood: Of each draw. A filter's is the estimate that the chain held.
+        acceptance: The share of each chain's proposals that it took.
+        particles: Of each filter, or None for the ODE.
+        notes: What was read and chosen, and every warning.
+    """
+
+    recipe: Recipe
+    seed: int
+    particles: int | None
+    posterior: xr.Dataset
+    summary: pd.DataFrame
+    log_likelihood: xr.DataArray
+    acceptance: Floats
+    _values: dict[str, Floats]  # By element, chain and draw.
+
+    @property
+    def _draws(self) -> Floats:
+        """By draw and free value."""
+        return np.array([values.ravel() for values in self._values.values()]).T
+
+    def _as_fit(self) -> Fit:
+        """For a figure: what evenly spaced draws predict for the data."""
+        draws = self._draws[:: -(-len(self._draws) // _PREDICTING)]
+        means, bands = predictions(Problem(self.recipe), draws, self.seed)
+        estimates = self.summary[["50%", "5%", "95%"]].to_numpy().T
+        fit = Fit(list(self._values), estimates, 0.9, self.recipe.clock, means, np.nan)
+        fit._bands = bands
+        return fit
+
+    def _blocks(self) -> list[Block]:
+        rows = [
+            [
+                str(name),
+                *(f"{x:.4g}" for x in row[:5]),
+                *(f"{x:.0f}" for x in row[5:7]),
+                f"{row[7]:.3f}",
+            ]
+            for name, row in zip(self.summary.index, self.summary.to_numpy(), strict=True)
+        ]
+        return [[["", *self.summary.columns], *rows]]
 
 
 def _metrics(observed: Floats, predicted: Floats) -> dict[str, float]:

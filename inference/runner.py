@@ -6,6 +6,8 @@ its result does not depend on how the rounds fall, or on where they run.
 
 import copy
 import json
+import math
+import re
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
@@ -31,7 +33,7 @@ _SAVE_SECONDS = 5.0
 _FORMAT = 1
 
 
-class Turn(NamedTuple):
+class Context(NamedTuple):
     """What a step may use."""
 
     random: np.random.Generator
@@ -42,7 +44,7 @@ class Turn(NamedTuple):
         return int(self.random.integers(2**63))
 
 
-Step = Callable[[State, Turn], None]
+Step = Callable[[State, Context], None]
 
 
 class _Stopped(Exception):
@@ -65,13 +67,13 @@ def _round(
     random, end = np.random.default_rng(0), time.monotonic() + seconds
     random.bit_generator.state = state["random"]
     while state["done"] < 1:
-        step(state, Turn(random, threads, poll))
+        step(state, Context(random, threads, poll))
         if time.monotonic() > end:
             break
     return state | {"random": random.bit_generator.state}
 
 
-class Work:
+class Runner:
     def __init__(
         self, report: Progress, executor: Any, checkpoint: Any, identity: str, threads: int | None
     ) -> None:
@@ -91,7 +93,9 @@ class Work:
 
         Steps that spend their time in native code run side by side, if there are enough of them.
         """
-        if self.is_interrupted:  # These states rest on unfinished work, so they are not saved.
+        if (
+            self.is_interrupted or not states
+        ):  # These states rest on unfinished work, so they are not saved.
             return states
         states = self._stages.setdefault(stage, states)
         cores = self._threads or core_count()
@@ -119,9 +123,9 @@ class Work:
         self._done += share
         return states
 
-    def aside(self) -> "Work":
+    def aside(self) -> "Runner":
         """For the little that a result still needs after Ctrl-C. It is neither shown nor saved."""
-        return Work(lambda done: None, None, None, "", self._threads)
+        return Runner(lambda done: None, None, None, "", self._threads)
 
     def _share_out(
         self, step: Step, states: list[State], cores: int, note: Callable[[], None]
@@ -160,7 +164,7 @@ class Work:
             return {}
         try:
             stored = json.loads(path.read_bytes(), object_hook=_decoded)
-            if (stored["netc checkpoint"], stored["identity"]) == (_FORMAT, self._identity):
+            if stored["netc checkpoint"] == _FORMAT and _agree(stored["identity"], self._identity):
                 return dict(stored["stages"])
             reason = "is of other work: another model, data, seed or arguments"
         except (OSError, ValueError, KeyError, TypeError):
@@ -179,6 +183,22 @@ class Work:
         self._saved = time.monotonic()
 
 
+def is_of(checkpoint: Any, identity: str) -> bool:
+    """Whether there is such a file, and it holds this work."""
+    try:
+        return bool(checkpoint and Runner(lambda done: None, None, checkpoint, identity, 1)._stages)
+    except UsageError:
+        return False
+
+
+def _agree(stored: str, identity: str) -> bool:
+    """An identity may hold estimates, whose last digits differ between machines and releases."""
+    parts = [re.split(r"(\d+\.\d+(?:e[-+]\d+)?)", text) for text in (stored, identity)]
+    numbers = zip(parts[0][1::2], parts[1][1::2], strict=False)
+    are_close = all(math.isclose(float(a), float(b), rel_tol=1e-5) for a, b in numbers)
+    return parts[0][::2] == parts[1][::2] and are_close
+
+
 def _encoded(value: Any) -> Any:
     return {"array": value.tolist()} if isinstance(value, np.ndarray) else value.item()
 
@@ -188,13 +208,13 @@ def _decoded(entries: dict[str, Any]) -> Any:
 
 
 @contextmanager
-def working(
+def running(
     label: str,
     progress: ProgressOption,
     executor: Any,
     checkpoint: Any,
     identity: str,
     threads: int | None,
-) -> Iterator[Work]:
+) -> Iterator[Runner]:
     with reporter(progress, label) as report:
-        yield Work(report, executor, checkpoint, identity, threads)
+        yield Runner(report, executor, checkpoint, identity, threads)

@@ -14,10 +14,11 @@ _SHARE_OF_RUNS = 0.05
 _SHARE_OF_DIFFERING_RUNS = 0.01  # One set of values among many is still a result.
 
 
-def warn(network: Network, plan: Plan, log: Log) -> None:
+def of_runs(network: Network, plan: Plan, log: Log) -> list[str]:
+    rests_on_rows = plan.variant.method.is_stochastic and plan.variant.noise != "environmental"
+    of_table = described(network, network.doubts) if rests_on_rows and network.doubts else ""
     of_counts = _scarcity(network, plan, log) or _fickleness(plan, log)
-    for doubt in filter(None, (of_counts, _haste(plan, log))):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=4)
+    return list(filter(None, (of_table, of_counts, _haste(plan, log))))
 
 
 def _are_many(runs: int, plan: Plan, log: Log) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from netc._errors import AccuracyWarning
 from netc.runtime._core import LANES
 from netc.runtime.ensemble import Progress
 from netc.runtime.program import Log, Outcome
@@ -137,6 +139,5 @@ def summarize(
 
 def caution(simulator: Simulator, plan: Plan, log: Log) -> None:
     """Gives the warnings that some runs call for."""
-    if plan.variant.method.is_stochastic and plan.variant.noise != "environmental":
-        doubts.warn_of_table(simulator.network)
-    doubts.warn(simulator.network, plan, log)
+    for doubt in doubts.of_runs(simulator.network, plan, log):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=3)

@@ -10,7 +10,7 @@ from netc.simulation import measuring
 _UNDERFLOW = -690.0  # The logarithm of a chance near the smallest float.
 
 
-def normal(low: Floats, high: Floats, mean: Floats, sd: Floats) -> Floats:
+def _normal(low: Floats, high: Floats, mean: Floats, sd: Floats) -> Floats:
     """The logarithm of the chance, accurate far into either tail."""
     a, b = (low - mean) / sd, (high - mean) / sd
     is_above = a > -b
@@ -19,22 +19,26 @@ def normal(low: Floats, high: Floats, mean: Floats, sd: Floats) -> Floats:
     return found
 
 
-def of_law(law: Law, low: float, high: float, arguments: Floats) -> Floats:
+def of_law(law: Law, low: Floats | float, high: Floats | float, arguments: Floats) -> Floats:
     """For each column of a law's arguments."""
+    low, high = (np.broadcast_to(end, arguments.shape[1:]) for end in (low, high))
+    if law.name == "normal" and (arguments[1] > 0).all():
+        with np.errstate(all="ignore"):
+            return _normal(low, high, *arguments)
     from scipy import stats
 
     if law.counts:
-        low, high = np.ceil(max(low, 0)), np.floor(high)
+        low, high = np.ceil(np.maximum(low, 0)), np.floor(high)
     with np.errstate(all="ignore"):
         if law.name in ("poisson", "negative_binomial"):
             mean = np.maximum(arguments[0], 1e-300)
             # Beyond this size SciPy loses its digits, and the law is Poisson's.
             size = np.minimum(arguments[1], 1e9 * (1 + mean)) if arguments[1:].size else None
-            found = np.where(arguments[0] > -1e-9, counts(low, high, mean, size), np.nan)
+            found = np.where(arguments[0] > -1e-9, _counts(low, high, mean, size), np.nan)
             is_lost = found < _UNDERFLOW
         else:
             # Counts go from just below the first, which for 0 is all that lies below.
-            below = (low - 1 if low else -np.inf) if law.counts else low
+            below = np.where(low, low - 1, -np.inf) if law.counts else low
             frozen = law.in_scipy(stats, *arguments)
             is_above = frozen.cdf(below) > 0.5
             near = np.where(is_above, frozen.logsf(below), frozen.logcdf(high))
@@ -42,11 +46,11 @@ def of_law(law: Law, low: float, high: float, arguments: Floats) -> Floats:
             found = np.where(near == -np.inf, near, near + np.log1p(-np.exp(far - near)))
             is_lost = found == -np.inf
         if is_lost.any():
-            found[is_lost] = _far_out(law, low, high, arguments[:, is_lost])
+            found[is_lost] = _far_out(law, low[is_lost], high[is_lost], arguments[:, is_lost])
     return found
 
 
-def _far_out(law: Law, low: float, high: float, arguments: Floats) -> Floats:
+def _far_out(law: Law, low: Floats, high: Floats, arguments: Floats) -> Floats:
     """Where the chance underflows, the density falls geometrically from the nearer end."""
     is_above = measuring.apply(law.name, "mean", 0, arguments) < low
     end = np.where(is_above, low, high)
@@ -62,7 +66,7 @@ def _far_out(law: Law, low: float, high: float, arguments: Floats) -> Floats:
     return np.where(np.isfinite(fall + found), found, -np.inf)
 
 
-def counts(low: Floats | float, high: Floats | float, mean: Floats, size: Floats | None) -> Floats:
+def _counts(low: Floats, high: Floats, mean: Floats, size: Floats | None) -> Floats:
     """For the Poisson law, or with `size` the negative binomial."""
     from scipy import stats
 

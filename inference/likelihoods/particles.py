@@ -1,4 +1,4 @@
-"""The particle filter of a study."""
+"""The particle filter of a problem."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from netc.compiler.model.laws import Law
 from netc.compiler.steps.variant import Variant
 from netc.compiler.steps.weights import WEIGHT
 from netc.inference.likelihoods import censoring
-from netc.inference.likelihoods.problem import Study
+from netc.inference.likelihoods.problem import Problem
 from netc.runtime import ensemble, filtering
 from netc.runtime.ensemble import Engine, Progress
 from netc.runtime.filtering import Cloud, Walk
@@ -31,17 +31,17 @@ class Channel(NamedTuple):
 
 
 class Particles:
-    def __init__(self, study: Study, grid: Floats) -> None:
-        self.study, self.grid = study, grid
+    def __init__(self, problem: Problem, grid: Floats) -> None:
+        self.problem, self.grid = problem, grid
         self._timetables: dict[bytes, Floats] = {}
 
     @cached_property
     def channels(self) -> list[Channel]:
         found: dict[tuple[int, int], Channel] = {}
-        for series, closes in enumerate(self.study.clock.closes):
+        for series, closes in enumerate(self.problem.clock.closes):
             seen = Counter[float]()
             for row in np.flatnonzero(closes <= self.grid[-1]).tolist():
-                new = Channel(series, self.study.laws[series], [], [])
+                new = Channel(series, self.problem.laws[series], [], [])
                 channel = found.setdefault((series, seen[closes[row]]), new)
                 channel.rows.append(row)
                 channel.times.append(int(np.searchsorted(self.grid, closes[row])))
@@ -53,21 +53,21 @@ class Particles:
         """The low and the high end of each value, by time and channel."""
         ends = np.full((2, len(self.grid), len(self.channels)), np.nan)
         for index, (series, _, rows, times) in enumerate(self.channels):
-            ends[:, times, index] = self.study.ends[:, series, rows]
+            ends[:, times, index] = self.problem.ends[:, series, rows]
         return ends
 
     @cached_property
     def _data(self) -> Floats:
         low, high = self.ends
-        opens = [np.isin(self.grid, self.study.clock.opens[c.series]) for c in self.channels]
+        opens = [np.isin(self.grid, self.problem.clock.opens[c.series]) for c in self.channels]
         return np.ascontiguousarray(
             np.hstack([np.where(low == high, low, np.nan), np.transpose(opens)])
         )
 
     @cached_property
     def _plan(self) -> Plan:
-        plan, names = self.study.plan, self.study.measurements
-        self.study.network.require_series(self.grid[0], self.grid[-1])
+        plan, names = self.problem.plan, self.problem.outputs
+        self.problem.network.require_series(self.grid[0], self.grid[-1])
         weighed = tuple(names[channel.series] for channel in self.channels)
         return replace(plan, times=self.grid, variant=plan.variant._replace(weighed=weighed))
 
@@ -83,7 +83,7 @@ class Particles:
             outputs[0] += censoring.of_law(law, low[index], high[index], arguments)
 
     def _engine(self, plan: Plan, variant: Variant, states: Sequence[str]) -> Engine:
-        engine = self.study.simulator.engine(plan, variant)
+        engine = self.problem.simulator.engine(plan, variant)
         laws = enumerate(channel.law for channel in self.channels)
         names = [
             WEIGHT,
@@ -96,7 +96,7 @@ class Particles:
     @cached_property
     def _timing(self) -> list[int] | None:
         """The parameters that time the steps and events, if nothing else does."""
-        network = self.study.network
+        network = self.problem.network
         is_timed = (
             e.start is not None and e.assignments and e.priority is None for e in network.events
         )
@@ -105,7 +105,7 @@ class Particles:
         times = (
             part for e in network.events for part in (e.start, e.period, e.end) if part is not None
         )
-        program = self.study.simulator.assembly(self._plan.variant).program
+        program = self.problem.simulator.assembly(self._plan.variant).program
         index, needed = network.parameter_index, network.needed_by(times)
         timing = {*program.switch_parameters, *(index[name] for name in needed if name in index)}
         return sorted(timing & {*index.values()})
@@ -138,7 +138,7 @@ class Particles:
     ) -> Cloud:
         """With `averages`, of the states. `kept` says what else `filtering.run` is to keep."""
         plan = replace(self._plan, overrides=overrides, runs=count, seed=seed)
-        network, method = self.study.network, plan.variant.method
+        network, method = self.problem.network, plan.variant.method
         states = list(network.state_index) if averages else []
         times = len(self.grid) if kept.get("keeps_paths") else 1
         limits.refuse_cloud(count * (60 + len(network.states) * (3 + 2 * times)))
@@ -150,7 +150,7 @@ class Particles:
             filtering.Observations(
                 self._data, (low < high).any(axis=1).astype(np.int32), self._add_intervals
             ),
-            threads or self.study.threads or ensemble.core_count(),
+            threads or self.problem.threads or ensemble.core_count(),
             progress,
             leaping=self._engine(plan, leaps, states) if method.partner else None,
             in_lockstep=self._timetable(engine, overrides),
@@ -158,11 +158,3 @@ class Particles:
             walk=walk,
             **kept,
         )
-
-
-def particles_of(study: Study) -> Particles:
-    """Its filter up to the last time that is fitted, which is set up once."""
-    if "_particles" not in vars(study):
-        vars(study)["_particles"] = Particles(study, study.grid)
-    found: Particles = vars(study)["_particles"]
-    return found

@@ -39,7 +39,7 @@ def profiles(figure: Figure, found: Sequence[Any]) -> None:
 def filtering(figure: Figure, found: Any, names: Sequence[str]) -> None:
     """The conditional log likelihood, a filter's effective size, and the states."""
     clock = "date" if "date" in found.conditional.coords else "time"
-    times, is_filter = found.conditional[clock].values, not found._study.is_exact
+    times, is_filter = found.conditional[clock].values, not found.recipe.is_exact
     grid = panels.grid(figure, 1 + is_filter + len(names), len(times))
     size, keys = panels.dot_size(times), dict[str, Any]()
     dots: dict[str, Any] = {"marker": "o", "ms": 0.8 * size, "lw": 0.6, "color": "black"}

@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 import netc
-from netc.inference.predictor import Predictor
 from support import model
 
 # BMJ 1978, 1:587.

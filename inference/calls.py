@@ -1,0 +1,71 @@
+"""What the public calls share: the check of their arguments, their seed, and their one warning."""
+
+import inspect
+import secrets
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+from netc._errors import AccuracyWarning, UsageError, unknown
+from netc.compiler.model.options import checked
+from netc.inference.likelihoods.problem import Problem
+from netc.inference.results import Result
+from netc.inference.runner import Runner
+from netc.simulation.inputs import Seed
+
+Arguments = ParamSpec("Arguments")
+Found = TypeVar("Found")
+
+INTERRUPTED = "The work was interrupted, and this is what it had."
+
+
+def public(call: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
+    """It refuses an unknown argument, and gives a result's cautions as one warning."""
+    known = list(inspect.signature(call).parameters)
+
+    @wraps(call)
+    def wrapped(*arguments: Arguments.args, **named: Arguments.kwargs) -> Found:
+        for name in named.keys() - known:
+            raise unknown("argument", name, known)
+        found = call(*arguments, **named)
+        if cautions := getattr(found, "cautions", ()):
+            warnings.warn(" ".join(cautions), AccuracyWarning, stacklevel=2)
+        return found
+
+    return wrapped
+
+
+def refuse_under_ode(is_exact: bool, given: Mapping[str, Any], *names: str) -> None:
+    for name in names if is_exact else ():
+        if given[name] is not None and given[name] is not False:
+            raise UsageError(
+                f"{name} is for a particle filter, and the ODE's likelihood needs none. Leave it "
+                "out, or name a stochastic method, which needs a 'measurements' section."
+            )
+
+
+def counted(name: str, value: int | None, usual: int) -> int:
+    count: int = usual if value is None else checked(name, value)
+    return count
+
+
+def checked_level(level: float) -> float:
+    if not checked("level", level) < 1:
+        raise UsageError(f"level is a share such as 0.95, not {level}")
+    return level
+
+
+def chosen_seed(problem: Problem, seed: Seed | None, checkpoint: Any) -> int:
+    """Without one, work that is to go on from a checkpoint takes 0, and any other draws one."""
+    given = problem.network.defaults.get("seed") if seed is None else seed
+    return int(
+        checked("seed", given) if given is not None else 0 if checkpoint else secrets.randbits(63)
+    )
+
+
+def conclude(
+    found: Result, runner: Runner, remarks: Sequence[str], cautions: Sequence[str]
+) -> None:
+    found.cautions = tuple(dict.fromkeys([*[INTERRUPTED] * runner.is_interrupted, *cautions]))
+    found.notes = (*remarks, *found.cautions)

@@ -1,0 +1,193 @@
+"""The likelihood at one set of values, with its terms, the filtered states, and what went wrong."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from netc.analysis.display import figure
+from netc.compiler.model.network import family
+from netc.formats.data.account import counted, some
+from netc.inference.likelihoods.filter import FilterLikelihood, log_mean
+from netc.inference.likelihoods.ode import OdeLikelihood
+from netc.inference.likelihoods.particles import Particles
+from netc.inference.likelihoods.problem import Problem
+from netc.inference.results import Likelihood
+from netc.inference.runner import Context, Runner, State, new_state
+from netc.runtime.filtering import Cloud
+from netc.runtime.program import Floats
+from netc.simulation import measuring, results
+
+_COLLAPSED = 3  # Effective particles.
+
+
+def likelihood_of(problem: Problem) -> OdeLikelihood | FilterLikelihood:
+    return OdeLikelihood(problem) if problem.is_exact else FilterLikelihood(problem)
+
+
+def evaluate(
+    problem: Problem, values: Floats, replicates: int, seed: int, runner: Runner, share: float = 1
+) -> tuple[Likelihood, list[str]]:
+    """And its cautions. On Ctrl-C it has the replicates that are done, and raises if none is."""
+    likelihood = likelihood_of(problem)
+    if isinstance(likelihood, OdeLikelihood):
+        state = _exactly(likelihood, values)
+        return _result(problem, seed, [state]), [
+            *likelihood.cautions,
+            *filter(None, [state["end"]]),
+        ]
+    states = [new_state(seed, 0, n) for n in range(replicates)]
+    states = runner.run("likelihood", partial(_filter, likelihood, values), states, share)
+    if not (states := [state for state in states if state["done"]]):
+        raise KeyboardInterrupt
+    found = _result(problem, seed, states)
+    return found, _cautions(found, states)
+
+
+def _result(problem: Problem, seed: int, found: Sequence[State]) -> Likelihood:
+    conditional, sizes, means = (
+        np.array([s[key] for s in found]) for key in ("logs", "ess", "means")
+    )
+    replicates, running = conditional.sum(axis=1), log_mean(conditional.cumsum(axis=1))
+    with np.errstate(invalid="ignore"):
+        steps = np.diff(running, prepend=0.0)
+        counts = (~np.isnan(means)).sum(axis=0)
+        mean = np.nansum(means, axis=0) / np.where(counts, counts, np.nan)
+    is_shown, particles = np.isin(problem.grid, problem.clock.closes), problem.recipe.particles
+    axes = problem.clock.coordinates(problem.grid[is_shown])
+    steps = np.where(np.isnan(steps), 0.0, steps)
+    states = labelled_states(problem, mean.T[:, is_shown], {"time": axes["time"]})
+    return Likelihood(
+        recipe=problem.recipe,
+        particles=particles,
+        seed=seed,
+        value=float(running[-1]),
+        error=0.0 if problem.is_exact else _error(replicates, sizes[0], particles),
+        replicates=replicates,
+        conditional=xr.DataArray(steps[is_shown], axes, "time", "conditional"),
+        ess=xr.DataArray(sizes.mean(axis=0)[is_shown], axes, "time", "ess"),
+        states=states.assign_coords(axes),
+    )
+
+
+def _error(logs: Floats, sizes: Floats, particles: int) -> float:
+    """By the jackknife. For one filter, from the weights alone, which gives too little."""
+    if len(logs) == 1:
+        is_finite = np.isfinite(logs[0])
+        return float(np.sqrt(np.sum((1 / sizes - 1 / particles).clip(0)))) if is_finite else np.inf
+    without = np.array([log_mean(np.delete(logs, index)) for index in range(len(logs))])
+    return float(np.sqrt(len(logs) - 1) * without.std()) if np.isfinite(without).all() else np.inf
+
+
+def labelled_states(problem: Problem, values: Floats, axes: Mapping[str, Any]) -> xr.Dataset:
+    """In the model's units. `values` has the states first."""
+    network, values = problem.network, values.copy()
+    if problem.plan.variant.is_sized and problem.plan.size:
+        values[network.moved] /= problem.plan.size
+    return results.labelled(
+        network, list(dict.fromkeys(map(family, network.state_index))), values, axes
+    )
+
+
+def _filter(likelihood: FilterLikelihood, values: Floats, state: State, context: Context) -> None:
+    cloud = likelihood.cloud(values, context, averages=True)
+    state |= {"logs": cloud.conditional, "ess": cloud.effective_sizes, "means": cloud.means}
+    state |= {"lost": float(cloud.lost.sum()), "cause": cloud.failure}
+    state |= {"end": _end(likelihood.engine, cloud), "done": 1}
+
+
+def _end(engine: Particles, cloud: Cloud) -> str:
+    """If every particle had the weight 0 at some time: when, and why."""
+    time = cloud.reached
+    if time == len(engine.grid):
+        return ""
+    where = f"At t = {engine.grid[time]:.8g}"
+    if cloud.lost[time] == len(cloud.parents) and cloud.failure:
+        return f"{where}, every particle has failed. For one, {cloud.failure}"
+    predictions = [
+        _prediction(
+            engine.problem,
+            channel.series,
+            channel.rows[channel.times.index(time)],
+            engine.arguments(cloud.outputs, index),
+        )
+        for index, channel in enumerate(engine.channels)
+        if not np.isnan(engine.ends[0, time, index])
+    ]
+    return f"{where}, no particle can give the data: {'; '.join(predictions)}."
+
+
+def _prediction(problem: Problem, series: int, row: int, arguments: Floats) -> str:
+    law, (low, high) = problem.laws[series], problem.ends[:, series, row]
+    name, times = list(problem.clock.data.series)[series], problem.clock.data.times
+    value = figure(low) if low == high else f"from {figure(low)} to {figure(high)}"
+    spans = (dict.fromkeys(map(figure, (part.min(), part.max()))) for part in arguments)
+    given = ", ".join(
+        f"{word} {' to '.join(span)}" for word, span in zip(law.arguments, spans, strict=True)
+    )
+    is_invalid = np.isnan(measuring.apply(law.name, "mean", 0, arguments)).all()
+    return (
+        f"'{name}' is {value} at {times.label(row)}, and the model predicts {law.name} with {given}"
+        + (
+            f", which is no distribution. {measuring.advice(law.name)}".rstrip(" .")
+            if is_invalid
+            else ""
+        )
+    )
+
+
+def _exactly(likelihood: OdeLikelihood, values: Floats) -> State:
+    problem, solved = likelihood.problem, likelihood.solutions(values)
+    conditional = np.zeros(len(problem.grid))
+    for one, own, closes in zip(likelihood.series, solved, problem.clock.closes, strict=True):
+        times = np.searchsorted(problem.grid, closes[one.rows])
+        np.add.at(conditional, times, one.log_densities(one.picked(own[:, 0])))
+    states = tuple(problem.network.state_index)
+    plan = replace(problem.plan, overrides=problem.overrides(values), record=states)
+    means = problem.simulator.run(plan).values[:, 0].T
+    end = impossibility(likelihood, values) if conditional.min() == -np.inf else ""
+    return {"logs": conditional, "ess": np.ones(len(conditional)), "means": means, "end": end}
+
+
+def impossibility(likelihood: OdeLikelihood, values: Floats) -> str:
+    """The first value that the ODE cannot give. If the model fails, this raises its own error."""
+    problem, solved = likelihood.problem, likelihood.solutions(values)
+    lost = [
+        (row, series)
+        for series, one in enumerate([] if likelihood.loss else likelihood.series)
+        for row in one.rows[one.log_densities(one.picked(solved[series][:, 0])) == -np.inf][:1]
+    ]
+    if not lost:
+        return "The model's outputs or their slopes are not finite."
+    row, series = min(lost)
+    predicted = _prediction(problem, series, row, solved[series][..., row])
+    return f"The ODE cannot give the data: {predicted}."
+
+
+def _cautions(found: Likelihood, states: Sequence[State]) -> list[str]:
+    ends = [state["end"] for state in states if state["end"]]
+    if ends:
+        share = (
+            ""
+            if len(ends) == len(states)
+            else f"That is so in {len(ends)} of {len(states)} filters. "
+        )
+        return [f"{ends[0]} {share}Try other values, a wider measurement or more particles."]
+    cautions = []
+    if lost := sum(state["lost"] for state in states):
+        cause = next((state["cause"] for state in states if state["cause"]), "")
+        cause = cause or f"a measurement's arguments were impossible. {measuring.advice('poisson')}"
+        cautions.append(
+            f"{counted(int(lost), 'particle')} failed, and had the weight 0. For one, {cause}"
+        )
+    if (is_low := found.ess.values < min(_COLLAPSED, 0.1 * found.particles)).any():
+        low = found.ess[is_low]
+        cautions.append(
+            f"The effective size falls to {float(low.min()):.1f} of {found.particles:,} particles, "
+            f"at t = {some(f'{time:.8g}' for time in low['time'].values)}, so the likelihood is "
+            "probably too low. Use more particles, or look for data that the model cannot explain."
+        )
+    return cautions

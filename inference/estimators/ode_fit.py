@@ -1,0 +1,193 @@
+"""Fits and profiles of the ODE's likelihood."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import PchipInterpolator
+
+from netc._errors import DataError, SimulationError
+from netc.analysis.display import figure, listed
+from netc.inference.calls import conclude
+from netc.inference.estimators.evaluation import impossibility
+from netc.inference.likelihoods.calibration import Calibration, calibration, dispersions
+from netc.inference.likelihoods.ode import OdeLikelihood
+from netc.inference.likelihoods.predictions import means_of
+from netc.inference.likelihoods.problem import Problem
+from netc.inference.optimisers.maximum import Landscape, Maximum, climbs, maximum
+from netc.inference.parameters.transforms import Boxed
+from netc.inference.results import Fit, Profile
+from netc.inference.runner import Runner, new_state
+from netc.runtime.program import Floats
+
+_SIDE = 7  # Points of a profile on each side of the estimate.
+_REACH = 1.6  # Times the interval's own.
+
+
+def fit(problem: Problem, starts: int, seed: int, level: float, runner: Runner) -> Fit:
+    free, likelihood = problem.free, OdeLikelihood(problem)
+    if likelihood.loss and likelihood.count < len(free.names):
+        raise DataError(
+            f"the training period has {likelihood.count} observations for {len(free.names)} free "
+            "values"
+        )
+    landscape, calibrations = Landscape(likelihood, Boxed(free)), list[Calibration]()
+    ends, heights, first = climbs(landscape, free.starts(starts, seed), runner)
+    if heights.max() == -np.inf:
+        if runner.is_interrupted:
+            raise KeyboardInterrupt
+        cause = impossibility(likelihood, np.clip(free.guess, free.low, free.high))
+        raise SimulationError(f"no start found values under which the data is possible. {cause}")
+    drops = _drops(likelihood, level, calibrations)
+    found = maximum(landscape, ends, heights, drops, range(len(free.names)), runner, first)
+    values = landscape.box.values(found.tops[0].place)
+    solved = likelihood.solutions(values)
+    result = Fit(
+        free.names,
+        np.array([values, found.low, found.high]),
+        level,
+        problem.clock,
+        means_of(problem, solved),
+        float(likelihood.of_solution(solved)[0]),
+        likelihood.loss.nuisances if likelihood.loss else 0,
+    )
+    result.recipe, result.dispersion = problem.recipe, dispersions(likelihood, values)
+    result.starts = pd.DataFrame(ends, columns=free.names).assign(log_likelihood=heights)
+    result.starts.index.name = "start"
+    result.rivals = tuple(
+        dict(zip(free.names, landscape.box.values(top.place).tolist(), strict=True))
+        | {"log_likelihood": top.slope.value}
+        for top in found.tops[1:]
+    )
+    remarks, of_bounds = _bounds(problem, values)
+    cautions = [*problem.cautions(values), *likelihood.cautions, *of_bounds]
+    cautions += _rivals(result) + _unknowns(problem, found) + _noise(calibrations[-1])
+    remarks = [*problem.clock.statement(), *likelihood.remarks, *remarks]
+    conclude(result, runner, remarks, cautions)
+    return result
+
+
+def _drops(
+    likelihood: OdeLikelihood, level: float, kept: list[Calibration]
+) -> Callable[[Floats], Floats]:
+    def drops(values: Floats) -> Floats:
+        kept.append(calibration(likelihood, values))
+        return kept[-1].drops(level)
+
+    return drops
+
+
+def _bounds(problem: Problem, values: Floats) -> tuple[list[str], list[str]]:
+    """Remarks and cautions. An estimate of 0 is an answer, but another bound may hide one."""
+    free, timing = problem.free, [event.start for event in problem.network.events]
+    found: tuple[list[str], list[str]] = [], []
+    for name, value, low, high in zip(free.names, values, free.low, free.high, strict=True):
+        if value == problem.clock.start and name in timing:
+            found[1].append(
+                f"The estimate of {name} sits at the run's start, before which no event can come. "
+                "Give an earlier t0."
+            )
+        elif value in (low, high):
+            text = f"The estimate of {name} sits on its bound, {figure(value)}."
+            found[bool(value)].append(text + " A wider range may fit better." * bool(value))
+    return found
+
+
+def _rivals(result: Fit) -> list[str]:
+    if not result.rivals:
+        return []
+    *values, (_, height) = result.rivals[0].items()
+    more = f" .rivals has all {len(result.rivals)}." if result.rivals[1:] else ""
+    return [
+        f"Another optimum is nearly as good, {max(result.log_likelihood - height, 0):.2g} lower in "
+        f"log likelihood: {', '.join(f'{name} = {value:.4g}' for name, value in values)}. The "
+        f"intervals hold both.{more}"
+    ]
+
+
+def _unknowns(problem: Problem, found: Maximum) -> list[str]:
+    """Where the estimate is one of many that are just as good."""
+    free, curvature = problem.free, found.tops[0].slope.curvature
+    names, lengths = np.array(free.names), np.sqrt(np.diag(curvature))
+    is_open = [found.low == free.low, found.high == free.high]
+    is_idle = np.all(is_open, axis=0) & (lengths < 1e-4)
+    lengths = np.where(is_idle | (lengths == 0), np.inf, lengths)
+    bends, axes = np.linalg.eigh(curvature / np.outer(lengths, lengths))
+    is_tangled = (np.abs(axes[:, bends < 1e-7]) > 0.1).any(axis=1) & np.isfinite(lengths)
+    cautions = []
+    if is_idle.any():
+        cautions.append(f"The data says nothing about {listed(names[is_idle].tolist())}.")
+    if (is_tangled & np.any(is_open, axis=0)).any():
+        cautions.append(
+            f"The data cannot tell apart {listed(names[is_tangled].tolist())}: fix one of them, or "
+            "add a series."
+        )
+    return cautions
+
+
+def _noise(found: Calibration) -> list[str]:
+    if not found.freedom.all():
+        return ["There are no more observations than free values, so there are no intervals."]
+    return [
+        "The data scatters more than Poisson counts do, so the intervals are widened, and the "
+        "likelihood and AIC mislead: use negative_binomial."
+    ] * found.is_overdispersed
+
+
+def profile(fit: Fit, index: int, given: Floats | None, level: float, runner: Runner) -> Profile:
+    assert fit.recipe
+    likelihood, free = OdeLikelihood(Problem(fit.recipe)), fit.recipe.free
+    landscape = Landscape(likelihood, box := Boxed(free))
+    ends = np.array(
+        [[*fit.params.values(), fit.log_likelihood], *([*r.values()] for r in fit.rivals)]
+    )
+    ends = ends if fit.starts is None else np.vstack([ends, fit.starts.to_numpy()])
+    drops = _drops(likelihood, level, [])
+    found = maximum(landscape, ends[:, :-1], ends[:, -1], drops, [index], runner)
+    best, top = found.tops[0].place, found.tops[0].slope.value
+
+    def with_one(all_of: Floats, ones: Floats) -> Floats:
+        return np.where(np.arange(len(best)) == index, ones[:, None], all_of)
+
+    if given is None:
+        reaches = box.places(np.array([found.low, found.high]))[:, index] - best[index]
+        reaches = np.where(np.abs(reaches) < 50, reaches, 4 * np.sign(reaches))
+        points = best[index] + np.outer(_REACH * reaches, np.arange(_SIDE + 1) / _SIDE)
+        points = np.unique(points.clip(box.low[index], box.high[index]))
+    else:
+        points = box.places(with_one(free.guess, given))[:, index]
+    states = [new_state(0, index=index, at=point) for point in points]
+    states = runner.run(
+        "heights", partial(landscape.height, found.tops), states, 0.6, is_native=False
+    )
+    is_done = np.array([state["done"] >= 1 for state in states])
+    if is_done.sum() < 2 and runner.is_interrupted:
+        raise KeyboardInterrupt
+    points, heights = points[is_done], np.array([s["value"] for s in states if s["done"] >= 1])
+    fine = np.union1d(points, np.linspace(points[0], points[-1], 200))
+    curve = PchipInterpolator(points, np.maximum(heights, top - 1000))(fine)
+    name, interval = free.names[index], (float(found.low[index]), float(found.high[index]))
+    result = Profile(
+        name=name,
+        level=level,
+        drop=float(found.drops[index]),
+        interval=interval,
+        values=box.values(with_one(best, points))[:, index] if given is None else given[is_done],
+        log_likelihood=heights,
+        smooth=heights,
+        _fit=fit,
+        _top=top,
+        _curve=(box.values(with_one(best, fine))[:, index], curve),
+    )
+    is_open = interval[0] == free.low[index] or interval[1] == free.high[index]
+    remarks = ["The likelihood stays high up to a bound, which is then the interval's end."]
+    at = box.values(best)[index]
+    cautions = [
+        f"The likelihood is higher at {name} = {at:.6g} than at the fit: fit again from there."
+    ]
+    is_higher = top > fit.log_likelihood + 1
+    conclude(
+        result, runner, remarks * (is_open and not runner.is_interrupted), cautions * is_higher
+    )
+    return result

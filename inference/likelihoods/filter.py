@@ -1,0 +1,80 @@
+"""The likelihood of a stochastic model, as a particle filter estimates it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import logsumexp
+
+from netc._errors import SimulationError, UsageError
+from netc.inference.likelihoods.density import Density
+from netc.inference.likelihoods.particles import Particles
+from netc.inference.likelihoods.problem import Problem
+from netc.inference.runner import Context
+from netc.runtime.filtering import Cloud
+from netc.runtime.program import Floats
+
+
+def log_mean(logs: Floats) -> Floats:
+    """Over the first axis."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(logsumexp(logs, axis=0) - np.log(len(logs)))
+
+
+class FilterLikelihood(Density):
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.engine = problem, Particles(problem, problem.grid)
+        self.particles = problem.recipe.particles
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FilterLikelihood, (self.problem,)
+
+    @property
+    def is_noisy(self) -> bool:
+        return True
+
+    def cloud(self, values: Floats, context: Context, **kept: Any) -> Cloud:
+        """From one set of values, or from a row of them for each particle."""
+        overrides, seed = self.problem.overrides(values), context.seed()
+        kept |= {"threads": context.threads, "progress": context.poll}
+        return self.engine.run(overrides, self.particles, seed, **kept)
+
+    def __call__(self, values: Floats, context: Context) -> float:
+        try:
+            return float(self.cloud(values, context).conditional.sum())
+        except (SimulationError, UsageError):
+            return -np.inf
+
+    def require_runs(self, values: Floats) -> None:
+        """Raises the model's own error, if it cannot even start."""
+        self.engine.run(self.problem.overrides(values), 1, 0)
+
+    def can_start(self, values: Floats) -> NDArray[np.bool_]:
+        """For each row of values, whether its initial states are possible."""
+        problem, network = self.problem, self.problem.network
+        points = problem.simulator.numeric.resolve(problem.overrides(values).points())
+        states = points[len(network.parameters) : -1][network.moved]
+        return np.asarray(np.isfinite(points).all(axis=0) & (states >= 0).all(axis=0))
+
+    @cached_property
+    def walking(self) -> Floats:
+        """For each free value, its column among a run's own parameters if it can move in mid-run.
+
+        It can if it acts during a run and no event takes it over. Otherwise this is -1.
+        """
+        problem, network = self.problem, self.problem.network
+        program = problem.simulator.assembly(problem.plan.variant).program
+        formulas = [row.rate for row in network.transitions]
+        formulas += [part for law in network.measurements for part in law.arguments]
+        formulas += [part for process in network.noise for part in process.expressions()]
+        formulas += [part for event in network.events for part in event.expressions()]
+        # A time that moved in mid-run could make its event or its switch come twice, or never.
+        timing = (p for e in network.events for p in (e.start, e.period, e.end) if p is not None)
+        used = {*network.needed_by(formulas)} - {*network.needed_by(timing)}
+        held = {*network.assigned_parameters, *program.switch_parameters}
+        live = {
+            n for n, index in network.parameter_index.items() if n in used and index not in held
+        }
+        columns = np.cumsum([name in network.parameter_index for name in problem.free.names]) - 1.0
+        return np.where([name in live for name in problem.free.names], columns, -1.0)

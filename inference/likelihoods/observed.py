@@ -1,0 +1,121 @@
+"""What one series of data says about the arguments of its law."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import polygamma
+
+from netc.compiler.model.laws import Law
+from netc.inference.likelihoods import censoring
+from netc.runtime.program import Floats, Integers
+from netc.simulation import measuring
+
+_STEP = 1e-5  # Of central differences of a log density.
+_TINY = 1e-290
+
+
+@dataclass
+class Observations:
+    """Each lies between `low` and `high`. Arrays of arguments have these on their last axis."""
+
+    law: Law
+    rows: Integers
+    low: Floats
+    high: Floats
+    weight: float = 1.0
+    are_differences: bool = False  # Of a running total.
+
+    @cached_property
+    def is_interval(self) -> NDArray[np.bool_]:
+        return np.asarray(self.low < self.high)
+
+    def picked(self, by_row: Floats) -> Floats:
+        own = by_row[..., self.rows]
+        return np.diff(own, prepend=0) if self.are_differences else own
+
+    def log_densities(self, arguments: Floats) -> Floats:
+        wide = self.is_interval
+        found = measuring.apply(
+            self.law.name, "log_density", np.where(wide, 1, self.low), arguments
+        )
+        if wide.any():
+            ends = self.low[wide], self.high[wide]
+            found[..., wide] = censoring.of_law(self.law, *ends, arguments[..., wide])
+        return np.where(found < np.inf, found, -np.inf)
+
+    def scores(self, arguments: Floats, count: int) -> tuple[Floats, Floats]:
+        """The log densities, and their derivatives by the first `count` arguments."""
+        steps = _STEP * np.maximum(_sizes(self.law.name, arguments)[:count], _TINY)
+        moved = np.repeat(arguments[:, None], 1 + 2 * count, axis=1)
+        for index, step in enumerate(steps):
+            moved[index, 1 + 2 * index] += step
+            moved[index, 2 + 2 * index] -= step
+        logs = self.log_densities(moved)
+        above, below = (
+            np.where(np.isfinite(logs[side::2]), logs[side::2], np.nan) for side in (1, 2)
+        )
+        slopes = (above - below) / (2 * steps)
+        one_sided = np.where(np.isnan(above), logs[0] - below, above - logs[0]) / steps
+        return logs[0], np.nan_to_num(np.where(np.isnan(slopes), one_sided, slopes))
+
+    def roots(self, arguments: Floats) -> Floats:
+        """By row of a factor R, argument and observation. RᵀR is about the Fisher information."""
+        a, b, zero = arguments[0], arguments[-1], np.zeros(arguments.shape[1:])
+        match self.law.name:
+            case "poisson":
+                rows = [[(a + _TINY) ** -0.5]]
+            case "negative_binomial":
+                of_size = a / (b * (a + b)) * np.sqrt((1 + b / 2) / (1 + b))
+                rows = [[(a + a * a / b + _TINY) ** -0.5, zero], [zero, of_size]]
+            case "binomial":
+                variance = a * b * (1 - b)
+                sd, spread = np.sqrt(variance + 1e-12 * a * b + _TINY), np.sqrt(2) * (variance + 1)
+                rows = [[b / sd, a / sd], [b * (1 - b) / spread, a * (1 - 2 * b) / spread]]
+            case "normal":
+                rows = [[1 / b, zero], [zero, np.sqrt(2) / b]]
+            case "rounded_normal":
+                variance = b * b + 1 / 12
+                rows = [[variance**-0.5, zero], [zero, np.sqrt(2) * b / variance]]
+            case "lognormal":
+                rows = [[1 / (a * b), zero], [zero, np.sqrt(2) / b]]
+            case "exponential":
+                rows = [[1 / a]]
+            case "uniform":
+                rows = [[1 / (b - a), zero], [zero, 1 / (b - a)]]
+            case "gamma":
+                rows = [[a**-0.5, np.sqrt(a) / b], [np.sqrt(polygamma(1, a) - 1 / a), zero]]
+            case "beta":
+                both = polygamma(1, a + b)
+                first = np.sqrt(polygamma(1, a) - both)
+                last = np.sqrt(polygamma(1, b) - both - (both / first) ** 2)
+                rows = [[first, -both / first], [zero, last]]
+        return np.asarray(np.nan_to_num(np.array(rows), posinf=0))
+
+    def step_roots(self, arguments: Floats, logs: Floats, scores: Floats) -> Floats:
+        """Far from a count, Gauss-Newton on the deviance takes better steps than Fisher scoring."""
+        roots = self.roots(arguments)
+        if self.law.name in ("poisson", "negative_binomial"):
+            saturated = measuring.apply(
+                self.law.name, "log_density", self.low, [self.low, *arguments[1:]]
+            )
+            deviances = 2 * (saturated - logs)
+            is_far = ~self.is_interval & (deviances > 9)
+            roots[0, 0, is_far] = np.abs(scores[0, is_far]) / np.sqrt(deviances[is_far])
+        # An interval says less than a value, and nothing once the mean is well inside it.
+        roots[..., self.is_interval] *= np.sqrt(-np.expm1(np.minimum(logs[self.is_interval], 0)))
+        return roots
+
+
+def _sizes(law: str, arguments: Floats) -> Floats:
+    """How far each argument moves before the density changes its shape."""
+    a, b = arguments[0], arguments[-1]
+    match law:
+        case "normal" | "rounded_normal":
+            return np.array([100 * b + (law != "normal"), b])
+        case "binomial":
+            return np.array([a, np.maximum(np.minimum(b, 1 - b), 1e-6 * b)])
+        case "uniform":
+            return np.array([b - a, b - a])
+    return np.abs(arguments)

@@ -1,0 +1,152 @@
+"""The likelihood along the ODE, of a model's measurements or of those that a loss implies."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from netc._errors import SimulationError, UsageError
+from netc.analysis.display import listed
+from netc.inference.likelihoods import totals
+from netc.inference.likelihoods.density import Density, Slope
+from netc.inference.likelihoods.losses import Loss, weights_of
+from netc.inference.likelihoods.observed import Observations
+from netc.inference.likelihoods.problem import Problem
+from netc.inference.likelihoods.solutions import Solutions
+from netc.inference.runner import Context
+from netc.runtime.program import Floats
+
+
+class Linear(NamedTuple):
+    """A series near some values."""
+
+    observations: Observations
+    arguments: Floats  # By argument and observation.
+    slopes: Floats  # By each argument that the model gives, free value and observation.
+
+    def whitened(self, roots: Floats) -> Floats:
+        """By free value: a factor of the information."""
+        own = np.einsum("ran,apn->prn", roots[:, : len(self.slopes)], self.slopes)
+        return np.asarray(np.sqrt(self.observations.weight) * own.reshape(len(own), -1))
+
+
+class OdeLikelihood(Density):
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.solutions = problem, Solutions(problem)
+        self.series: list[Observations] = []
+        self.remarks: list[str] = []
+        self.cautions: list[str] = []
+        self._last: tuple[bytes, list[Linear]] | None = None
+        for index, law in enumerate(problem.laws):
+            low, high = problem.ends[:, index]
+            rows = np.flatnonzero(~np.isnan(low))
+            self.series.append(self._checked(index, Observations(law, rows, low[rows], high[rows])))
+        self.loss = self._loss() if problem.recipe.loss else None
+        self.series = self.loss.series if self.loss else self.series
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return OdeLikelihood, (self.problem,)
+
+    def _checked(self, index: int, one: Observations) -> Observations:
+        problem, name = self.problem, list(self.problem.clock.data.series)[index]
+        if not totals.is_total(problem, index, one):
+            return one
+        if problem.recipe.loss and (steps := totals.differenced(problem, index, one)):
+            self.remarks.append(f"'{name}' is a running total, so its differences are fitted.")
+            return steps
+        if one.law.counts or problem.recipe.loss:
+            self.cautions.append(
+                f"'{name}' looks like a running total, but its errors are taken to be independent, "
+                "which makes intervals too narrow. Give its differences, and measure an incidence."
+            )
+        return one
+
+    def _loss(self) -> Loss:
+        recipe, free = self.problem.recipe, len(self.problem.free.names)
+        # The likelihood of a series that can be met exactly would grow without end.
+        short = [
+            name
+            for name, one in zip(recipe.clock.data.series, self.series, strict=True)
+            if one.rows.size and (len(one.rows) <= free or not np.ptp(one.low.clip(-1e300)))
+        ]
+        if short and len(self.series) > 1 and recipe.loss == "least_squares" and not recipe.weights:
+            self.remarks.append(
+                f"The series share one variance, for {listed(short)} cannot show its own. "
+                "weights= says how their variances compare."
+            )
+        weights = weights_of(recipe.weights, recipe.clock.data)
+        return Loss(self.series, weights, is_pooled=bool(recipe.weights or short))
+
+    @property
+    def is_noisy(self) -> bool:
+        return False
+
+    @cached_property
+    def count(self) -> int:
+        return sum(len(one.rows) for one in self.series)
+
+    def _pairs(self, outputs: list[Floats]) -> Iterator[tuple[Observations, Floats]]:
+        return zip(self.series, self.loss.arguments(outputs) if self.loss else outputs, strict=True)
+
+    def _picked(self, solved: list[Floats]) -> list[Floats]:
+        return [one.picked(own) for one, own in zip(self.series, solved, strict=True)]
+
+    def of_solution(self, solved: list[Floats]) -> Floats:
+        """By run."""
+
+        def total(outputs: list[Floats]) -> Floats:
+            parts = (o.weight * o.log_densities(a).sum(axis=-1) for o, a in self._pairs(outputs))
+            return np.asarray(sum(parts))
+
+        with np.errstate(all="ignore"):
+            outputs = self._picked(solved)
+            if not self.loss:
+                return total(outputs)
+            runs = range(outputs[0].shape[1])
+            return np.array([total([own[:, run] for own in outputs]) for run in runs])
+
+    def __call__(self, values: Floats, context: Context) -> float:
+        try:
+            return float(self.of_solution(self.solutions(values, is_trial=True))[0])
+        except (SimulationError, UsageError):
+            return -np.inf
+
+    def many(self, values: Floats, context: Context) -> Floats:
+        """As one ensemble, unless some of it fails."""
+        try:
+            return self.of_solution(self.solutions(values, is_trial=True))
+        except (SimulationError, UsageError):
+            return super().many(values, context)
+
+    def linear(self, values: Floats) -> list[Linear]:
+        if (last := self._last) and last[0] == values.tobytes():
+            return last[1]
+        solved, found = self._picked(self.solutions.with_slopes(values)), []
+        with np.errstate(all="ignore"):
+            pairs = self._pairs([own[:, 0] for own in solved])
+            for (one, arguments), own in zip(pairs, solved, strict=True):
+                slopes = np.nan_to_num(own[:, 1:], posinf=0, neginf=0)
+                if self.loss:
+                    slopes[..., self.loss.is_floored(own[:, 0])] = 0
+                found.append(Linear(one, arguments, slopes))
+        self._last = values.tobytes(), found
+        return found
+
+    def slope(self, values: Floats) -> Slope | None:
+        """A loss's noise is at its likeliest, so its own change adds nothing to the gradient."""
+        try:
+            parts = self.linear(values)
+        except (SimulationError, UsageError):
+            return None
+        value, gradient, curvature = 0.0, np.zeros(len(values)), np.zeros((len(values),) * 2)
+        with np.errstate(all="ignore"):
+            for part in parts:
+                one, arguments, slopes = part
+                logs, scores = one.scores(arguments, len(slopes))
+                root = part.whitened(one.step_roots(arguments, logs, scores))
+                value += one.weight * logs.sum()
+                gradient += one.weight * np.einsum("an,apn->p", scores, slopes)
+                curvature += root @ root.T
+            is_sound = np.isfinite(value) and np.abs([gradient, *curvature]).max() < 1e150
+        return Slope(float(value), gradient, curvature) if is_sound else None

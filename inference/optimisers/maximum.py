@@ -1,0 +1,169 @@
+"""The maximum of a density that has a slope, its rivals, and the intervals from its profiles."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from netc._errors import AnalysisError
+from netc.inference.likelihoods.density import Density, Slope
+from netc.inference.optimisers.ridges import Ridge
+from netc.inference.optimisers.scoring import Top, ascend
+from netc.inference.parameters.transforms import Boxed, Transform
+from netc.inference.runner import Context, Runner, State, new_state
+from netc.runtime.program import Floats
+
+_ROUGH, _FINE = 1e-3, 1e-10  # Of a height.
+_MOST_MOVES = 12  # To a higher top that a profile has found.
+
+
+@dataclass
+class Landscape:
+    """A density on the optimiser's scale. Its methods that take a state are steps of work."""
+
+    density: Density
+    box: Boxed
+
+    def slopes(self, place: Floats, context: Context | None = None) -> Slope | None:
+        if context:
+            context.poll(0)
+        found = self.density.slope(self.box.values(place))
+        return found and found.by(self.box.slopes(place))
+
+    def top(self, place: Floats) -> Top | None:
+        return ascend(self.slopes, place, self.box.low, self.box.high, _FINE)
+
+    def ridge(self, index: int, context: Context) -> Ridge:
+        return Ridge(partial(self.slopes, context=context), self.box.low, self.box.high, index)
+
+    def climb(self, known: Top | None, state: State, context: Context) -> None:
+        box, slopes = self.box, partial(self.slopes, context=context)
+        top = ascend(slopes, box.places(self.values(state)), box.low, box.high, _ROUGH, known)
+        if top:
+            state["values"] = box.values(top.place)
+        state |= {"value": top.slope.value + top.gain if top else -np.inf, "done": 1}
+
+    def values(self, state: State) -> Floats:
+        """A stored checkpoint has only the "place"."""
+        if "values" in state:
+            return np.asarray(state["values"])
+        return Transform(self.box.free).values(state["place"])
+
+    def end(self, top: Top, summit: float, state: State, context: Context) -> None:
+        end = self.ridge(state["index"], context).end(top, state["way"], summit, state["drop"])
+        state |= {"at": end.at, "higher": end.higher, "done": 1}
+
+    def height(self, tops: Sequence[Top], state: State, context: Context) -> None:
+        ridge = self.ridge(state["index"], context)
+        points = filter(None, (ridge.at(top, state["at"]) for top in tops))
+        state |= {"value": max((point.height for point in points), default=-np.inf), "done": 1}
+
+
+class Maximum(NamedTuple):
+    tops: list[Top]  # The best, and then those that are nearly as good and lie apart from it.
+    drops: Floats
+    low: Floats  # The ends of the intervals, as values.
+    high: Floats
+
+
+def climbs(
+    landscape: Landscape, starts: Floats, runner: Runner
+) -> tuple[Floats, Floats, Top | None]:
+    """Where each start ends, how high, and the first one's top, at which the others can stop."""
+    states = [new_state(0, values=start) for start in starts]
+    try:
+        first = landscape.top(landscape.box.places(starts[0]))
+    except KeyboardInterrupt:
+        runner.is_interrupted = True
+        raise
+    states[0] |= {"value": first.slope.value if first else -np.inf, "done": 1}
+    if first:
+        states[0]["values"] = landscape.box.values(first.place)
+    states = runner.run("climbs", partial(landscape.climb, first), states, 0.6, is_native=False)
+    heights = np.array([state.get("value", -np.inf) for state in states])
+    return np.array(list(map(landscape.values, states))), heights, first
+
+
+def maximum(
+    landscape: Landscape,
+    ends: Floats,
+    heights: Floats,
+    drops_at: Callable[[Floats], Floats],
+    wanted: Sequence[int],
+    runner: Runner,
+    known: Top | None = None,
+) -> Maximum:
+    """From the ends of climbs. Only the `wanted` values get intervals."""
+    box, order = landscape.box, np.argsort(-heights, kind="stable")
+    places, heights = box.places(ends[order]), heights[order]
+    is_known = known and known.slope.value > heights[0] - 2 * _ROUGH
+    best = known if is_known else landscape.top(places[0])
+    for move in range(_MOST_MOVES):
+        if not best or not best.has_converged:
+            break
+        drops = drops_at(box.values(best.place))
+        found = _around(
+            landscape, best, drops, places[heights > heights[0] - drops.max()], wanted, runner, move
+        )
+        if isinstance(found, Maximum):
+            return found
+        best = landscape.top(found)
+    raise AnalysisError(
+        "the optimiser found no top of the likelihood, which goes on rising. Give the free values "
+        "bounds or other starting values, or free fewer of them."
+    )
+
+
+def _around(
+    landscape: Landscape,
+    best: Top,
+    drops: Floats,
+    rivals: Floats,
+    wanted: Sequence[int],
+    runner: Runner,
+    move: int,
+) -> Maximum | Floats:
+    """Or else a higher place."""
+    box, summit, tops = landscape.box, best.slope.value, list[Top]()
+    low, high = best.place.copy(), best.place.copy()
+    for place in [best.place, *rivals]:
+        if any(_is_on(top, place) for top in tops):
+            continue
+        top = landscape.top(place) if tops else best
+        if not top or any(_is_on(other, top.place) for other in tops):
+            continue
+        if top.slope.value > summit + 10 * _ROUGH:
+            return top.place
+        is_likely = top.slope.value > summit - drops
+        is_beyond = is_likely & ((top.place < low) | (top.place > high))
+        if tops and not is_beyond[list(wanted)].any() and not (_is_peak(top) and is_likely.any()):
+            continue  # It lies on a ridge that the profiles have walked.
+        states = [
+            new_state(0, index=index, way=way, drop=drops[index], at=way * np.inf, higher=None)
+            for index in wanted
+            for way in (-1, 1)
+            if is_likely[index]
+        ]
+        for state in states:
+            state["done"] = float(state["drop"] == np.inf)
+        step, share = partial(landscape.end, top, summit), 0 if tops or move else 0.35
+        for state in runner.run(f"ends {move} {len(tops)}", step, states, share, is_native=False):
+            if state["higher"] is not None:
+                return np.asarray(state["higher"])
+            index = state["index"]
+            low[index], high[index] = min(low[index], state["at"]), max(high[index], state["at"])
+        tops.append(top)
+    return Maximum(tops, drops, box.values(low), box.values(high))
+
+
+def _is_on(top: Top, place: Floats) -> bool:
+    """Within a standard error of it, and near enough for that to mean something."""
+    shift = place - top.place
+    return bool(shift @ top.slope.curvature @ shift < 1 and np.abs(shift).max() < 0.5)
+
+
+def _is_peak(top: Top) -> bool:
+    """The density falls by a half within a modest step of it, in every direction."""
+    return bool(np.linalg.eigvalsh(top.slope.curvature)[0] > 1)

@@ -1,0 +1,59 @@
+"""The values that are estimated, where they start, and the range of each."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from netc._errors import UsageError
+from netc.analysis.ranges import starting_points, typical_sizes
+from netc.compiler.model.network import Network
+from netc.runtime.program import Floats
+from netc.simulation import inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Free:
+    names: list[str]
+    guess: Floats
+    low: Floats
+    high: Floats
+
+    NONE: ClassVar["Free"]
+
+    @property
+    def sizes(self) -> Floats:
+        return typical_sizes(self.guess, self.low, self.high)
+
+    def starts(self, count: int, seed: int) -> Floats:
+        """Without a range they have the sign of the model's own value, and a climb may cross 0."""
+        low = np.where(np.isinf(self.low) & (self.guess > 0) & (self.high > 0), 0, self.low)
+        return np.array(starting_points(self.guess, low, self.high, count, seed))
+
+
+Free.NONE = Free([], *np.empty((3, 0)))
+
+
+def free_names(free: Any) -> list[str]:
+    """As the caller wrote them."""
+    names = list(free) if isinstance(free, Iterable) and not isinstance(free, str) else [free]
+    if not all(isinstance(name, str) for name in names):
+        raise UsageError(f"free is a list of parameters' and states' names, not {free!r:.60}")
+    return names
+
+
+def indices(network: Network, names: Sequence[str]) -> list[int]:
+    """In a point, as `Numeric` takes it."""
+    kinds = ("state" if name in network.state_index else "parameter" for name in names)
+    return [inputs.places(network, *pair)[0] for pair in zip(kinds, names, strict=True)]
+
+
+def broken_formulas(network: Network, point: Floats, names: list[str]) -> list[str]:
+    return [
+        f"'{name}' is free, so it no longer follows '{source}' by its formula."
+        for name, index in zip(names, indices(network, names), strict=True)
+        if np.isnan(point[index]) and name in network.parameter_index
+        for source in network.needed_by([network.quantities[name].value])
+        if source in names
+    ]

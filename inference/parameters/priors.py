@@ -1,0 +1,108 @@
+"""The joint prior of the free values."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from netc._errors import UsageError
+from netc.analysis.display import listed
+from netc.analysis.ranges import limits
+from netc.compiler.graph import chance
+from netc.compiler.graph.numeric import Numeric
+from netc.compiler.graph.tapes import Function
+from netc.compiler.model.expression import Expr
+from netc.inference.parameters.free import Free, indices
+from netc.inference.parameters.transforms import Transform
+from netc.runtime.program import Floats
+from netc.simulation import measuring
+
+_SUPPORTS = {"normal": (-np.inf, np.inf), "beta": (0.0, 1.0)}
+
+
+class Prior:
+    """The product of every prior that a free value bears on. One without any is uniform."""
+
+    def __init__(
+        self, numeric: Numeric, point: Floats, names: list[str], bounds: Mapping[str, Any] | None
+    ) -> None:
+        self._numeric, self._point, self._names = numeric, point, names
+        network = numeric.network
+        self._indices = indices(network, names)
+        self._factors = [p for p in network.priors if self._moves([p.name, *p.arguments])]
+        own = {prior.name: prior for prior in self._factors}
+        self._own = {i: own[name] for i, name in enumerate(names) if name in own}
+        guess = numeric.resolve(point)[self._indices]
+        floors = [0 if x >= 0 and i not in self._own else -np.inf for i, x in enumerate(guess)]
+        low, high = limits(numeric, point, names, bounds, np.array(floors))
+        for index, (name, law, arguments, _) in self._own.items():
+            ends: Any = _SUPPORTS.get(law, (0.0, np.inf))
+            if law == "uniform":
+                ends = _SUPPORTS["normal"] if self._moves(arguments) else self._arguments(index)
+            low[index], high[index] = max(low[index], ends[0]), min(high[index], ends[1])
+            if not low[index] < high[index]:
+                raise UsageError(f"the prior of '{name}' lies outside its range")
+        for index, name in enumerate(names):
+            if index not in self._own and not np.isfinite(high[index] - low[index]):
+                raise UsageError(
+                    f"'{name}' needs a prior: add '{name} ~ lognormal(...)' under 'priors', or "
+                    "give it a range or bounds=, on which it is then uniform"
+                )
+        self.free = Free(names, guess, low, high)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_logs"}
+
+    def _moves(self, formulas: Sequence[Expr]) -> bool:
+        needed = self._numeric.network.needed_by(formulas, initial=True)
+        return not set(self._names).isdisjoint(needed)
+
+    def _arguments(self, index: int) -> Floats:
+        """At the model's own values."""
+        numeric = self._numeric
+        return numeric.function([*map(numeric.start, self._own[index].arguments)])(self._point)
+
+    @cached_property
+    def _logs(self) -> Function:
+        start = self._numeric.start
+        return self._numeric.function(
+            [
+                chance.log_density(law, list(map(start, arguments)), start(name))
+                for name, law, arguments, _ in self._factors
+            ]
+        )
+
+    def __call__(self, values: Floats) -> float:
+        """Its logarithm, up to a constant."""
+        if (values < self.free.low).any() or (values > self.free.high).any():
+            return -np.inf
+        point = self._point.copy()
+        point[self._indices] = values
+        density = float(self._logs(point).sum()) if self._factors else 0.0
+        return density if density < np.inf else -np.inf
+
+    def starts(self, transform: Transform, count: int, generator: np.random.Generator) -> Floats:
+        """Places to start from."""
+        free = self.free
+        shares = generator.uniform(0.02, 0.98, (count, len(free.names)))
+        is_between = transform.has_low & transform.has_high
+        places = np.where(is_between, logit(shares), transform.places(free.guess))
+        for index, prior in self._own.items():
+            drawn = measuring.apply(prior.law, "draw", shares[:, index], self._arguments(index))
+            is_inside = (drawn > free.low[index]) & (drawn < free.high[index])
+            values = np.where(np.arange(len(free.names)) == index, drawn[:, None], free.guess)
+            places[is_inside, index] = transform.places(values)[is_inside, index]
+        return places
+
+    def remarks(self) -> list[str]:
+        derived = [prior.name for prior in self._factors if prior.name not in self._names]
+        held = [p.name for p in self._numeric.network.priors if p not in self._factors]
+        return [
+            *(
+                f"The prior of {name}, which is not free, multiplies the others."
+                for name in derived
+            ),
+            *([f"Not free, and held at the model's values: {listed(held)}."] if held else []),
+        ]
