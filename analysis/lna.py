@@ -13,6 +13,7 @@ from netc.compiler.model.options import checked
 from netc.compiler.steps.extensions import Covariance
 from netc.simulation import doubts, provenance, starts
 from netc.simulation.inputs import Overrides
+from netc.simulation.memory import require_room
 from netc.simulation.simulator import Simulator
 
 _LARGEST = 80  # States. The unknowns grow as their square.
@@ -38,6 +39,7 @@ def _moments(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> 
     )
     if plan.is_ensemble:
         raise AnalysisError("lna takes one value for each name, not one per run")
+    require_room("the covariances", 2 * len(plan.times) * len(states) ** 2, "Ask for fewer times.")
     starts.require_sound(simulator.numeric, plan, arguments.get("t0"))
     if checked("noise", noise) != "environmental":
         if plan.size is None:

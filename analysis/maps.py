@@ -1,6 +1,8 @@
 """`netc.r0_map`: R0 over a grid of values."""
 
+import math
 import warnings
+from collections import Counter
 from collections.abc import Mapping
 from itertools import product
 from typing import Any
@@ -17,6 +19,9 @@ from netc.simulation.model import AnyModel, simulator_of, with_series
 from netc.simulation.progress import ProgressOption, reporter
 
 NAME = "r0"
+
+_MOST_POINTS = 10**7
+_MOST_KNOWN = 10**4
 
 _EVENTS = "With period=, those that repeat for ever count."
 
@@ -42,9 +47,14 @@ def r0_map(
     axes = {name: inputs.numbers(f"the grid of '{name}'", values) for name, values in grid.items()}
     if any(values.ndim != 1 or not values.size for values in axes.values()):
         raise UsageError("each entry of the grid is a list of numbers")
+    if (points := math.prod(map(len, axes.values()))) > _MOST_POINTS:
+        raise UsageError(
+            f"a map can have at most {_MOST_POINTS:,} points, not {points:,}. Use a coarser grid, "
+            "or netc.threshold to find where R0 is 1."
+        )
     numeric = simulator_of(with_series(model, series), scenario, params, list(axes)).numeric
     period = None if period is None else checked("period", period)
-    known, notes, faults = _DiseaseFreeStates(), list[str](), list[str]()
+    known, notes, faults = _DiseaseFreeStates(), Counter[str](), Counter[str]()
     found = np.full([len(values) for values in axes.values()], np.nan)
     with reporter(progress, "mapping") as report:
         for place, values in enumerate(product(*axes.values())):
@@ -59,24 +69,23 @@ def r0_map(
                 try:
                     found.flat[place] = _number(system, name, period, known)
                 except AnalysisError as error:
-                    faults.append(str(error))
-            notes += [
+                    faults[str(error)] += 1
+            notes.update(
                 f"{text} {_EVENTS}"
                 for text in system.notes
                 if "events" in text and "left out" in text
-            ]
-            notes += [str(warning.message) for warning in caught or ()]
+            )
+            notes.update(str(warning.message) for warning in caught or ())
             report((place + 1) / found.size)
-    if len(faults) == found.size:
-        raise AnalysisError(faults[0])
+    fault = next(iter(faults), "")
+    if faults.total() == found.size:
+        raise AnalysisError(fault)
     cautions = [
-        text
-        if (count := notes.count(text)) >= found.size
-        else f"At {count:,} of the points: {text}"
-        for text in dict.fromkeys(notes)
+        text if count >= found.size else f"At {count:,} of the points: {text}"
+        for text, count in notes.items()
     ]
     if faults:
-        cautions.append(f"At {len(faults):,} of the points R0 is NaN, because {faults[0]}")
+        cautions.append(f"At {faults.total():,} of the points R0 is NaN, because {fault}")
     for text in cautions:
         warnings.warn(text, AccuracyWarning, stacklevel=2)
     about = {"long_name": "R0" + (f" of {disease}" if disease else "")}
@@ -109,6 +118,8 @@ class _DiseaseFreeStates:
         if key not in self._known:
             if free := self._by_one_step(system):
                 return free
+            if len(self._known) == _MOST_KNOWN:
+                self._known.popitem()
             before = len(system.notes)
             self._last = rest.disease_free(system)
             self._known[key] = self._last, system.notes[before:]

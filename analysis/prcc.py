@@ -18,7 +18,12 @@ from netc.compiler.checking.values import ranges as declared_ranges
 from netc.compiler.model.options import checked
 from netc.simulation import inputs
 from netc.simulation.calls import simulate
+from netc.simulation.memory import require_room
 from netc.simulation.model import AnyModel, simulator_of, with_series
+from netc.simulation.plan import refuse_unknown
+from netc.simulation.progress import reporter
+
+_FOR_R0 = ("params", "initial", "scenario", "series", "progress")
 
 
 def prcc(
@@ -37,13 +42,26 @@ def prcc(
         output: "R0"; a disease's name, for its R0; an output's name, for its total over strata at
             the last time; or a function from the Dataset to one number for each run.
         ranges: The names to vary, and their limits. By default, all that have a range.
-        times: And the other arguments, as for `simulate`.
+        times: And the other arguments, as for `simulate`. An R0 needs no simulation, so it takes
+            only `params`, `initial`, `scenario`, `series` and `progress`.
     """
+    refuse_unknown(
+        options, "samples", "ranges", "times", "scenario", "stop", "resume", "executor", "progress"
+    )
+    samples = checked("samples", samples)
     if options.get("failed") not in (None, "raise"):
         raise UsageError("prcc takes no failed=, for it needs every sample: narrow the ranges")
     model = with_series(model, options.pop("series", None))
     simulator = simulator_of(model, options.get("scenario"), options.get("params"), ranges)
     network, numeric = simulator.network, simulator.numeric
+    is_r0 = (
+        isinstance(output, str) and bool(network.diseases) and output in ("R0", *network.diseases)
+    )
+    given = [name for name, value in {"times": times, **options}.items() if value is not None]
+    if is_r0 and (idle := [name for name in given if name not in _FOR_R0]):
+        raise UsageError(f"{output} comes from no simulation, so prcc takes no {idle[0]} for it")
+    if "record" in given and not callable(output):
+        raise UsageError(f"prcc records {output} alone, so it takes record only with a function")
     base = inputs.overrides(numeric, options.get("params"), options.get("initial"))
     fixed = inputs.settable(
         network, [*(options.get("params") or ()), *(options.get("initial") or ())]
@@ -52,11 +70,14 @@ def prcc(
         network,
         ranges or (name for name in declared_ranges(numeric, base.shared) if name not in fixed),
     )
-    if not names or checked("runs", samples) < len(names) + 3:
+    if not names or samples < len(names) + 3:
         raise UsageError(
             "prcc needs names with ranges, in the model or in ranges=, and 3 more samples than "
             "names"
         )
+    require_room(
+        "the samples", 8 * samples * (len(names) + 1), "Ask for fewer, or vary fewer names."
+    )
     low, high = varied.limits(numeric, base.shared, names, ranges)
     if not np.isfinite([low, high]).all():
         raise UsageError("a range to sample needs both of its ends")
@@ -65,27 +86,24 @@ def prcc(
         low + (high - low) * varied.hypercube(samples, len(names), seed),
         columns=names,
     )
-    if (
-        isinstance(output, str)
-        and network.diseases
-        and (output == "R0" or output in network.diseases)
-    ):
-        if options.get("t0") is not None:
-            raise UsageError(f"{output} comes from no simulation, so prcc takes no t0 for it")
-        with warnings.catch_warnings(
-            record=True, action="always", category=AccuracyWarning
-        ) as caught:
-            numbers = [
-                thresholds.r0(System(numeric, **inputs.on_top(network, row, options)))
-                for row in (dict(zip(names, row, strict=True)) for row in drawn.to_numpy())
-            ]
-        for message in dict.fromkeys(str(warning.message) for warning in caught or ()):
+    if is_r0:
+        values, cautions = np.empty(samples), dict[str, None]()
+        with reporter(options.get("progress"), "sampling") as report:
+            for place, row in enumerate(drawn.to_numpy()):
+                point = inputs.on_top(network, dict(zip(names, row, strict=True)), options)
+                with warnings.catch_warnings(
+                    record=True, action="always", category=AccuracyWarning
+                ) as caught:
+                    found = thresholds.r0(System(numeric, **point))
+                values[place] = found.by_disease.get(str(output), found.value)
+                cautions |= dict.fromkeys(str(warning.message) for warning in caught or ())
+                report((place + 1) / samples)
+        for message in cautions:
             warnings.warn(message, AccuracyWarning, stacklevel=2)
-        values = np.array([found.by_disease.get(output, found.value) for found in numbers])
     else:
         settings = {
-            "record": None if callable(output) else [output],
             **options,
+            "record": options.get("record") if callable(output) else [output],
             **inputs.on_top(network, {name: drawn[name] for name in names}, options),
         }
         result = simulate(model, times, seed=seed, **settings)

@@ -12,6 +12,7 @@ from netc._errors import UsageError, noting
 from netc.compiler.model.methods import GILLESPIE
 from netc.simulation import inputs, provenance, running, starts
 from netc.simulation.model import LoadedModel, task_for, with_series
+from netc.simulation.plan import refuse_unknown
 from netc.simulation.progress import ProgressOption, reporter
 from netc.simulation.resume import Sequel, needs_records
 
@@ -68,6 +69,7 @@ def summarize(
     progress: ProgressOption,
     **options: Any,
 ) -> xr.Dataset:
+    refuse_unknown(options, "quantiles", "scenario", "stop", "executor", "progress")
     model = with_series(model, options.pop("series", None))
     if options.get("failed") not in (None, "raise"):
         raise UsageError(

@@ -12,6 +12,7 @@ from netc.compiler.graph.numeric import Numeric
 from netc.compiler.model.network import Network, family
 from netc.grammar.text import canonical
 from netc.runtime.program import Floats
+from netc.simulation.memory import require_room
 
 Values = Mapping[str, Any]
 Seed = int | np.random.Generator | np.random.SeedSequence
@@ -20,6 +21,12 @@ Seed = int | np.random.Generator | np.random.SeedSequence
 def reals(what: str, value: Any) -> Floats:
     """They may be infinite or NaN."""
     try:
+        # A range or a broadcast array takes no memory until it is written out.
+        if isinstance(value, range):
+            count = max(0, (value.stop - value.start) // value.step)
+            require_room(what, 7 * count, "Give fewer values.")  # By way of Python's integers.
+        elif isinstance(value, np.ndarray):
+            require_room(what, value.size, "Give fewer values.")
         array = np.asarray(value)
         if array.dtype.kind not in "biufO" or value is None:
             raise TypeError
@@ -42,6 +49,7 @@ def numbers(what: str, value: Any) -> Floats:
 def output_times(times: Any, points: int) -> Floats:
     values = numbers("times", times)
     if values.ndim == 0 and values > 0:
+        require_room("the times", 3 * points, "Ask for fewer points.")
         grid: Floats = np.arange(points) * values / (points - 1)  # Rounder than linspace's.
         grid[-1] = values
         return grid

@@ -1,10 +1,6 @@
 """Refuses simulations that would not fit the memory, or would not end."""
 
-import os
-import resource
-from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from netc._errors import SimulationError
@@ -12,6 +8,7 @@ from netc.compiler.derivation.forms import Forms
 from netc.compiler.model.expression import Call
 from netc.compiler.model.network import Event, Network, Quantity
 from netc.runtime.program import Floats
+from netc.simulation.memory import require_room
 from netc.simulation.plan import Plan
 
 _JUMPS = "<jumps>"
@@ -19,31 +16,16 @@ _MANY = 1000  # Individuals, who do not die out by chance.
 _MARGIN = 20  # The ODE is only a guide to a stochastic run, so it must be far over the limit.
 
 
-def _memory() -> int:
-    """What the machine has, or less if a container or `ulimit` says so."""
-    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    sizes.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    with suppress(OSError, ValueError):
-        sizes.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(size for size in sizes if size > 0)
-
-
 def refuse_oversized(outputs: int, plan: Plan) -> None:
-    size = 8 * (outputs * len(plan.times) + 1) * plan.runs
-    if size > 2**26 and size > 0.8 * (memory := _memory()):
-        raise SimulationError(
-            f"the result would take {size / 2**30:,.1f} GiB, and there are "
-            f"{memory / 2**30:,.1f} GiB. Ask for fewer runs or times,"
-            " record fewer outputs, or use summarize."
-        )
+    require_room(
+        "the result",
+        (outputs * len(plan.times) + 1) * plan.runs,
+        "Ask for fewer runs or times, record fewer outputs, or use summarize.",
+    )
 
 
 def refuse_cloud(numbers: int) -> None:
-    if numbers > 2**23 and 8 * numbers > 0.8 * (memory := _memory()):
-        raise SimulationError(
-            f"the particles would take {8 * numbers / 2**30:,.1f} GiB, and there are "
-            f"{memory / 2**30:,.1f} GiB. Ask for fewer, and for more replicates."
-        )
+    require_room("the particles", numbers, "Ask for fewer, and for more replicates.")
 
 
 def refuse_endless(plan: Plan) -> None:

@@ -1,7 +1,7 @@
 """Settles the arguments of a simulation: the caller's, then the model's defaults, then netc's."""
 
 import secrets
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -93,6 +93,14 @@ class Plan:
         values = [f"{quantities[index].name} = {own[index][run]:.10g}" for index in own]
         shown = ", ".join(values[:_MOST_NAMED]) + (", ..." if values[_MOST_NAMED:] else "")
         return f"run {number % self.stream_period}" + (f" ({shown})" if values else "")
+
+
+def refuse_unknown(options: Iterable[str], *others: str) -> None:
+    """For a public call that hands its `**options` to a plan, and takes `others` beside them."""
+    known = sorted({*_OPTIONS, "t0", "params", "initial", "record", "series", *others})
+    for name in options:
+        if name not in known:
+            raise unknown("argument", name, known)
 
 
 def make_plan(

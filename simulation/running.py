@@ -16,6 +16,7 @@ from netc.runtime.program import Log, Outcome
 from netc.runtime.summary import SAMPLE, Summary
 from netc.simulation import doubts, executors, provenance, windows
 from netc.simulation.limits import refuse_oversized
+from netc.simulation.memory import require_room
 from netc.simulation.model import Task
 from netc.simulation.plan import Plan
 from netc.simulation.simulator import Simulator
@@ -116,6 +117,8 @@ def summarize(
     from netc.simulation import results
 
     cells = len(task.simulator.outputs(plan)) * len(plan.times)
+    held = 2 * min(plan.runs, SAMPLE) + 2 * len(shares)
+    require_room("the summary", held * cells, "Ask for fewer times, outputs or quantiles.")
     size = next((n for n in (4 * SAMPLE, 2 * SAMPLE) if n * cells <= _VALUES_IN_A_PART), SAMPLE)
     work = partial(_summary, task, thinned=plan.runs > size)
     parts = _in_parts(work, plan, size, executor, progress)

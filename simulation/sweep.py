@@ -13,8 +13,9 @@ from netc._errors import UsageError, noting
 from netc.compiler.model.network import Network
 from netc.runtime.program import Floats, Log, Outcome
 from netc.simulation import inputs, provenance, results, running, starts
+from netc.simulation.memory import require_room
 from netc.simulation.model import AnyModel, task_for, with_series
-from netc.simulation.plan import Plan, make_plan
+from netc.simulation.plan import Plan, make_plan, refuse_unknown
 from netc.simulation.progress import ProgressOption, reporter
 
 
@@ -36,6 +37,7 @@ def sweep(
     the model as declared, labelled "default". The other arguments are those of `simulate`. Run i
     has the same random numbers in every combination.
     """
+    refuse_unknown(options, "grid", "scenarios", "scenario", "stop", "executor", "progress")
     model = with_series(model, options.pop("series", None))
     network, grid = model._network, dict(grid or {})
     if "scenario" in grid and "scenario" not in network.quantities:
@@ -48,6 +50,7 @@ def sweep(
 
     # One combination settles the seed and the runs. The step must wait for the whole grid.
     single = make_plan(tasks[0].simulator.numeric, times, **options)
+    _refuse_oversized(network, axes, len(tasks), single)
     dims = _dimensions(network, axes, scenarios, single)
     settings = _as_one_ensemble(network, axes, single, options)
     plans = [task.simulator.plan(times, **settings) for task in tasks]
@@ -78,6 +81,20 @@ def _axes(grid: Mapping[str, Any], scenarios: Sequence[str | None] | None) -> di
             "each entry of the grid is a list of numbers, and scenarios is a list of names"
         )
     return axes
+
+
+def _refuse_oversized(
+    network: Network, axes: dict[str, Floats], scenarios: int, single: Plan
+) -> None:
+    points = math.prod(map(len, axes.values())) * scenarios
+    outputs = sum(len(network.elements(name)) for name in single.record)
+    result = (outputs * len(single.times) + 1) * min(scenarios, 2)  # Scenarios are stacked.
+    own = 3 * (len(inputs.settable(network, axes)) + len(single.overrides.per_run))
+    require_room(
+        f"a sweep of {points:,} points",
+        points * single.runs * (result + own),
+        "Use a coarser grid, ask for fewer runs or times, or record fewer outputs.",
+    )
 
 
 def _dimensions(

@@ -16,9 +16,21 @@ CHOICES = {
 }
 _LEAST_WHOLE = {"runs": 1, "points": 2, "seed": 0, "threads": 1, "max_steps": 1}
 _LEAST_WHOLE |= {"particles": 1, "replicates": 1, "starts": 1, "iterations": 1}
-_LEAST_WHOLE |= {"chains": 1, "draws": 4, "warmup": 0}
-_MOST_WHOLE = {"runs": 10**12, "points": 10**8, "threads": 4096, "max_steps": 10**18}
-_MOST_WHOLE |= {"particles": 10**8}
+_LEAST_WHOLE |= {"chains": 1, "draws": 4, "warmup": 0, "samples": 1}
+_MOST_WHOLE = {  # With the remedy.
+    "runs": (10**12, "Ask for fewer."),
+    "points": (10**8, "Ask for fewer."),
+    "threads": (4096, "Leave it out to use every core."),
+    "max_steps": (10**18, "Ask for fewer."),
+    "samples": (10**7, "Ask for fewer: a million give each correlation to about 0.001."),
+    "particles": (10**8, "Ask for fewer, and for more replicates."),
+    "replicates": (10**5, "Ask for fewer, and for more particles."),
+    "starts": (10**5, "Ask for fewer, and narrow the bounds."),
+    "iterations": (10**6, "Ask for fewer, and fit again from the estimates."),
+    "chains": (10**4, "Ask for fewer, and for more draws in each."),
+    "draws": (10**7, "Ask for fewer, and for more chains."),
+    "warmup": (10**7, "Ask for fewer, and start from the estimates of a fit."),
+}
 
 DEFAULTABLE = (
     "until",
@@ -54,8 +66,9 @@ def checked(name: str, value: Any) -> Any:
             raise UsageError(
                 f"{name} must be a whole number of at least {least}{other}, not {value!r}"
             )
-        if value > (most := _MOST_WHOLE.get(name, math.inf)):
-            raise UsageError(f"{name} can be at most {most:,}, not {value!r}")
+        most, remedy = _MOST_WHOLE.get(name, (math.inf, ""))
+        if value > most:
+            raise UsageError(f"{name} can be at most {most:,}, not {value!r}. {remedy}")
         return int(value)
     if name == "atol" and is_finite and value == 0:
         return 0.0

@@ -19,6 +19,7 @@ from netc.formats.data.account import some
 from netc.formats.data.options import Options
 from netc.formats.data.picks import Wanted
 from netc.formats.data.series import Data
+from netc.inference.observations.amounts import remarks_on_amounts
 from netc.inference.observations.timeline import Timeline, timeline
 from netc.simulation.inputs import spelled
 from netc.simulation.simulator import Simulator
@@ -113,6 +114,8 @@ def observed(simulator: Simulator, data: Any, given: Mapping[str, Any]) -> Obser
         data, wanted(network, observe), options, required=bool(observe), outputs=names, t0=t0
     )
     simulator, outputs = observing(simulator, table, observe)
+    by_series = dict(zip(table.series, outputs, strict=True))
+    table.account.remarks += remarks_on_amounts(simulator, by_series, given.get("params"))
     if not observe:
         _note_unobserved(network, table, outputs)
     clock = timeline(
