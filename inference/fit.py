@@ -110,7 +110,7 @@ def fit(
         "repeated": repeated,
         "count": count,
     }
-    seen = observed(task.simulator, data, reading)
+    seen = observed(task.simulator, data, reading | {"method": method})
     if not seen.are_measurements:
         if method not in (None, "ode") or particles is not None:
             raise UsageError(

@@ -79,8 +79,8 @@ question_options = together(
     click.option("--time-unit", metavar="UNIT", help="The model's unit of time, such as days."),
     click.option(
         "--window",
-        type=click.Choice(["end", "start"]),
-        help="Which end of its window an incidence is dated by. By default, the end.",
+        metavar="[COLUMN=]RULE,...",
+        help="What an incidence covers: end, start, a length, since_row, cumulative and so on.",
     ),
     click.option("--train", metavar="FIRST..LAST", help="The times to use."),
     click.option("--validate", metavar="FIRST..LAST", help="The times to hold back."),

@@ -31,6 +31,8 @@ class Account:
     remarks: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     columns: list[str] = field(default_factory=list)  # The headers of those that hold values.
+    runs: tuple[str, str] | None = None  # A column that numbers several runs, and one of them.
+    untold: tuple[str, ...] = ()  # The series with repeated times that nothing tells apart.
 
     def leave_out(self, rows: Iterable[int], reason: str) -> None:
         if numbers := list(rows):

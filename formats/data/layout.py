@@ -89,6 +89,8 @@ def _named(table: Table, values: Collection[int]) -> list[int]:
         if all(len(some) == 1 for some in places) and _is_within_year(table, places[1][0]):
             return [some[0] for some in places]
     plainest = [place for place in found if _PLAINEST.match(cells.key(table.headers[place]))]
+    if dates and all(found[place] in ("week", "month", "quarter") for place in plainest):
+        plainest += dates if plainest else []  # A week's number alone would lose the calendar.
     others = range(len(table.headers))
     candidates = (
         plainest

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,8 @@ def entries(
     for place, start in enumerate(starts.tolist()):
         groups.setdefault(start, []).append(place)
     numbers = [table.numbers[row] for row in pick.rows]
+    if runs := _runs(found, pick, starts):
+        account.runs = runs
     if len(groups) == len(starts):
         return {(start, 0): (*ends[p], numbers[p]) for start, (p,) in groups.items()}
     keys = _keys(found, pick, starts)
@@ -63,12 +66,10 @@ def entries(
         largest = max(groups.values(), key=len)
         time = when.label(largest[0])
         _ask(table, pick, keys, time, len(largest))
-        if not keys and when.kind != "number":
-            account.cautions.append(
-                f"'{pick.name}' has {most} values at {time}, and no column tells them apart. They "
-                "are taken as replicates: confirm with repeated='replicates' (--repeated), or say "
-                "'sum'."
-            )
+        if not keys and not runs:
+            if when.kind != "number":
+                raise ValueError(question(pick.name))
+            account.untold += (pick.name,)
     if most > 1:
         account.remarks.append(f"'{pick.name}' has up to {most} replicates at a repeated time.")
     return {
@@ -76,6 +77,29 @@ def entries(
         for start, group in groups.items()
         for replicate, place in enumerate([p for p in group if has_value[p]] or group[:1])
     }
+
+
+def question(name: str) -> str:
+    return (
+        f"'{name}' has several values at one time, and no column tells them apart. Say "
+        "repeated='sum' if they are parts of one count, or 'replicates' if each measures the "
+        "whole (--repeated)"
+    )
+
+
+def _runs(found: Timed, pick: Pick, starts: Floats) -> tuple[str, str] | None:
+    """A column that numbers runs whose times overlap, and its first label."""
+    table = found.table
+    for place, header in enumerate(table.headers):
+        if place in (*found.places, pick.place) or not _REPLICATE.fullmatch(cells.key(header)):
+            continue
+        own: dict[str, list[float]] = {}
+        for row, start in zip(pick.rows, starts.tolist(), strict=True):
+            own.setdefault(cells.shown(table.rows[row][place]), []).append(start)
+        spans = sorted((min(moments), max(moments)) for moments in own.values())
+        if any(later[0] <= earlier[1] for earlier, later in pairwise(spans)):
+            return table.name(place), next(iter(own))
+    return None
 
 
 def _keys(found: Timed, pick: Pick, starts: Floats) -> list[int]:
@@ -109,7 +133,7 @@ def _ask(table: Table, pick: Pick, keys: list[int], time: str, rows: int) -> Non
     raise ValueError(
         f"{rows:,} rows have the time {time}, and differ in {told}. Choose among them as in "
         f"where={{{name!r}: {value!r}}} (--where), observe an output with a stratum of these "
-        "labels, or say repeated='sum' or 'replicates' (--repeated)"
+        "labels, or say repeated='sum' or, for readings of one path, 'replicates' (--repeated)"
     )
 
 
@@ -142,7 +166,9 @@ def counts(
         else:
             spans.append(spellings.Span(spans[-1].start + 1, spans[-1].end + 1))
     firsts, lasts = np.array([span[:2] for span in spans], float).T
-    grid = replace(when, starts=firsts, ends=lasts if when.are_periods else firsts, offsets=None)
+    if not when.are_periods:
+        lasts = firsts + 1 if when.is_dated else firsts  # A case's date covers that day.
+    grid = replace(when, starts=firsts, ends=lasts, offsets=None)
     found: dict[str, Entries] = {}
     for pick in picked:
         tally = Counter(starts[place_of[row]] for row in pick.rows)

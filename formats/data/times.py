@@ -16,6 +16,16 @@ from netc.formats.data.options import Options
 from netc.formats.data.spellings import DATES, WEEKS, YEARS, Readings, Span
 from netc.runtime.program import Floats
 
+DAYS = {
+    "second": 1 / 86400,
+    "minute": 1 / 1440,
+    "hour": 1 / 24,
+    "day": 1,
+    "week": 7,
+    "month": 365.25 / 12,
+    "quarter": 365.25 / 4,
+    "year": 365.25,
+}
 _WORDS = {
     "second": r"seconds?|secs?|time \(?s",
     "minute": "minutes?|mins?",
@@ -54,9 +64,12 @@ def meaning(header: Any) -> str | None:
 def edge(header: Any) -> str | None:
     """Whether a header says that its dates "start" or "end" their periods."""
     text = cells.key(header)
-    if re.search(r"start|begin|commenc|\bweek of\b(?! year)|\bw/c\b", text):
+    if re.search(
+        r"start|begin|commenc|\bweek of\b(?! year)|\bw/c\b|^(s ?date|(date )?from( date)?)$", text
+    ):
         return "start"
-    return "end" if re.search(r"(\b|week|period|month)end(ing|ed|date)?\b|\bw/e\b", text) else None
+    ends = r"(\b|week|period|month)end(ing|ed|date)?\b|\bw/e\b|^(e ?date|(date )?to( date)?)$"
+    return "end" if re.search(ends, text) else None
 
 
 def this_year() -> int:
@@ -124,7 +137,7 @@ class Times:
         if self.kind == "number":
             return f"{self.unit}s" if self.unit else "numbers"
         if self.kind in DATES and not self.is_order_shown:
-            text = "ranges of dates" if self.are_periods else "dates"
+            text = "ranges of dates" if (self.ends > self.starts + 1).any() else "dates"
         else:
             text = _NAMES.get(self.kind, f"{self.kind}s")
         if self.offsets is not None and np.ptp(self.offsets):

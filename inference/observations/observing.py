@@ -9,12 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from netc._errors import DataError, UsageError, unknown
+from netc._errors import DataError, UsageError
 from netc.compiler.checking.reading import read_expression
 from netc.compiler.model import support
 from netc.compiler.model.expression import Call, names, walk
+from netc.compiler.model.methods import METHODS
 from netc.compiler.model.network import Network, Quantity, element, family
-from netc.formats.data import series
+from netc.compiler.model.options import checked
+from netc.formats.data import cells, repeats, series
 from netc.formats.data.account import some
 from netc.formats.data.options import Options
 from netc.formats.data.picks import Wanted
@@ -101,11 +103,9 @@ DATA_ARGUMENTS = (
 
 
 def observed(simulator: Simulator, data: Any, given: Mapping[str, Any]) -> Observed:
-    """Reads the data, and puts it on the model's clock. `given` has `DATA_ARGUMENTS`."""
+    """Puts the data on the model's clock. `given` has `DATA_ARGUMENTS` and "method"."""
     support.require(simulator.network, "inference")
     observe, t0, window = map(given.get, ("observe", "t0", "window"))
-    if window not in (None, "end", "start"):
-        raise unknown("window", window, ("end", "start"))
     options = Options(**{f.name: given[f.name] for f in fields(Options) if f.name in given})
     network = simulator.network
     names = [*network.outputs, *network.measured]
@@ -115,9 +115,15 @@ def observed(simulator: Simulator, data: Any, given: Mapping[str, Any]) -> Obser
     simulator, outputs = observing(simulator, table, observe)
     if not observe:
         _note_unobserved(network, table, outputs)
+    incidences = list(compress(table.series, map(simulator.network.is_incidence, outputs)))
+    if options.repeated is None:
+        is_measured = any(name in network.measured for name in outputs)
+        method = checked("method", given.get("method") or network.defaults.get("method", "ode"))
+        is_random = is_measured and METHODS[method].is_stochastic
+        _refuse_repeats(table, incidences, is_random=is_random)
     clock = timeline(
         table,
-        list(compress(table.series, map(simulator.network.is_incidence, outputs))),
+        incidences,
         t0=t0,
         time_unit=given.get("time_unit"),
         window=window,
@@ -129,25 +135,41 @@ def observed(simulator: Simulator, data: Any, given: Mapping[str, Any]) -> Obser
     return Observed(simulator, outputs, clock)
 
 
+def _refuse_repeats(data: Data, incidences: list[str], *, is_random: bool) -> None:
+    """Of those that the reader took for replicates, unasked. `is_random` is of the model's path."""
+    for name in (name for name in data.account.untold if name in incidences):
+        raise DataError(repeats.question(name))
+    if is_random and data.account.runs:
+        column, label = data.account.runs
+        raise DataError(
+            f"'{column}' tells several runs apart, and under a stochastic method each has a path "
+            f"of its own. Take one at a time, as in where={{{column!r}: {label!r}}} (--where): "
+            "their log likelihoods add up. If all are readings of one path, say "
+            "repeated='replicates' (--repeated)"
+        )
+
+
 def _note_unobserved(network: Network, data: Data, outputs: list[str]) -> None:
-    """A measurement without data is a warning only if a column may have been meant for it."""
+    """A measurement without data is refused only if a column may have been meant for it."""
     if not (missing := [name for name in network.measured if name not in outputs]):
         return
-    read, stems = {one.wanted for one in data.series.values()}, {family(n).lower() for n in missing}
+    read = {one.wanted for one in data.series.values()}
+    stems = {cells.key(family(name)) for name in missing if family(name) not in read}
     alike = [
         column
         for column in data.account.columns
+        for key in [cells.key(column)]
         if column not in read
-        and (get_close_matches(column.lower(), stems) or any(s in column.lower() for s in stems))
-    ]
-    text = f"The data has nothing for {some(missing)}"
-    if alike:
-        data.account.cautions.append(
-            f"{text}, and {some(map(repr, alike))} went unread. observe= (--observe) says which "
-            "column is which measurement."
+        and (
+            get_close_matches(key, stems, cutoff=0.8) or any(f" {s} " in f" {key} " for s in stems)
         )
-    else:
-        data.account.remarks.append(f"{text}.")
+    ]
+    if alike:
+        raise DataError(
+            f"the data has nothing for {some(missing)}, and {some(map(repr, alike))} went unread. "
+            "Name the columns to fit, each with its measurement, in observe= (--observe)"
+        )
+    data.account.remarks.append(f"The data has nothing for {some(missing)}.")
 
 
 def require_counts(clock: Timeline, name: str, law: str, *, whole: bool) -> None:

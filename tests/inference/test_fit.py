@@ -95,7 +95,7 @@ def test_times_that_cannot_be_placed():
     assert netc.fit(BIRTHS, dated, "k", time_unit="weeks").prediction["time"].dtype.kind == "M"
     with pytest.raises(netc.UsageError, match="before t0"):
         netc.fit(BIRTHS, {"t": [0, 1, 2], "new": [1, 2, 3]}, "k")
-    with pytest.warns(netc.AccuracyWarning, match="whole step"):
+    with pytest.raises(netc.DataError, match="whole step"):
         netc.fit(BIRTHS, {"t": [1, 2, 4], "new": [1, 2, 3]}, "k")
 
 

@@ -1,6 +1,7 @@
 """Files in the shapes that agencies publish give the right fit, or a question."""
 
 import datetime
+import json
 
 import numpy as np
 import openpyxl
@@ -119,6 +120,11 @@ TEN_A_DAY = {
         lines("date,cases", "2020-03-29T00:00+01:00 2020-03-30T00:00+02:00", [10, 10]),
         {},
     ),
+    "SDATE and EDATE": (
+        "Year,Week,SDATE,EDATE,cases;2023,10,2023-03-06,2023-03-12,70;"
+        "2023,11,2023-03-13,2023-03-19,70",
+        {"t0": "2023-03-06"},
+    ),
     "dots": ("year,cases;2018,3 652.5;2019,...;2020,3 652.5", {}),
 }
 
@@ -228,7 +234,7 @@ def test_repeated_times_are_asked_about(fit):
         fit(LONG.replace("Borland", "Total"), repeated="sum")
     assert estimate(fit(LONG, repeated="sum")) == pytest.approx(1010)
     assert estimate(fit(LONG, repeated="replicates")) == pytest.approx(505)
-    with pytest.warns(netc.AccuracyWarning, match="no column tells them apart"):
+    with pytest.raises(netc.DataError, match="no column tells them apart"):
         fit(LONG.replace("Borland", "Aland"))
 
 
@@ -263,6 +269,30 @@ def test_a_line_list(fit):
     with pytest.raises(netc.DataError, match="count=True"):
         fit(aged)
     assert fit(aged, count=True, time_format="iso_week").data["cases"].values.tolist() == [3, 0, 1]
+
+
+def test_a_case_falls_on_the_day_of_its_date(fit):
+    text = "onset,sex;" + ";".join(["2021-03-03,f"] * 10 + ["2021-03-04,m"] * 5)
+    found = fit(text, free="stop", params={"rate": 10, "stop": 3.2}, t0="2021-03-01")
+    assert estimate(found) == pytest.approx(3.5, abs=1e-4)
+    assert estimate(fit(text, t0="2021-03-03")) == pytest.approx(7.5)
+
+
+def test_a_number_of_a_week_does_not_win_over_a_date(fit):
+    text = "Week,report_date,cases;10,2023-03-06,70;11,2023-03-13,70"
+    with pytest.raises(netc.DataError, match="could each be the time"):
+        fit(text)
+    assert estimate(fit(text, time="report_date")) == pytest.approx(10)
+
+
+def test_the_commands_take_each_kind_of_window(cli, here):
+    (here / "flat.net").write_text(FLAT._source.text)
+    (here / "gap.csv").write_text("day,cases\n7,77\n14,98\n28,140")
+    fitting = ("fit", "flat.net", "gap.csv", "--free", "rate", "--json")
+    assert cli(*fitting)[0] == 1
+    for window, rate in (("7", 15), ("start,cases=1 week", 15), ("cumulative", 3)):
+        found = json.loads(cli(*fitting, "--window", window)[1])
+        assert found["params"]["rate"] == pytest.approx(rate, abs=1e-3)
 
 
 @pytest.mark.parametrize("where", ["index", "level", "periods", "durations"])
