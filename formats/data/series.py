@@ -185,6 +185,8 @@ def _timed_rows(
             if is_list and any(character.isdigit() for character in cells.shown(stamp)[:2]):
                 continue  # A case with a faulty date.
             reasons[row] = "no time and no values"
+        elif any(map(times.is_unknown, own if is_blank else [own[p] for p in found.places])):
+            reasons[row] = "the time is unknown"
         elif is_blank:
             raise ValueError(f"row {table.numbers[row]} has values but no time")
     for row, reason in reasons.items():

@@ -48,6 +48,9 @@ _NAMES = {
     "short_month": "months",
     "excel": "a spreadsheet's day numbers",
 }
+_UNKNOWN = re.compile(
+    r"(date |week )?(unknown|undated|not (known|stated)|unbekannt|inconnue?|desconocid[oa])( date)?"
+)
 _EXCEL_EPOCH = spellings.day_number(datetime.datetime(1899, 12, 30))
 _CALENDAR = (*WEEKS, "month", "quarter", "year")
 
@@ -70,6 +73,11 @@ def edge(header: Any) -> str | None:
         return "start"
     ends = r"(\b|week|period|month)end(ing|ed|date)?\b|\bw/e\b|^(e ?date|(date )?to( date)?)$"
     return "end" if re.search(ends, text) else None
+
+
+def is_unknown(cell: Any) -> bool:
+    """Whether it says that a time is not known, as in a last row of undated cases."""
+    return bool(_UNKNOWN.fullmatch(cells.key(cell)))
 
 
 def this_year() -> int:

@@ -278,6 +278,19 @@ def test_a_case_falls_on_the_day_of_its_date(fit):
     assert estimate(fit(text, t0="2021-03-03")) == pytest.approx(7.5)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "date,cases;2021-03-01,10;2021-03-02,10;Unknown,3",
+        TEN_A_DAY["SDATE and EDATE"][0] + ";Unknown,Unknown,,,3",
+    ],
+)
+def test_a_row_of_undated_cases_is_left_out(fit, text):
+    found = fit(text)
+    assert estimate(found) == pytest.approx(10)
+    assert "Left out row 4: the time is unknown." in said(found)
+
+
 def test_a_number_of_a_week_does_not_win_over_a_date(fit):
     text = "Week,report_date,cases;10,2023-03-06,70;11,2023-03-13,70"
     with pytest.raises(netc.DataError, match="could each be the time"):
