@@ -11,7 +11,7 @@ from netc.compiler.model import support
 from netc.compiler.model.network import family
 from netc.compiler.model.options import checked
 from netc.compiler.steps.extensions import Covariance
-from netc.simulation import doubts, provenance, starts
+from netc.simulation import doubts, provenance, running, starts
 from netc.simulation.inputs import Overrides
 from netc.simulation.memory import require_room
 from netc.simulation.simulator import Simulator
@@ -54,7 +54,7 @@ def _moments(simulator: Simulator, times: Any, noise: str, **arguments: Any) -> 
         plan = replace(plan, overrides=Overrides(point, {}))
     variant = plan.variant._replace(extension=Covariance(noise, plan.size or 1.0))
     outcome = simulator.run(replace(plan, variant=variant))
-    doubts.warn(network, plan, outcome.log)
+    running.caution(simulator, plan, outcome.log)
     if outcome.jumped_at < plan.times[-1]:
         raise AnalysisError(
             f"a rate jumps at a threshold of the states at t = {outcome.jumped_at:.6g}, which the "

@@ -37,7 +37,7 @@ def fit(
     iterations: int | None = None,
     train: tuple[Any, Any] | None = None,
     validate: tuple[Any, Any] | None = None,
-    window: str | None = None,
+    window: str | float | Mapping[str, Any] | None = None,
     time_unit: str | None = None,
     time_format: str | None = None,
     where: Mapping[str, Any] | None = None,
@@ -79,8 +79,8 @@ def fit(
         bounds: By name, in place of the model's ranges. Without either,
             only its use keeps a value from changing its sign.
         train, validate: The first and last time of each period. One implies the other.
-        window: Whether an incidence covers the window that "end"s (the default) or "start"s at its
-            time. A named week, month, season or year covers itself.
+        window: What an incidence covers, where the times leave that open: the window that "end"s or
+            "start"s at its time, a length, or "cumulative". docs/data.md has them all.
         time_unit: The model's unit, such as "days". Dates need it.
         starts, seed: How many starting points to try, and the seed that places them.
         level: Of the confidence intervals.

@@ -30,7 +30,7 @@ def likelihood(
     paths: bool = False,
     train: tuple[Any, Any] | None = None,
     validate: tuple[Any, Any] | None = None,
-    window: str | None = None,
+    window: str | float | Mapping[str, Any] | None = None,
     time_unit: str | None = None,
     time_format: str | None = None,
     where: Mapping[str, Any] | None = None,

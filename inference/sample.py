@@ -34,7 +34,7 @@ def sample(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     train: tuple[Any, Any] | None = None,
     validate: tuple[Any, Any] | None = None,
-    window: str | None = None,
+    window: str | float | Mapping[str, Any] | None = None,
     time_unit: str | None = None,
     time_format: str | None = None,
     where: Mapping[str, Any] | None = None,

@@ -41,7 +41,9 @@ def fit(problem: Problem, starts: int, seed: int, level: float, runner: Runner) 
         raise SimulationError(f"no start found values under which the data is possible. {cause}")
     drops = _drops(likelihood, level, calibrations)
     found = maximum(landscape, ends, heights, drops, range(len(free.names)), runner, first)
-    values = landscape.box.values(found.tops[0].place)
+    best = found.tops[0]
+    sizes = dispersions(likelihood, landscape.box.values(best.place))
+    values = landscape.box.values(best.place + best.rest * (np.abs(best.rest).max() < 1e-3))
     solved = likelihood.solutions(values)
     result = Fit(
         free.names,
@@ -52,7 +54,7 @@ def fit(problem: Problem, starts: int, seed: int, level: float, runner: Runner) 
         float(likelihood.of_solution(solved)[0]),
         likelihood.loss.nuisances if likelihood.loss else 0,
     )
-    result.recipe, result.dispersion = problem.recipe, dispersions(likelihood, values)
+    result.recipe, result.dispersion = problem.recipe, sizes
     result.starts = pd.DataFrame(ends, columns=free.names).assign(log_likelihood=heights)
     result.starts.index.name = "start"
     result.rivals = tuple(
@@ -180,13 +182,13 @@ def profile(fit: Fit, index: int, given: Floats | None, level: float, runner: Ru
         _top=top,
         _curve=(box.values(with_one(best, fine))[:, index], curve),
     )
-    is_open = interval[0] == free.low[index] or interval[1] == free.high[index]
+    is_open = bool(interval[0] == free.low[index] or interval[1] == free.high[index])
     remarks = ["The likelihood stays high up to a bound, which is then the interval's end."]
     at = box.values(best)[index]
     cautions = [
         f"The likelihood is higher at {name} = {at:.6g} than at the fit: fit again from there."
     ]
-    is_higher = top > fit.log_likelihood + 1
+    is_higher = bool(top > fit.log_likelihood + 1)
     conclude(
         result, runner, remarks * (is_open and not runner.is_interrupted), cautions * is_higher
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from netc._errors import SimulationError, UsageError
 from netc.analysis.display import listed
-from netc.inference.likelihoods import totals
+from netc.inference.likelihoods import differences
 from netc.inference.likelihoods.density import Density, Slope
 from netc.inference.likelihoods.losses import Loss, weights_of
 from netc.inference.likelihoods.observed import Observations
@@ -50,9 +50,9 @@ class OdeLikelihood(Density):
 
     def _checked(self, index: int, one: Observations) -> Observations:
         problem, name = self.problem, list(self.problem.clock.data.series)[index]
-        if not totals.is_total(problem, index, one):
+        if not differences.is_total(problem, index, one):
             return one
-        if problem.recipe.loss and (steps := totals.differenced(problem, index, one)):
+        if problem.recipe.loss and (steps := differences.differenced(problem, index, one)):
             self.remarks.append(f"'{name}' is a running total, so its differences are fitted.")
             return steps
         if one.law.counts or problem.recipe.loss:

@@ -89,7 +89,7 @@ class Ridge:
                 farthest = reached + way * max(1, abs(reached - origin))
                 target = way * min(way * target, way * farthest, way * limit)
             elif (width := way * (outside - reached)) < 1e-6 * abs(outside - origin) + 1e-13:
-                return End(reached)  # A cliff.
+                return End(way * np.inf if outside == limit else reached)  # A cliff.
             elif width < leap / 16:  # A long leap may only have lost the ridge.
                 target = outside
             elif not 0.01 < way * (target - reached) / width < 0.99:

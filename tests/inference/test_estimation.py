@@ -69,8 +69,7 @@ def test_an_ode_fit_has_the_closed_form_with_its_aic_and_profile():
         np.testing.assert_allclose(found.prediction["y"], 3.2, rtol=1e-5)
         interval = netc.profile(pickle.loads(pickle.dumps(found)), "rate").interval
         np.testing.assert_allclose(interval, crossings(height, height(3.2), 1, 3.2, 9), rtol=1e-4)
-    wald = 3.2 * np.exp(np.array([-1, 1]) * stats.norm.ppf(0.975) / 4)
-    np.testing.assert_allclose(by_measurements.intervals["rate"], wald, rtol=2e-3)
+        np.testing.assert_allclose(found.intervals["rate"], interval, rtol=1e-4)
 
 
 def test_a_straight_line_has_the_profile_and_aic_of_regression():
@@ -80,10 +79,11 @@ def test_a_straight_line_has_the_profile_and_aic_of_regression():
     )
     exact = stats.linregress(data["time"], data["y"])
     variance = np.var(data["y"] - exact.slope * data["time"])
-    reach = exact.stderr * np.sqrt(6 * np.expm1(2 * DROP / 8))
-    for found in (
-        netc.fit(line, data, ["rate", "X", "sd"], method="ode", starts=2),
-        netc.fit(line, data, ["rate", "X"], {"y": "X"}, starts=2),
+    by_measurements = netc.fit(line, data, ["rate", "X", "sd"], method="ode", starts=2)
+    by_loss = netc.fit(line, data, ["rate", "X"], {"y": "X"}, starts=2)
+    errors = np.sqrt(6 * np.expm1(2 * DROP / 8)), stats.t.ppf(0.975, 6)
+    for found, reach in zip(
+        (by_measurements, by_loss), exact.stderr * np.array(errors), strict=True
     ):
         assert found.aic == pytest.approx(6 + 8 * (np.log(2 * np.pi * variance) + 1))
         interval = netc.profile(found, "rate").interval
@@ -255,10 +255,11 @@ MIRROR = model(
 
 
 def test_an_interval_holds_a_second_top_that_a_start_found():
-    found = netc.fit(MIRROR, COUNTS, "a", method="ode", starts=5)
+    with pytest.warns(netc.AccuracyWarning, match="Another optimum is nearly as good"):
+        found = netc.fit(MIRROR, COUNTS, "a", method="ode", starts=5)
     assert np.abs(found.intervals["a"]) == pytest.approx(np.sqrt(3.2), abs=0.03)
     assert np.prod(found.intervals["a"]) < 0
-    assert "ended far apart in a" in str(found)
+    assert [rival["a"] for rival in found.rivals] == [pytest.approx(-found.params["a"], 1e-4)]
 
 
 def test_chains_that_disagree_are_warned_of():
@@ -331,7 +332,7 @@ def test_a_forecast_keeps_what_events_did_and_will_do(options, late):
         observe="total = count(arrival)",
         measurements="y ~ poisson(3)",
     )
-    found = netc.likelihood(subject, COUNTS, replicates=1, **options, **QUICK)
+    found = netc.likelihood(subject, COUNTS, **options, **QUICK)
     for change, rate in ((None, 20), ({"rate": 50}, 50)):
         ahead = netc.forecast(found, [6, 8], runs=200, seed=1, params=change)
         assert (ahead["Y"] == [[0, 9]]).all()

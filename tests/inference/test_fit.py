@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import netc
-from support import model
+from support import model, solutions
 
 # BMJ 1978, 1:587.
 SCHOOL = pd.DataFrame(
@@ -53,15 +53,12 @@ def test_derived_gradients_agree_with_differences():
         parameters="start = 3, half = 0.4, k = 2 * half, n = 1.5",
         observe="c = half * incidence(a) + count(b)",
     )
-    simulator, values = subject._simulator, np.array([3, 0.4, 1.5, 0])
-    predictor = Predictor(simulator, simulator.plan([0, 1, 3]), ["start", "half", "n", "Y"])
-    differences = [
-        (predictor(values + step) - predictor(values)) / 1e-6 for step in 1e-6 * np.eye(4)
-    ]
-    assert predictor.is_smooth
-    np.testing.assert_allclose(
-        predictor.with_slopes(values)[1], np.stack(differences, -1), atol=1e-4
-    )
+    values = np.array([3, 0.4, 1.5, 0])
+    solve = solutions(subject, [1, 2, 3], ["X", "Y", "c"], ["start", "half", "n", "Y"])
+    moved = np.array(solve(np.vstack([values, values + 1e-6 * np.eye(4)])))[:, 0, :, 1:]
+    derived = np.array(solve.with_slopes(values))[:, 0, 1:, 1:]
+    assert solve._is_smooth
+    np.testing.assert_allclose(derived, (moved[:, 1:] - moved[:, :1]) / 1e-6, atol=1e-4)
 
 
 def test_the_day_of_an_event():
@@ -94,7 +91,7 @@ def test_times_that_cannot_be_placed():
     assert netc.fit(BIRTHS, dated, "k", time_unit="weeks").prediction["time"].dtype.kind == "M"
     with pytest.raises(netc.UsageError, match="before t0"):
         netc.fit(BIRTHS, {"t": [0, 1, 2], "new": [1, 2, 3]}, "k")
-    with pytest.warns(netc.AccuracyWarning, match="whole step"):
+    with pytest.raises(netc.DataError, match="whole step"):
         netc.fit(BIRTHS, {"t": [1, 2, 4], "new": [1, 2, 3]}, "k")
 
 

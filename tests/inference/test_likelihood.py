@@ -244,7 +244,11 @@ def test_impossible_data_is_named_with_what_was_predicted(method):
     data = pd.DataFrame({"time": [1, 2, 3], "cured": [0, 40, 1]})
     message = r"'cured' is 40 at .*2, and the model predicts binomial with n \d.*, p 0.7"
     with pytest.warns(netc.AccuracyWarning, match=message):
-        found = filtered(outbreak(MEASURED), data, method, replicates=2)
+        found = (
+            netc.likelihood(outbreak(MEASURED), data, method="ode")
+            if method == "ode"
+            else filtered(outbreak(MEASURED), data, method, replicates=2)
+        )
     assert found.value == found.conditional.sum() == found.conditional.sel(time=2) == -np.inf
     assert not np.isnan([found.error, *found.conditional, *found.ess]).any()
     assert "nan" not in str(found)

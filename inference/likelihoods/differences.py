@@ -20,7 +20,7 @@ def is_total(problem: Problem, series: int, one: Observations) -> bool:
     """Whether the model only ever adds to it, and the data does so too."""
     network, output = problem.network, problem.outputs[series]
     formulas = network.measured[output].arguments if output in network.measured else (output,)
-    if len(one.rows) < 3 or network.is_incidence(output):
+    if len(np.unique(problem.clock.closes[series, one.rows])) < 3 or network.is_incidence(output):
         return False
     needed = network.needed_by(formulas)
     states = [name for name in needed if name in network.state_index]
