@@ -153,10 +153,15 @@ def profile(fit: Fit, index: int, given: Floats | None, level: float, runner: Ru
         return np.where(np.arange(len(best)) == index, ones[:, None], all_of)
 
     if given is None:
-        reaches = box.places(np.array([found.low, found.high]))[:, index] - best[index]
-        reaches = np.where(np.abs(reaches) < 50, reaches, 4 * np.sign(reaches))
-        points = best[index] + np.outer(_REACH * reaches, np.arange(_SIDE + 1) / _SIDE)
-        points = np.unique(points.clip(box.low[index], box.high[index]))
+        ends = np.array([found.low, found.high])
+        shares = _REACH * np.arange(_SIDE + 1)[:, None, None] / _SIDE
+        reaches = np.where(np.isfinite(ends), box.places(ends) - best, 4 * np.sign(ends))
+        places = best + shares * reaches
+        if found.low[index] <= 0 <= found.high[index]:  # Logarithms would crowd them at 0.
+            values = box.values(best)
+            evenly = box.places(values + shares * np.nan_to_num(ends - values, posinf=0, neginf=0))
+            places = np.where(np.isfinite(ends), evenly, places)
+        points = np.unique(places.clip(box.low, box.high)[..., index])
     else:
         points = box.places(with_one(free.guess, given))[:, index]
     states = [new_state(0, index=index, at=point) for point in points]
