@@ -1,6 +1,5 @@
 """The options that several commands share."""
 
-import io
 from contextlib import AbstractContextManager, nullcontext
 from importlib import import_module
 from pathlib import Path
@@ -10,7 +9,6 @@ import click
 
 import netc
 from netc._errors import unknown
-from netc.grammar.files import read_text
 
 
 def _step(text: str) -> float | str:
@@ -31,7 +29,7 @@ series_option = click.option(
     "--series",
     metavar="NAME=FILE[:TIME:COLUMN]",
     multiple=True,
-    help="A CSV file for a series. By default its first column, and the one called NAME.",
+    help="A CSV or xlsx file for a series. By default its first column, and the one called NAME.",
 )
 t0_option = click.option("--t0", type=float, metavar="T", help="The start time (0).")
 dt_option = click.option("--dt", type=_step, metavar="H", help="The longest step or leap, or auto.")
@@ -87,25 +85,14 @@ def tables(entries: tuple[str, ...]) -> dict[str, Any] | None:
 
 
 def _table(name: str, text: str) -> Any:
-    import pandas as pd
+    from netc.grammar.tables import columns
 
     file, time, column = text.rsplit(":", 2) if text.count(":") > 1 else (text, "", name)
     try:
-        stream = io.StringIO(read_text(Path(file)), newline=None)
-        frame = pd.read_csv(stream, index_col=False, skipinitialspace=True, dtype=str)
+        return columns.numbers(columns.grids(Path(file), [time, column]), [time or None, column])
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise netc.UsageError(f"--series {name}: cannot read {file}: {reason}") from None
-    time = time or frame.columns[0]
-    for wanted in (time, column):
-        if wanted not in frame:
-            raise unknown(f"column of {file}", wanted, frame.columns)
-    if time == column:
-        raise netc.UsageError(f"--series {name}: name the columns, as in {file}:TIME:{column}")
-    try:
-        return [list(map(float, frame[wanted])) for wanted in (time, column)]
-    except ValueError as error:
-        raise netc.UsageError(f"--series {name}: {file} must hold numbers: {error}") from None
+        raise netc.UsageError(f"--series {name}: cannot use {file}: {reason}") from None
 
 
 def cluster(address: str | None) -> AbstractContextManager[Any]:

@@ -7,7 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PureWindowsPath
 
-from netc.grammar.files import read_text
+from netc.grammar.files import read_bytes, read_text
+from netc.grammar.tables import columns, workbooks
+from netc.grammar.tables.grids import Grid
 
 
 @dataclass(frozen=True)
@@ -28,23 +30,38 @@ class Files:
 
     def __init__(self, source: Source, folder: Path | None) -> None:
         self._source, self._folder, self._texts = source, folder, dict(source.tables)
+        self._sheets: dict[str, dict[str, Grid]] = {}
         self._kept: dict[str, str] = {}
         self._columns: dict[str, dict[str, Sequence[float]]] = {}
 
     def read(self, name: str) -> str:
-        """Raises `OSError`, or `ValueError` for what is not text."""
+        """Its text, or a workbook's digest. Raises `OSError`, or `ValueError` with the reason."""
         if name not in self._texts:
             if self._folder is None:
                 raise OSError("the model was not read from a file, so it has no folder")
             path = (self._folder / PureWindowsPath(name).as_posix()).resolve()
             if not path.is_relative_to(self._folder.resolve()):
                 raise OSError("it lies outside the model's folder")
-            self._texts[name] = read_text(path)
+            if workbooks.is_workbook(path):
+                self._sheets[name] = workbooks.sheets(path)
+                self._texts[name] = hashlib.sha256(read_bytes(path)).hexdigest()
+            else:
+                self._texts[name] = read_text(path)
         return self._texts[name]
 
-    def keep(self, name: str, text: str) -> None:
+    def grids(self, name: str, headers: Sequence[str] = ()) -> dict[str, Grid]:
+        text = self.read(name)
+        return self._sheets.get(name) or columns.grids(text, headers)
+
+    def is_stored(self, name: str) -> bool:
+        """Then it was accepted once, with no marks of thousands, and is not questioned again."""
+        return name in self._source.tables
+
+    def keep(self, name: str, rows: Sequence[Sequence[str]]) -> None:
         """The model rests on no more of a file than this."""
-        self._kept[name] = text
+        text = io.StringIO()
+        csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n").writerows(rows)
+        self._kept[name] = "sep=,\n" + text.getvalue()
 
     def keep_columns(self, name: str, columns: Mapping[str, Sequence[float]]) -> None:
         self._columns.setdefault(name, {}).update(columns)

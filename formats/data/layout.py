@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from netc.formats.data import cells, spellings, times
+from netc.formats.data import spellings, times
 from netc.formats.data.account import Account
 from netc.formats.data.options import Options
 from netc.formats.data.table import Table
+from netc.grammar.tables import cells
 from netc.runtime.program import Floats
 
 _PARTS = (

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from netc.formats.data import cells, spellings, times
+from netc.formats.data import spellings, times
 from netc.formats.data.account import Account, counted, some
 from netc.formats.data.layout import Timed
 from netc.formats.data.options import Options
 from netc.formats.data.picks import Pick
 from netc.formats.data.table import Table
 from netc.formats.data.times import Times
+from netc.grammar.tables import cells
 from netc.runtime.program import Floats
 
 # By the start of its time and the number of its replicate: a value's ends, and its row.
@@ -86,7 +87,10 @@ def _keys(found: Timed, pick: Pick, starts: Floats) -> list[int]:
         if place in (*found.places, pick.place, table.grid.index):
             continue
         typed = [table.rows[row][place] for row in pick.rows]
-        pairs, labels = len(set(zip(moments, map(cells.key, typed), strict=True))), len(set(typed))
+        pairs, labels = (
+            len(set(zip(moments, map(cells.shown, typed), strict=True))),
+            len(set(typed)),
+        )
         if times.meaning(table.headers[place]):
             is_key = True
         elif not table.holds(place, cells.is_number):

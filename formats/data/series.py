@@ -1,24 +1,31 @@
 """From a source to the series that a caller wants, on one set of times."""
 
-import csv
 import os
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from netc._errors import DataError
-from netc.formats.data import cells, layout, picks, repeats, spellings, times
+from netc.formats.data import frames, layout, picks, repeats, spellings, times
 from netc.formats.data.account import Account, counted, row_numbers, some
-from netc.formats.data.grids import grids
 from netc.formats.data.options import Options
 from netc.formats.data.picks import Pick, Wanted
 from netc.formats.data.table import Table, chosen, header_of, table_of
 from netc.formats.data.times import Times
+from netc.grammar.files import read_text
+from netc.grammar.tables import cells, workbooks
+from netc.grammar.tables.grids import Grid, Text
+from netc.grammar.text import normalise
 from netc.runtime.program import Floats, Integers
+
+_LARGE = 2**19  # Characters, past which a line list's other columns go unread.
+_DAYS_TO_1904 = 1462
 
 
 class Series(NamedTuple):
@@ -121,19 +128,31 @@ def read(
     label = os.fspath(source) if isinstance(source, str | os.PathLike) else "the data"
     account = Account()
     try:
-        table = _table(source, wanted, options, account)
-        named = {*(one.name for one in wanted), *outputs}
-        values = {p for p, header in enumerate(table.headers) if cells.shown(header) in named}
-        values |= {p for one in wanted if required and (p := table.find(one.name)) is not None}
-        table = chosen(table, options.where or {}, account)
-        found = layout.timed(table, options, values - _dated(table), account)
+        table, options = _table(source, wanted, options, account, required, outputs)
+        found, values = _timed(table, wanted, options, account, required, outputs)
         table, stamps = _timed_rows(found, values, options, account)
         found = found._replace(table=table)
         picked = picks.choose(found, wanted, options, account, required=required)
         return _data(label, found, stamps, picked, options, account, t0)
-    except (OSError, ValueError, csv.Error) as error:
+    except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or str(error).strip()
         raise DataError(f"cannot use {label}: {reason}") from None
+
+
+def _timed(
+    table: Table,
+    wanted: Sequence[Wanted],
+    options: Options,
+    account: Account,
+    required: bool,
+    outputs: Collection[str],
+) -> tuple[layout.Timed, set[int]]:
+    """The chosen rows with their time, and the columns that are known to hold values."""
+    named = {*(one.name for one in wanted), *outputs}
+    values = {p for p, header in enumerate(table.headers) if cells.shown(header) in named}
+    values |= {p for one in wanted if required and (p := table.find(one.name)) is not None}
+    table = chosen(table, options.where or {}, account)
+    return layout.timed(table, options, values - _dated(table), account), values
 
 
 def _dated(table: Table) -> set[int]:
@@ -142,9 +161,55 @@ def _dated(table: Table) -> set[int]:
     return {place for place in places if table.holds(place, layout.is_calendar)}
 
 
-def _table(source: Any, wanted: Sequence[Wanted], options: Options, account: Account) -> Table:
-    sheets = grids(source, options.sheet)
+def _table(
+    source: Any,
+    wanted: Sequence[Wanted],
+    options: Options,
+    account: Account,
+    required: bool,
+    outputs: Collection[str],
+) -> tuple[Table, Options]:
+    """And the options, with what had to be settled in order to read less."""
     names = [*(one.name for one in wanted), *options.time_columns, *(options.where or ())]
+    path = Path(source) if isinstance(source, str | os.PathLike) else None
+    if path and workbooks.is_workbook(path):
+        return _best(workbooks.sheets(path, options.sheet), names, account), options
+    if options.sheet is not None:
+        raise ValueError("it is not a workbook, so leave out sheet= (--sheet)")
+    if path is None:
+        return _best({"": frames.grid(source)}, names, account), options
+    content = normalise(read_text(path))
+    text = Text(content, names)
+    if len(content) > _LARGE and text.delimiter != " ":
+        with suppress(ValueError):  # What is wrong is said of the whole file, below.
+            sample = text.sample()
+            _, top = header_of(sample, set(map(cells.key, names)))
+            table = table_of(sample, top, Account())
+            found, _ = _timed(
+                table, wanted, replace(options, where=None), Account(), required, outputs
+            )
+            is_plain = not found.table.across and table.headers == sample.rows[top]
+            if is_plain and picks.is_counted(found, wanted, options, required=required):
+                grid = text.only(_needed(found, wanted, options), top)
+                time = options.time or [table.headers[place] for place in found.places]
+                return table_of(grid, top, account), replace(options, count=True, time=time)
+    return _best({"": text.whole()}, names, account), options
+
+
+def _needed(found: layout.Timed, wanted: Sequence[Wanted], options: Options) -> set[int]:
+    """The columns of a line list that hold its time, choose its rows or may label its strata."""
+    table = found.table
+    strata = [pair for one in wanted for pair in one.strata.items()]
+    keys = {cells.key(word) for stratum, labels in strata for word in (stratum, *labels)}
+    labelled = (
+        place
+        for place, header in enumerate(table.headers)
+        if keys & set(map(cells.key, [header, *table.column(place)]))
+    )
+    return {*found.places, *map(table.require, options.where or ()), *labelled}
+
+
+def _best(sheets: Mapping[str, Grid], names: Sequence[Any], account: Account) -> Table:
     headers = {name: header_of(grid, set(map(cells.key, names))) for name, grid in sheets.items()}
     most = max(score for score, _ in headers.values())
     best = [name for name, (score, top) in headers.items() if score == most and top] or [*sheets]
@@ -171,13 +236,14 @@ def _timed_rows(
     numeric = [place for place in others if table.holds(place, cells.is_value)]
     account.columns = [cells.shown(table.headers[place]) for place in numeric]
     is_list = options.count or picks.is_line_list(found)
+    has_times = 2 * sum(is_time.values()) >= len(is_time)
     reasons: dict[int, str] = {}
     for row in (row for row, stamp in enumerate(stamps) if not is_time[stamp]):
         own, stamp = table.rows[row], stamps[row]
         is_blank = cells.is_missing(stamp)
         if any(map(cells.is_total, own if is_blank else [own[p] for p in found.places])):
             reasons[row] = "totals"
-        elif own == table.headers:
+        elif all(own[place] == table.headers[place] for place in found.places):
             reasons[row] = "the header again"
         elif is_list and is_blank:
             reasons[row] = "no time"
@@ -185,8 +251,12 @@ def _timed_rows(
             if is_list and any(character.isdigit() for character in cells.shown(stamp)[:2]):
                 continue  # A case with a faulty date.
             reasons[row] = "no time and no values"
-        elif is_blank:
-            raise ValueError(f"row {table.numbers[row]} has values but no time")
+        elif is_blank or (has_times and not any(map(str.isdigit, cells.shown(stamp)))):
+            name, text = table.name(found.places[0]), cells.shown(own[found.places[0]])
+            raise ValueError(
+                f"row {table.numbers[row]} has values but no time{text and f' in {text!r}'}; give "
+                f"it one, or leave it out with where={{{name!r}: {'not ' + (text or 'empty')!r}}} (--where)"
+            )
     for row, reason in reasons.items():
         account.leave_out([table.numbers[row]], reason)
     kept = [row not in reasons for row in range(len(stamps))]
@@ -214,8 +284,14 @@ def _data(
         typed + stamps if is_numbered else typed, table.grid.delimiter
     )
     numbers = [table.numbers[row] for row in used]
-    when = times.read(found.name, [stamps[row] for row in used], numbers, options, mark, t0)
-    _state_marks([stamps[row] for row in used], numbers, found.name, account)
+    stamps = [stamps[row] for row in used]
+    when = times.read(found.name, stamps, numbers, options, mark, t0)
+    if table.grid.is_from_1904 and "excel" in (when.kind, options.time_format):
+        days = [cells.number(stamp, mark) + _DAYS_TO_1904 for stamp in stamps]
+        when = times.read(
+            found.name, days, numbers, replace(options, time_format="excel"), mark, t0
+        )
+    _state_marks(stamps, numbers, found.name, account)
     place_of = {row: place for place, row in enumerate(used)}
     if picked[0].place is None:
         grid, entries = repeats.counts(when, picked, place_of, table, account)
@@ -244,8 +320,8 @@ def _data(
 
 
 def _state_marks(typed: list[Any], numbers: list[int], name: str, account: Account) -> None:
-    pairs = zip(typed, numbers, strict=True)
-    marked = {n: c for c, n in pairs if isinstance(c, str) and cells.unmarked(c) != c.strip()}
+    texts = {c for c in set(typed) if isinstance(c, str) and cells.unmarked(c) != c.strip()}
+    marked = {n: c for c, n in zip(typed, numbers, strict=True) if c in texts}
     if marked:
         example = next(iter(marked.values()))
         account.remarks.append(
@@ -289,7 +365,7 @@ def _state_cells(
     account: Account,
 ) -> None:
     """`heads` are the times above the cells of a wide table."""
-    is_percent = [isinstance(cell, str) and "%" in cell for cell in typed]
+    is_percent = [isinstance(cell, cells.Percentage) or "%" in str(cell) for cell in typed]
     for marks, what in (
         (np.isnan(ends[:, 0]), "no value"),
         (ends[:, 0] < ends[:, 1], "an interval"),

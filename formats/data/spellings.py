@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from netc.formats.data import cells
+from netc.grammar.tables import cells
 
 DATES = ("dmy", "mdy", "ymd")
 WEEKS = ("iso_week", "mmwr_week")

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from netc._errors import did_you_mean
-from netc.formats.data import cells, times
+from netc.formats.data import times
 from netc.formats.data.account import Account, some
-from netc.formats.data.grids import WORD, Grid, Row
+from netc.grammar.tables import cells, columns
+from netc.grammar.tables.grids import Grid, Row
 
 _DEEPEST_HEADER = 100
 
@@ -37,15 +38,11 @@ class Table:
         return ", ".join(list(map(self.name, named))[:15]) or "none"
 
     def find(self, name: Any) -> int | None:
-        spellings: list[Callable[[Any], str]] = [cells.shown, cells.key]
-        for spell in spellings:
-            places = [p for p, header in enumerate(self.headers) if spell(header) == spell(name)]
-            places = [p for p in places if p != self.grid.index] or places
-            if len(places) > 1:
-                raise ValueError(f"more than one column is named '{name}'")
-            if places:
-                return places[0]
-        return None
+        places = cells.matches(name, self.headers)
+        places = [place for place in places if place != self.grid.index] or places
+        if len(places) > 1:
+            raise ValueError(f"more than one column is named '{name}'")
+        return next(iter(places), None)
 
     def require(self, name: Any) -> int:
         if (place := self.find(name)) is None:
@@ -53,10 +50,13 @@ class Table:
         return place
 
     def lacks(self, name: Any) -> str:
-        advice = did_you_mean(str(name), map(cells.shown, self.headers))
-        return f"it has no column '{name}'; {advice or f'its columns are {self.names}'}"
+        return columns.lacking(
+            name, [h for p, h in enumerate(self.headers) if p != self.grid.index]
+        )
 
     def only(self, kept: Sequence[bool], account: Account, reason: str) -> "Table":
+        if all(kept):
+            return self
         account.leave_out(
             (n for n, keep in zip(self.numbers, kept, strict=True) if not keep), reason
         )
@@ -86,10 +86,11 @@ class Table:
         present = [row[place] for row in sample if not cells.is_missing(row[place])]
         return bool(present) and 2 * sum(map(test, present)) >= len(present)
 
-    def labels(self, place: int, rows: Iterable[int] | None = None) -> dict[str, str]:
-        """The distinct values of a column, as they are spelt, by their keys."""
+    def labels(self, place: int, rows: Iterable[int] | None = None) -> dict[Any, str]:
+        """The distinct values of a column as they are spelt, each by a cell that holds it."""
         typed = self.column(place) if rows is None else [self.rows[row][place] for row in rows]
-        return {cells.key(cell): cells.shown(cell) for cell in dict.fromkeys(typed)}
+        firsts = {cells.shown(cell): cell for cell in dict.fromkeys(typed)}
+        return {cell: text for text, cell in firsts.items()}
 
 
 def _filled(row: Row) -> int:
@@ -139,99 +140,54 @@ def _is_second_header(row: Row, above: Row) -> bool:
 
 
 def table_of(grid: Grid, top: int, account: Account) -> Table:
-    body = {n: row for n, row in grid.rows.items() if n > top and _filled(row)}
-    account.leave_out(body.keys() & grid.comments, "comments")
-    body = {n: row for n, row in body.items() if n not in grid.comments}
-    if not body:
-        raise ValueError("it has no rows of data")
-    headers = list(grid.rows[top])
-    if top and all(map(times.is_time, headers)):
+    headers, rows, numbers = columns.below(grid, top, times.is_time)
+    account.leave_out(
+        (n for n in grid.comments if n > top and _filled(grid.rows.get(n, []))), "comments"
+    )
+    if top and all(map(times.is_time, grid.rows[top])):
         raise ValueError(f"row {top} holds data, but the first row must name the columns")
-    if top > 1 and any(_filled(row) for n, row in grid.rows.items() if n < top):
+    if top > 1 and any(_filled(grid.rows.get(n, [])) for n in range(top)):
         account.remarks.append(f"The header is row {top}, and what is above it is not read.")
-    if grid.lines and _has_row_names(grid, headers, body):
-        headers.insert(0, "")
+    if len(headers) > len(grid.rows[top]):
         account.remarks.append("The first cell of each row is its name, as R writes it.")
-    elif grid.delimiter == " ":
-        body = _aligned(grid, top, body)
-    last = max((place for place, header in enumerate(headers) if cells.shown(header)), default=0)
-    for number, row in body.items() if grid.lines and grid.delimiter in ", " else ():
-        if any(map(cells.is_number, row[last + 1 :])) and any(map(times.is_time, row[: last + 1])):
-            inside = "a comma inside a number" if grid.delimiter == "," else "a space inside a cell"
-            raise ValueError(f"row {number} has more cells than the header; is there {inside}?")
-    width = len(headers)
-    rows = [row if len(row) == width else (row + [""] * width)[:width] for row in body.values()]
-    return Table(headers, rows, list(body), grid)
-
-
-def _has_row_names(grid: Grid, headers: Row, body: Mapping[int, Row]) -> bool:
-    """R leaves the column of row names out of the header."""
-    rows = list(body.values())
-    is_longer = all(len(row) == len(headers) + 1 for row in rows) and any(row[-1] for row in rows)
-    firsts = [row[0] for row in rows]
-    if not is_longer or len(set(firsts)) < len(rows):
-        return False
-    are_quoted = all(grid.lines[n].lstrip().startswith('"') for n in body)
-    are_counts = firsts == [str(n + 1) for n in range(len(rows))]
-    if not any(map(times.is_time, firsts)) or (are_quoted and all(map(str.isdecimal, firsts))):
-        return True
-    if are_counts and grid.delimiter != ",":
-        raise ValueError(
-            "each row has one cell more than the header, so its first may be its name; give every "
-            "column a header"
-        )
-    return False
-
-
-def _aligned(grid: Grid, top: int, body: Mapping[int, Row]) -> dict[int, Row]:
-    """Among spaces, only its place in the line tells which cell of a short row is empty."""
-    heads = [match.span() for match in WORD.finditer(grid.lines[top])]
-
-    def places(number: int) -> list[int]:
-        spans = (match.span() for match in WORD.finditer(grid.lines[number]))
-        gaps = ([max(a - end, start - b) for a, b in heads] for start, end in spans)
-        return [gap.index(min(gap)) for gap in gaps]
-
-    full = [n for n, row in body.items() if len(row) == len(heads)]
-    is_aligned = bool(full) and all(places(n) == list(range(len(heads))) for n in full)
-    rows = dict(body)
-    for number, row in body.items():
-        if 1 < len(row) < len(heads) and times.is_time(row[0]):
-            found = dict(zip(places(number), row, strict=True))
-            is_padded = re.search(r"\s\s", grid.lines[number])
-            if not (is_aligned and is_padded) or len(found) < len(row):
-                raise ValueError(
-                    f"row {number} has {len(row)} cells for {len(heads)} columns, and spaces "
-                    "do not show which is empty; write NA there"
-                )
-            rows[number] = [found.get(place, "") for place in range(len(heads))]
-    return rows
+    return Table(headers, rows, numbers, grid)
 
 
 def chosen(table: Table, where: Mapping[str, Any], account: Account) -> Table:
-    """The rows whose cells have the given value, or one of a list of values."""
+    """The rows whose cells have the given value or one of a list, and none that follows "not"."""
     for name, given in where.items():
         place = table.require(name)
         is_list = isinstance(given, Iterable) and not isinstance(given, str)
-        values, labels = list(given) if is_list else [given], table.labels(place)
-        keys = set()
-        for value in values:
-            alike = {key for key in labels if _is_same(key, cells.key(value))}
-            if not alike:
-                advice = did_you_mean(cells.shown(value), labels.values())
-                raise ValueError(
-                    f"no row has '{value}' in '{table.name(place)}'; "
-                    f"{advice or f'it holds {some(labels.values())}'}"
-                )
-            keys |= alike
-        kept = [cells.key(cell) in keys for cell in table.column(place)]
-        wanted = " or ".join(map(cells.shown, values)) or "empty"
-        table = table.only(kept, account, f"'{table.name(place)}' is not {wanted}")
+        values, labels = list(given) if is_list else [given], list(table.labels(place).values())
+        taken: list[str] = []
+        barred: list[str] = []
+        for value in map(cells.shown, values):
+            if alike := _alike(value, labels):
+                taken += alike
+            elif value.startswith("not ") and (alike := _alike(value[4:], labels)):
+                barred += alike
+            elif value == "not empty":
+                barred.append("")
+            else:
+                advice = did_you_mean(value, labels) or f"it holds {some(labels)}"
+                raise ValueError(f"no row has '{value}' in '{table.name(place)}'; {advice}")
+        for texts, is_kept, verb in ((barred, False, "is"), (taken, True, "is not")):
+            if texts or (is_kept and not values):
+                spelt = dict.fromkeys(texts)
+                kept = [(cells.shown(cell) in spelt) == is_kept for cell in table.column(place)]
+                which = " or ".join(text or "empty" for text in spelt)
+                table = table.only(kept, account, f"'{table.name(place)}' {verb} {which}")
     return table
 
 
-def _is_same(cell: str, value: str) -> bool:
-    """So that 6 finds 06 and 6.0, and 2020 finds 2020*."""
-    cell = cells.unmarked(cell) if cell != value and cells.is_number(cell) else cell
-    are_plain = all(re.fullmatch(r"-?\d+(\.\d+)?", text) for text in (cell, value))
-    return cell == value or (are_plain and float(cell) == float(value))
+def _alike(value: str, labels: Sequence[str]) -> list[str]:
+    """6 finds 06 and 6.0 too, and 2020 finds 2020*."""
+    spelt = {labels[place] for place in cells.matches(value, labels)}
+    return [label for label in labels if label in spelt or _is_same_number(label, value)]
+
+
+def _is_same_number(cell: str, value: str) -> bool:
+    texts = (value, cells.unmarked(cell))
+    return (
+        all(re.fullmatch(r"-?\d+(\.\d+)?", t) for t in texts) and len(set(map(float, texts))) == 1
+    )

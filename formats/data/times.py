@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from netc._errors import UsageError
-from netc.formats.data import cells, spellings
+from netc.formats.data import spellings
 from netc.formats.data.options import Options
 from netc.formats.data.spellings import DATES, WEEKS, YEARS, Readings, Span
+from netc.grammar.tables import cells
 from netc.runtime.program import Floats
 
 _WORDS = {

@@ -3,13 +3,13 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from functools import lru_cache
 from numbers import Real
 from typing import Any
 
-import numpy as np
-import pandas as pd
+RESPELL = "write numbers with no mark of thousands, and with more or fewer than three decimals"
 
 _MISSING = {
     *("", "na", "n/a", "#n/a", "n.a.", "nan", "null", "none", "nd", "n.d.", "nr", "<na>", "nat"),
@@ -18,6 +18,7 @@ _MISSING = {
     *("x", "u", "nn", "np", ": c", ": z", ": u"),  # The CDC's and Eurostat's.
 }
 _PLAIN = str.maketrans("−０１２３４５６７８９．，－", "-0123456789.,-")
+_DIGITS = re.compile(r"[-+0-9.,eE]+")
 _GROUPING = re.compile(r"(?<=\d)[\s'’](?=\d{3}(?!\d))")
 _EITHER_WAY = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _FOOTNOTE = re.compile(
@@ -28,6 +29,10 @@ _RANGE = re.compile(r"(\d[^-–]*?)\s*(?:[-–]| to )\s*(\d[^-–]*)")
 _TOTAL = re.compile(
     r"(grand |sub)?(totals?|totaal|totale|sum|mean|average|all|overall|(ins)?gesamt|summe)\b"
 )
+
+
+class Percentage(float):
+    """A share that a workbook shows with a percent sign."""
 
 
 @lru_cache(maxsize=4096)
@@ -45,8 +50,24 @@ def key(cell: Any) -> str:
     return _key(cell if isinstance(cell, str) else shown(cell))
 
 
+def matches(name: Any, spellings: Sequence[Any]) -> list[int]:
+    """Where a name stands: as it is spelt, or else in another case, or else with other spacing."""
+    for spell in (shown, lambda cell: shown(cell).casefold(), key):
+        wanted = spell(name)
+        if places := [place for place, cell in enumerate(spellings) if spell(cell) == wanted]:
+            return places
+    return []
+
+
 def is_empty(cell: Any) -> bool:
-    return not cell.strip() if isinstance(cell, str) else pd.isna(cell) is True
+    if isinstance(cell, str):
+        return not cell.strip()
+    try:
+        return cell is None or bool(cell != cell)
+    except (TypeError, ArithmeticError):  # pandas' NA and a signalling NaN will not be compared.
+        return True
+    except ValueError:  # An array.
+        return False
 
 
 def is_missing(cell: Any) -> bool:
@@ -67,6 +88,8 @@ def unmarked(cell: Any) -> Any:
 
 
 def _bare(cell: str) -> str:
+    if _DIGITS.fullmatch(cell):
+        return cell
     text = unmarked(cell).translate(_PLAIN).lstrip("'")
     return _GROUPING.sub("", text).removesuffix("%").strip()
 
@@ -83,7 +106,7 @@ _PATTERNS = {mark: _pattern(mark) for mark in ".,"}
 def is_number(cell: Any) -> bool:
     if isinstance(cell, str):
         return any(pattern.fullmatch(_bare(cell)) for pattern in _PATTERNS.values())
-    return isinstance(cell, Real) and not isinstance(cell, bool) and not math.isnan(cell)
+    return isinstance(cell, Real | Decimal) and not isinstance(cell, bool) and not is_empty(cell)
 
 
 def _ends(cell: Any) -> list[str]:
@@ -100,7 +123,9 @@ def is_value(cell: Any) -> bool:
     return is_number(cell) or bool(_ends(cell))
 
 
-def decimal_mark(cells: Iterable[Any], delimiter: str) -> str:
+def decimal_mark(
+    cells: Iterable[Any], delimiter: str, remedy: str = "say decimal='.' or decimal=',' (--decimal)"
+) -> str:
     """The mark that the cells themselves show, or else that which the delimiter implies."""
     distinct = dict.fromkeys(cell for cell in cells if isinstance(cell, str))
     texts = [_bare(part) for cell in distinct for part in _ends(cell) or [cell] if is_number(part)]
@@ -125,10 +150,7 @@ def decimal_mark(cells: Iterable[Any], delimiter: str) -> str:
     if (is_all_points and delimiter != ";") or (is_grouped and not is_all_points):
         return "."
     example = next(text for text in doubtful if is_all_points or "," in text)
-    raise ValueError(
-        f"'{example}' may be a decimal or a number of thousands; say decimal='.' or decimal=',' "
-        "(--decimal)"
-    )
+    raise ValueError(f"'{example}' may be a decimal or a number of thousands; {remedy}")
 
 
 def number(cell: Any, decimal: str) -> float:
@@ -139,7 +161,7 @@ def number(cell: Any, decimal: str) -> float:
     if isinstance(cell, str) and _PATTERNS[decimal].fullmatch(text := _bare(cell)):
         value = float(text.replace("," if decimal == "." else ".", "").replace(",", "."))
         if math.isfinite(value):
-            return value / 100 if unmarked(cell).endswith("%") else value
+            return value / 100 if "%" in cell and unmarked(cell).endswith("%") else value
     raise ValueError(f"'{cell}' is not a number")
 
 
@@ -152,9 +174,9 @@ def interval(cell: Any, decimal: str) -> tuple[float, float]:
     sign = bound[1] if (bound := _BOUND.fullmatch(unmarked(cell))) else ""
     match sign:
         case "<":
-            return -math.inf, float(np.nextafter(ends[0], -math.inf))
+            return -math.inf, math.nextafter(ends[0], -math.inf)
         case ">":
-            return float(np.nextafter(ends[0], math.inf)), math.inf
+            return math.nextafter(ends[0], math.inf), math.inf
         case "<=" | "≤":
             return -math.inf, ends[0]
         case ">=" | "≥":
