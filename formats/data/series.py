@@ -130,6 +130,7 @@ def read(
     try:
         table, options = _table(source, wanted, options, account, required, outputs)
         found, values = _timed(table, wanted, options, account, required, outputs)
+        table.grid.rows.clear()  # The table has those that are needed.
         table, stamps = _timed_rows(found, values, options, account)
         found = found._replace(table=table)
         picked = picks.choose(found, wanted, options, account, required=required)
@@ -213,9 +214,11 @@ def _best(sheets: Mapping[str, Grid], names: Sequence[Any], account: Account) ->
     headers = {name: header_of(grid, set(map(cells.key, names))) for name, grid in sheets.items()}
     most = max(score for score, _ in headers.values())
     best = [name for name, (score, top) in headers.items() if score == most and top] or [*sheets]
-    if most and any(sheets[name] != sheets[best[0]] for name in best):
+    if any(top for _, top in headers.values()) and any(
+        sheets[name] != sheets[best[0]] for name in best
+    ):
         raise ValueError(
-            f"the sheets {', '.join(best)} all have these columns; choose one with sheet= (--sheet)"
+            f"the sheets {', '.join(best)} could each hold the data; choose one with sheet= (--sheet)"
         )
     if len(sheets) > 1:
         account.remarks.append(f"The sheet is '{best[0]}'.")
@@ -252,10 +255,14 @@ def _timed_rows(
                 continue  # A case with a faulty date.
             reasons[row] = "no time and no values"
         elif is_blank or (has_times and not any(map(str.isdigit, cells.shown(stamp)))):
+            if is_list:
+                reasons[row] = "no time"
+                continue
             name, text = table.name(found.places[0]), cells.shown(own[found.places[0]])
+            where = {name: f"not {text or 'empty'}"}
             raise ValueError(
                 f"row {table.numbers[row]} has values but no time{text and f' in {text!r}'}; give "
-                f"it one, or leave it out with where={{{name!r}: {'not ' + (text or 'empty')!r}}} (--where)"
+                f"it one, or leave it out with where={where} (--where)"
             )
     for row, reason in reasons.items():
         account.leave_out([table.numbers[row]], reason)
@@ -277,7 +284,7 @@ def _data(
     t0: Any,
 ) -> Data:
     table = found.table
-    used = sorted({row for pick in picked for row in pick.rows})
+    used = picked[0].rows if len(picked) == 1 else sorted({r for p in picked for r in p.rows})
     typed = [table.rows[row][p.place] for p in picked if p.place is not None for row in p.rows]
     is_numbered = len(found.places) == 1 and all(map(cells.is_number, set(stamps)))
     mark = options.decimal or cells.decimal_mark(
@@ -306,7 +313,8 @@ def _data(
         every = sorted({key for one in entries.values() for key in one})
         grid = when[[row_at[start] for start, _ in every]]
     under = (np.searchsorted(grid.starts, when.starts, side="right") - 1).clip(min=0)
-    rows = list(zip(grid.starts[under].tolist(), numbers, strict=True))
+    del place_of  # For a line list it is large.
+    rows = list(zip(map(grid.starts.tolist().__getitem__, under), numbers, strict=True))
     seen: Counter[float] = Counter()
     keys = []
     for start in grid.starts.tolist():

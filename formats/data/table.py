@@ -162,6 +162,12 @@ def chosen(table: Table, where: Mapping[str, Any], account: Account) -> Table:
         taken: list[str] = []
         barred: list[str] = []
         for value in map(cells.shown, values):
+            spelt = [labels[place] for place in cells.matches(value, labels)]
+            if len(spelt) > 1:
+                raise ValueError(
+                    f"in '{table.name(place)}', '{value}' may be {some(map(repr, spelt))}; spell "
+                    "it as one of them, or list those that are meant"
+                )
             if alike := _alike(value, labels):
                 taken += alike
             elif value.startswith("not ") and (alike := _alike(value[4:], labels)):
@@ -173,9 +179,9 @@ def chosen(table: Table, where: Mapping[str, Any], account: Account) -> Table:
                 raise ValueError(f"no row has '{value}' in '{table.name(place)}'; {advice}")
         for texts, is_kept, verb in ((barred, False, "is"), (taken, True, "is not")):
             if texts or (is_kept and not values):
-                spelt = dict.fromkeys(texts)
-                kept = [(cells.shown(cell) in spelt) == is_kept for cell in table.column(place)]
-                which = " or ".join(text or "empty" for text in spelt)
+                named = dict.fromkeys(texts)
+                kept = [(cells.shown(cell) in named) == is_kept for cell in table.column(place)]
+                which = " or ".join(text or "empty" for text in named)
                 table = table.only(kept, account, f"'{table.name(place)}' {verb} {which}")
     return table
 

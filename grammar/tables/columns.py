@@ -47,7 +47,7 @@ def below(grid: Grid, top: int, is_time: Test = cells.is_number) -> Body:
         headers.insert(0, "")
     elif grid.delimiter == " ":
         body = _aligned(grid, top, body, is_time)
-    end = 1 + max((place for place, header in enumerate(headers) if cells.shown(header)), default=0)
+    end = max(1, _width(headers))
     for number, row in body.items() if grid.lines and grid.delimiter in ", " else ():
         if row[end:] and any(map(cells.is_number, row[end:])) and any(map(is_time, row[:end])):
             inside = "a comma inside a number" if grid.delimiter == "," else "a space inside a cell"
@@ -57,16 +57,32 @@ def below(grid: Grid, top: int, is_time: Test = cells.is_number) -> Body:
     return Body(headers, rows, list(body))
 
 
+def _width(row: Row) -> int:
+    return max((place + 1 for place, cell in enumerate(row) if cells.shown(cell)), default=0)
+
+
 def _has_row_names(grid: Grid, headers: Row, body: Mapping[int, Row], is_time: Test) -> bool:
     """R leaves the column of row names out of the header."""
-    rows = body.values()
-    is_longer = all(len(row) == len(headers) + 1 for row in rows) and any(row[-1] for row in rows)
+    rows, width = body.values(), _width(headers)
+    is_longer = all(len(row) > width for row in rows) and any(row[width] for row in rows)
     firsts = [row[0] for row in rows] if is_longer else []
-    if len(set(firsts)) < len(rows):
+    if len(set(firsts)) < len(rows) or max(map(_width, rows)) > width + 1:
         return False
     are_quoted = all(grid.lines[n].lstrip().startswith('"') for n in body if n in grid.lines)
+    is_padded = width < len(headers) or any(len(row) > width + 1 for row in rows)
     are_counts = firsts == [str(n + 1) for n in range(len(rows))]
-    if not any(map(is_time, firsts)) or (are_quoted and all(map(str.isdecimal, firsts))):
+    has_bare_cells = not all(
+        grid.lines[n].count('"') == 2 * len(body[n]) for n in body if n in grid.lines
+    )
+    if (
+        are_quoted
+        and all(map(str.isdecimal, firsts))
+        and (not is_padded or (are_counts and has_bare_cells))
+    ):
+        return True
+    if is_padded:  # Then the last column merely has no header.
+        return False
+    if not any(map(is_time, firsts)):
         return True
     if are_counts and grid.delimiter != ",":
         raise ValueError(

@@ -113,9 +113,13 @@ def _delimiter(lines: list[str], names: Collection[Any]) -> str:
     """That which most lines have, unless another brings out more of the names."""
     bare = [re.sub(r'"[^"]*"', "", line) for line in lines]
     common = [mark for mark in _MARKS if 2 * sum(mark in line for line in bare) > len(bare)]
-    is_one_column = all(len(_words(line)) <= 1 for line in bare[:1] + bare[-1:])
-    last = [mark for mark in _MARKS if bare and re.search(rf"\d *[{mark}] *[-+.\d]", bare[-1])]
-    usual = (common or last or ["\t" if is_one_column else " "])[0]
+    # Titles may outnumber the rows of a small table, so its last line has a say.
+    last = "".join(lines[-1:]).strip(" \n")
+    is_prose = bool(re.search(r"[^\W\d][,;]? +[^\W\d]", last))
+    own = [] if is_prose else [mark for mark in _MARKS if mark in "".join(bare[-1:])]
+    is_spaced = 2 * sum(len(_words(line)) > 1 for line in lines) > len(lines)
+    is_spaced &= len(lines) > 4 or len(_words(last)) > 1
+    usual = (common or own or [" " if is_spaced else "\t"])[0]
     keys = set(map(cells.key, names))
 
     def named(mark: str) -> int:
