@@ -218,7 +218,8 @@ def _best(sheets: Mapping[str, Grid], names: Sequence[Any], account: Account) ->
         sheets[name] != sheets[best[0]] for name in best
     ):
         raise ValueError(
-            f"the sheets {', '.join(best)} could each hold the data; choose one with sheet= (--sheet)"
+            f"the sheets {', '.join(best)} could each hold the data; choose one with sheet= "
+            "(--sheet)"
         )
     if len(sheets) > 1:
         account.remarks.append(f"The sheet is '{best[0]}'.")

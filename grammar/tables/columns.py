@@ -128,7 +128,7 @@ def numbers(
     if score and any(sheets[title] != grid for title in best):
         raise ValueError(f"the sheets {', '.join(best)} all have these columns; keep one of them")
     body = below(grid, top)
-    places = [_place(body.headers, name) for name in names]
+    places = [_first(body) if name is None else _place(body.headers, name) for name in names]
     if None in names and len(set(places)) < len(places):
         raise ValueError(
             f"'{names[-1]}' is its first column, so name the times too, as in FILE:TIME:COLUMN"
@@ -172,9 +172,19 @@ def _header(grid: Grid, keys: set[str]) -> tuple[int, int]:
     return score, -negated
 
 
-def _place(headers: Row, name: str | None) -> int:
-    if name is None:
-        return next((place for place, header in enumerate(headers) if cells.shown(header)), 0)
+def _first(body: Body) -> int:
+    place = next((p for p in range(len(body.headers)) if is_filled([r[p] for r in body.rows])), 0)
+    texts = [cells.shown(row[place]) for row in body.rows]
+    is_count = any(texts == [str(n + first) for n in range(len(texts))] for first in (0, 1))
+    if is_count and not cells.shown(body.headers[place]) and _width(body.headers) > place + 2:
+        raise ValueError(
+            "its first column has no header and may number the rows; give it one, or name the "
+            "times as in FILE:TIME:COLUMN"
+        )
+    return place
+
+
+def _place(headers: Row, name: str) -> int:
     places = cells.matches(name, headers)
     if len(places) > 1:
         raise ValueError(f"more than one column is named '{name}'")

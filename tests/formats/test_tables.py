@@ -105,6 +105,15 @@ def test_every_use_asks_about_a_doubtful_mark_but_a_stored_model_opens(here):
         assert numbers(stored) == [1, 12.5, 3.25]
 
 
+def test_a_first_column_without_a_header(here):
+    (here / "t.csv").write_text(",other,pop\n0,1,5\n10,2,6\n")
+    assert tables(("pop=t.csv",)) == {"pop": [[0, 10], [5, 6]]}
+    (here / "t.csv").write_text(",day,pop\n1,0,5\n2,10,6\n")
+    with pytest.raises(netc.UsageError, match="may number the rows"):
+        tables(("pop=t.csv",))
+    assert tables(("pop=t.csv:day:pop",)) == {"pop": [[0, 10], [5, 6]]}
+
+
 GENOTYPES = pd.DataFrame(
     [(t, g, n + t) for t in (0, 1) for g, n in (("AA", 10), ("Aa", 20), ("aa", 30))],
     columns=["day", "genotype", "X"],
@@ -189,7 +198,7 @@ def test_no_sheet_is_guessed_or_ignored(here):
     ("model", "numbers", "text"),
     [
         (TABLE, of_table, "head count\n4\n50%\n6"),
-        (TABLE, of_table, "My title\nhead count\n4\n0,5;\n6;;"),
+        (TABLE, of_table, "head count\n4\n0,5;\n6;;"),
         (SERIES, of_series, 'day;pop;\n"1";0;4;\n"2";1;0,5;\n"3";2;6.0;'),
     ],
 )

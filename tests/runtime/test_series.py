@@ -130,11 +130,11 @@ def test_files_as_people_save_them(content, encoding, here):
 @pytest.mark.parametrize(
     ("content", "reason"),
     [
-        ("time,rate\n0,1\n1,\n2,3\n", "'rate' in its row 2"),
+        ("time,rate\n0,1\n1,\n2,3\n", "row 3, column 'rate'"),
         ("time,rate\n0,1\n1,NA\n2,3\n", "'NA' is not a number"),
         ("time,rate\n2020-01-01,1\n2020-01-08,3\n", "the model's time"),
         ("time,rate\n0,1\n1,2\n1,3\n", "must rise"),
-        ("t,rate\n0,1\n1,2\n", "one column 'time', and has t, rate"),
+        ("t,rate\n0,1\n1,2\n", "no column 'time'; its columns are t, rate"),
         ("time,rate\n0,1,5\n1,2\n2,2\n", "more cells"),
         ("time,rate\n0,1,5\n1,2,5\n2,2,5\n", "more cells"),
     ],
