@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -10,12 +11,14 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from netc._errors import AccuracyWarning
 from netc.runtime._core import LANES
 from netc.runtime.ensemble import Progress
 from netc.runtime.program import Log, Outcome
 from netc.runtime.summary import SAMPLE, Summary
 from netc.simulation import doubts, executors, provenance, windows
 from netc.simulation.limits import refuse_oversized
+from netc.simulation.memory import require_room
 from netc.simulation.model import Task
 from netc.simulation.plan import Plan
 from netc.simulation.simulator import Simulator
@@ -116,6 +119,8 @@ def summarize(
     from netc.simulation import results
 
     cells = len(task.simulator.outputs(plan)) * len(plan.times)
+    held = 2 * min(plan.runs, SAMPLE) + 2 * len(shares)
+    require_room("the summary", held * cells, "Ask for fewer times, outputs or quantiles.")
     size = next((n for n in (4 * SAMPLE, 2 * SAMPLE) if n * cells <= _VALUES_IN_A_PART), SAMPLE)
     work = partial(_summary, task, thinned=plan.runs > size)
     parts = _in_parts(work, plan, size, executor, progress)
@@ -137,6 +142,5 @@ def summarize(
 
 def caution(simulator: Simulator, plan: Plan, log: Log) -> None:
     """Gives the warnings that some runs call for."""
-    if plan.variant.method.is_stochastic and plan.variant.noise != "environmental":
-        doubts.warn_of_table(simulator.network)
-    doubts.warn(simulator.network, plan, log)
+    for doubt in doubts.of_runs(simulator.network, plan, log):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=3)

@@ -1,5 +1,6 @@
 """Small models, and the statistics that tests share."""
 
+import inspect
 import os
 import subprocess
 import sys
@@ -130,3 +131,15 @@ formulas = st.recursive(
     ),
     max_leaves=5,
 )
+
+
+def solutions(subject, times, outputs, free):
+    """What a fit of these outputs at these times solves."""
+    from netc.inference.likelihoods.problem import Problem
+    from netc.inference.likelihoods.solutions import Solutions
+
+    given = {name: one.default for name, one in inspect.signature(netc.fit).parameters.items()}
+    problem = Problem.of(
+        subject, {"time": times, **dict.fromkeys(outputs, [1] * len(times))}, free, given
+    )
+    return Solutions(problem.with_free(problem.ranged(free, None)))

@@ -23,7 +23,7 @@ MAY_IMPORT = {
     "formats": ("grammar", "compiler", "runtime"),
     "simulation": ("grammar", "compiler", "runtime", "formats"),
     "analysis": ("compiler", "runtime", "simulation"),
-    "inference": ("compiler", "runtime", "formats", "simulation", "analysis"),
+    "inference": ("grammar/tables", "compiler", "runtime", "formats", "simulation", "analysis"),
     "report": ("grammar", "compiler", "runtime", "formats", "simulation", "analysis"),
 }
 # These import nothing of netc's.

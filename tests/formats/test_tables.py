@@ -229,7 +229,7 @@ def test_frames_of_other_libraries(frame):
     np.testing.assert_array_equal(found.series["a"].values, [1.5, np.nan, 3])
 
 
-@pytest.mark.parametrize(("cell", "word"), [("Unknown", "Unknown"), ("", "empty")])
+@pytest.mark.parametrize(("cell", "word"), [("Pending", "Pending"), ("", "empty")])
 def test_a_row_without_a_time_is_left_out_as_the_refusal_says(cli, here, cell, word):
     (here / "t.csv").write_text(f"date,a\n2021-03-01,5\n2021-03-02,6\n{cell},3\n")
     assert f"where={{'date': 'not {word}'}}" in " ".join(cli("data", "t.csv")[2].split())

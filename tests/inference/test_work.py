@@ -281,5 +281,8 @@ def test_data_that_no_values_can_give_is_named(call, method):
         measurements="y ~ binomial(X, 0.5)",
     )
     few = {"starts": 2, "iterations": 2} if call is fit else {"chains": 1}
+    options = SMALL | few | {"method": method}
+    for name in ("particles", "iterations") if method == "ode" else ():
+        options.pop(name, None)
     with pytest.raises(netc.SimulationError, match=r"no start.*'y' is \d+ at"):
-        getattr(netc, call.__name__)(subject, DATA, "level", **SMALL | few | {"method": method})
+        getattr(netc, call.__name__)(subject, DATA, "level", **options)

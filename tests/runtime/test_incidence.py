@@ -6,8 +6,7 @@ import pytest
 from scipy import special, stats
 
 import netc
-from netc.inference.predictor import Predictor
-from support import assert_mean, model, run
+from support import assert_mean, model, run, solutions
 
 DECAY = model(
     "I = 1e6",
@@ -54,9 +53,9 @@ def test_an_incidence_starts_again_after_a_pause():
 
 
 def test_the_slopes_of_a_tail():
-    days, simulator = np.arange(151), DECAY._simulator
-    predictor = Predictor(simulator, simulator.plan(days, record=["cases"]), ["k", "I"])
-    slopes, cases = predictor.with_slopes(np.array([0.5, 1e6]))[1][0, 1:], decayed(days[1:])
+    days = np.arange(151)
+    solve = solutions(DECAY, days[1:], ["cases"], ["k", "I"])
+    slopes, cases = solve.with_slopes(np.array([0.5, 1e6]))[0][0, 1:].T, decayed(days[1:])
     np.testing.assert_allclose(slopes[:, 0], cases * (-1 / np.expm1(-0.5) - days[1:]), rtol=1e-6)
     np.testing.assert_allclose(slopes[:, 1], cases / 1e6, rtol=1e-6)
 
