@@ -16,11 +16,12 @@ from netc.compiler.model.expression import Call, names, walk
 from netc.compiler.model.methods import METHODS
 from netc.compiler.model.network import Network, Quantity, element, family
 from netc.compiler.model.options import checked
-from netc.formats.data import cells, repeats, series
+from netc.formats.data import repeats, series
 from netc.formats.data.account import some
 from netc.formats.data.options import Options
 from netc.formats.data.picks import Wanted
 from netc.formats.data.series import Data
+from netc.grammar.tables import cells
 from netc.inference.observations.amounts import remarks_on_amounts
 from netc.inference.observations.timeline import Timeline, timeline
 from netc.simulation.inputs import spelled

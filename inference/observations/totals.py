@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from netc._errors import DataError
-from netc.formats.data import cells
 from netc.formats.data.series import Series
 from netc.formats.data.times import Times
+from netc.grammar.tables import cells
 from netc.runtime.program import Floats
 
 _CUMULATIVE = re.compile(r"\b(a[ck]+umul|[ck]umul|cum\b|cum(cases|deaths)|running|to date|ytd\b)")

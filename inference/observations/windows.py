@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from netc._errors import DataError, UsageError, unknown
-from netc.formats.data import cells, spellings
+from netc.formats.data import spellings
 from netc.formats.data.series import Data, Series
 from netc.formats.data.times import DAYS, Times, edge
+from netc.grammar.tables import cells
 from netc.inference.observations import totals
 from netc.runtime.program import Floats
 
