@@ -105,7 +105,6 @@ def fit(
     problem = Problem.of(model, data, free := free_names(free), given)
     if not (names := settable(problem.network, free)):
         raise UsageError("name at least one free value")
-    refuse_under_ode(problem.is_exact, given, "particles", "iterations")
     particles, iterations = (
         counted("particles", particles, 1000),
         counted("iterations", iterations, 100),
@@ -114,6 +113,7 @@ def fit(
     # The places in a checkpoint rest on the ranges, and a stored one may have kept every sign.
     identity, ranged = problem.identity(*settings), problem.ranged(names, bounds, keeps_signs=True)
     if not is_of(checkpoint, identity):
+        refuse_under_ode(problem.is_exact, given, "particles", "iterations")
         ranged, former = problem.ranged(names, bounds), ranged
         if not np.array_equal(ranged.low, former.low):
             identity = problem.identity(*settings, ranged.low.tolist())

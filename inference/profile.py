@@ -11,7 +11,7 @@ from netc.inference.calls import checked_level, counted, public, refuse_under_od
 from netc.inference.estimators import filter_profile, ode_fit
 from netc.inference.likelihoods.problem import Problem
 from netc.inference.results import Fit, Profile
-from netc.inference.runner import running
+from netc.inference.runner import is_of, running
 from netc.simulation import inputs
 from netc.simulation.progress import ProgressOption
 
@@ -39,7 +39,7 @@ def profile(
     """
     if not isinstance(fit, Fit) or (recipe := fit.recipe) is None:
         raise UsageError("profile takes a result of netc.fit; fit a stored one again")
-    refuse_under_ode(recipe.is_exact, locals(), "particles", "iterations")
+    of_filters = {"particles": particles, "iterations": iterations}
     names, name = list(fit.params), inputs.spelled(name)
     if name not in names:
         raise unknown("free name", name, names)
@@ -53,6 +53,8 @@ def profile(
     seed, iterations = int(checked("seed", seed)), counted("iterations", iterations, 50)
     settings = name, list(fit.params.values()), level, particles, iterations, seed
     identity = repr((fit.log_likelihood, settings, given if given is None else given.tolist()))
+    if not is_of(checkpoint, identity):  # The call that stored it may have had them.
+        refuse_under_ode(recipe.is_exact, of_filters, *of_filters)
     problem = Problem(recipe).with_particles(counted("particles", particles, recipe.particles))
     with running("profiling", progress, executor, checkpoint, identity, problem.threads) as runner:
         if recipe.is_exact:

@@ -157,6 +157,15 @@ def profile(model: str, names: tuple[str, ...], **options: Any) -> None:
 
 
 def _figures(fit: Any) -> dict[str, Any]:
-    names = ("params", "intervals", "dispersion", "log_likelihood", "error", "aic", "notes")
+    names = (
+        "params",
+        "intervals",
+        "dispersion",
+        "rivals",
+        "log_likelihood",
+        "error",
+        "aic",
+        "notes",
+    )
     metrics = fit.metrics.reset_index().to_dict("records")
     return {name: getattr(fit, name) for name in names} | {"metrics": metrics}

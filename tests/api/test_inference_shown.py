@@ -170,7 +170,7 @@ def test_run_simulates_a_measurement_by_euler_multinomial(cli):
     ],
 )
 def test_a_wrong_call_is_refused_before_the_work(cli, monkeypatch, arguments):
-    monkeypatch.setattr(work.Work, "run", lambda *_, **__: pytest.fail("the work began"))
+    monkeypatch.setattr(work.Runner, "run", lambda *_, **__: pytest.fail("the work began"))
     command, *rest = arguments.split()
     status, output, errors = cli(command, *FILES, *rest)
     assert (status, output, errors[:6]) == (2, "", "error:")

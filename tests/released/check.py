@@ -74,6 +74,15 @@ def check_recompiled(name, expected):
         same(facts(load(path)), expected[0])
 
 
+def heights(fit):
+    """As `common.profile`, after the upgrade step: the ODE takes no `iterations`."""
+    if fit.traces is not None:
+        return common.profile(fit)
+    name = next(iter(fit.params))
+    low, high = fit.intervals[name]
+    return netc.profile(fit, name, [low, fit.params[name], high]).log_likelihood
+
+
 def check_pickle(name, expected):
     kind = name.partition("_")[0]
     for age in ("fresh", "used"):
@@ -96,7 +105,7 @@ def check_pickle(name, expected):
         if "profile" in expected:
             # A filter's heights have an sd of about 0.1, and they fall by about 2.
             slack = 0.7 if name == "fit_filter" else 1e-3
-            np.testing.assert_allclose(common.profile(thing), expected["profile"], 0, slack)
+            np.testing.assert_allclose(heights(thing), expected["profile"], 0, slack)
     if kind == "fit" and IS_FIRST:  # Its fits did not keep their model.
         for use in (common.forecast, common.profile):
             with may_refuse(True):
@@ -134,6 +143,11 @@ def check_checkpoint(case, old):
     function, _, options = WORK[name]
     is_random = function == "sample" or "method" in options
     finished = common.work(name, way, f"{case}.finished.json")
+    if name == "profile_loss":  # Five values leave Student's interval, which is wider.
+        wider = stats.t.ppf(0.975, 3) / np.sqrt(3 * np.expm1(stats.chi2.ppf(0.95, 1) / 5))
+        for new in (finished, common.work(name, way, f"{case}.interrupted.json")):
+            np.testing.assert_allclose(new - old.mean(), wider * (old - old.mean()), 0.05)
+        return
     np.testing.assert_allclose(finished, old, 1e-6 if is_random else 1e-4, err_msg="finished")
     new = common.work(name, way, f"{case}.interrupted.json")
     assert new.shape == old.shape
