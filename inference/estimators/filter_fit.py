@@ -3,12 +3,15 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from netc._errors import SimulationError
 from netc.analysis.display import listed
 from netc.inference.calls import conclude
 from netc.inference.estimators.evaluation import evaluate
+from netc.inference.estimators.filter_profile import Axis, Curve, Search
+from netc.inference.estimators.ode_fit import of_rivals
 from netc.inference.likelihoods.calibration import plain_drop
 from netc.inference.likelihoods.density import Unconstrained
 from netc.inference.likelihoods.filter import FilterLikelihood
@@ -22,6 +25,8 @@ from netc.inference.runner import Runner, State, new_state
 from netc.runtime.program import Floats
 
 _REPLICATES = 10  # Filters for the likelihood at the estimate.
+_PROFILE_ITERATIONS = 30  # At most. Each climb starts beside its top.
+_SLACK = 0.25  # The share of the drop by which a quadratic may miss it.
 
 
 def fit(
@@ -34,14 +39,14 @@ def fit(
     )
     likelihood.require_runs(transform.values(places[0]))
     climbs = [new_state(seed, 1, n, place=place) for n, place in enumerate(places)]
-    climbs = runner.run("climbs", IteratedFiltering(density, iterations), climbs, 0.7)
+    climbs = runner.run("climbs", IteratedFiltering(density, iterations), climbs, 0.55)
     heights = np.array(list(map(_height, climbs)))
     if runner.is_interrupted and heights.max() == -np.inf:
         raise KeyboardInterrupt
     place = climbs[int(heights.argmax())]["place"]
     top = new_state(seed, 2, place=place)
     if heights.max() > -np.inf:
-        (top,) = runner.run("curvature", Quadratic(density), [top], 0.25)
+        (top,) = runner.run("curvature", Quadratic(density), [top], 0.18)
     # The quadratic's top is taken only if fresh filters agree that it is higher.
     rivals = [new_state(seed, 3, n, place=p) for n, p in enumerate([place, top["place"]] * 2)]
     rivals = runner.run("rivals", IteratedFiltering(density, 0), rivals, 0.03)
@@ -58,22 +63,49 @@ def fit(
             f"no start found values under which the data is possible. {cautions[0]}"
         )
     means, bands = predictions(problem, values[None], seed)
-    estimates = _with_intervals(transform, place, top.get("covariance"), level, cautions)
-    ends = transform.values(np.array([state["place"] for state in climbs]))
-    remarks = _widen(estimates, ends[heights > found.value - plain_drop(level)], free.names)
+    estimates = transform.values(place + _ends(top.get("covariance"), transform, level))
     result = Fit(free.names, problem.rounded(estimates), level, problem.clock, means, found.value)
     result.error, result._bands, result.recipe = found.error, bands, problem.recipe
+    ends = transform.values(np.array([state["place"] for state in climbs]))
     result.starts = (
         pd.DataFrame(ends, columns=free.names).assign(log_likelihood=heights).rename_axis("start")
     )
     result.traces = _traces(free.names, climbs)
-    remark = (
+
+    good = sorted(climbs, key=_height, reverse=True)
+    good = [state for state in good if _height(state) > found.value - plain_drop(level)]
+    reached = transform.values(np.array([place, *(state["place"] for state in good)]))
+    is_poor = ((reached < estimates[1]) | (reached > estimates[2])).any(axis=0)
+    is_poor |= _misses(density, place, top.get("covariance"), result, seed, runner)
+    curves, poor = dict[int, Curve](), np.flatnonzero(is_poor).tolist()
+    for index in poor:
+        axis, name = Axis(problem, index, values), free.names[index]
+        work = min(iterations, _PROFILE_ITERATIONS), seed, runner
+        search = Search(axis, level, *work, f"profile {index}, ", 0.2 / len(poor))
+        if curve := search.curve(result):
+            curves[index] = curve
+            cautions += curve.cautions
+        elif not runner.is_interrupted:
+            cautions.append(f"The filters fail around {name}, so it has no interval.")
+        low, high = curve.interval if curve else (np.nan, np.nan)
+        estimates[1:, index] = np.minimum(low, values[index]), np.maximum(high, values[index])
+        low, high = problem.rounded(estimates)[1:, index].tolist()
+        result.intervals[name] = low, high
+        if (low, high) == axis.bounds:
+            cautions.append(f"The data does not narrow {name}: its interval is its whole range.")
+    result.rivals = _rivals(transform, place, good, curves)
+
+    remarks = [
+        *problem.clock.statement(),
         f"The likelihood is that of {problem.recipe.description}, from {iterations} iterations of "
-        f"{likelihood.particles:,} particles. The intervals come from a quadratic through noisy "
-        "filters: netc.profile gives better ones."
-    )
-    cautions = [*problem.cautions(values), *cautions, *_doubts(heights, found, len(free.names))]
-    conclude(result, runner, [*problem.clock.statement(), remark, *remarks], cautions)
+        f"{likelihood.particles:,} particles.",
+    ]
+    for chosen, how in ((~is_poor, "A quadratic through the filters"), (is_poor, "A profile")):
+        if names := np.array(free.names)[chosen].tolist():
+            remarks.append(f"{how} gives the interval of {listed(names)}.")
+    remarks += [remark for curve in curves.values() for remark in curve.remarks]
+    cautions = [*problem.cautions(values), *cautions, *of_rivals(result)]
+    conclude(result, runner, remarks, cautions + _doubts(heights, found, len(free.names)))
     return result
 
 
@@ -98,42 +130,53 @@ def _doubts(heights: Floats, found: Likelihood, free: int) -> list[str]:
     return []
 
 
-def _with_intervals(
-    transform: Transform,
+def _ends(covariance: Floats | None, transform: Transform, level: float) -> Floats:
+    """From the top to itself, and to the low and the high ends of the quadratic's intervals."""
+    errors = transform.units if covariance is None else np.sqrt(np.diag(covariance))
+    errors = np.where(errors > WIDEST * transform.units, transform.units, errors)
+    return np.outer([0, -1, 1], ndtri(0.5 + level / 2) * errors)
+
+
+def _misses(
+    density: Unconstrained,
     place: Floats,
     covariance: Floats | None,
-    level: float,
-    cautions: list[str],
-) -> Floats:
-    errors = np.full(len(place), np.inf) if covariance is None else np.sqrt(np.diag(covariance))
-    is_loose = errors > WIDEST * transform.units
-    reach = ndtri(0.5 + level / 2) * np.where(is_loose, np.inf, errors)
+    result: Fit,
+    seed: int,
+    runner: Runner,
+) -> NDArray[np.bool_]:
+    """For each name, whether filters at the ends of its interval contradict the quadratic."""
+    is_missed, drop = np.ones(len(place), bool), plain_drop(result.level)
     if covariance is None:
-        cautions.append(
-            "The curvature at the top is not known, so each interval is the whole range."
-        )
-    elif is_loose.any():
-        names = listed(np.array(transform.free.names)[is_loose].tolist())
-        cautions.append(
-            f"The likelihood is nearly flat in {names}, or highest at a bound, so the interval is "
-            "the whole range: netc.profile may narrow it."
-        )
-    return transform.values(np.array([place, place - reach, place + reach]))
+        return is_missed
+    errors = np.sqrt(np.diag(covariance))
+    (firm,) = np.nonzero(errors <= WIDEST * density.transform.units)
+    ridges = np.sqrt(2 * drop) * (covariance / errors[:, None])[firm]
+    if not ridges.size:
+        return is_missed
+    # Where another value is loose, the ridge may lead it to where a filter would never finish.
+    ridges = ridges.clip(*np.outer([-1, 1], WIDEST * density.transform.units))
+    ends = [new_state(seed, 4, n, place=place + r) for n, r in enumerate([*ridges, *-ridges])]
+    ends = runner.run("ends", IteratedFiltering(density, 0), ends, 0.02)
+    heights, noises = np.array([(s.get("value", -np.inf), s.get("error", np.inf)) for s in ends]).T
+    noise = np.hypot(np.minimum(noises, 3 * result.error), result.error)
+    holds = np.abs(result.log_likelihood - heights - drop) <= _SLACK * drop + 2 * noise
+    is_missed[firm] = ~holds.reshape(2, -1).all(axis=0)
+    return is_missed
 
 
-def _widen(estimates: Floats, rivals: Floats, names: list[str]) -> list[str]:
-    """A curved ridge or a second top holds likely values that the quadratic knows nothing of."""
-    _, low, high = estimates
-    is_short = ((rivals < low) | (rivals > high)).any(axis=0)
-    reached = np.vstack([low, high, rivals])
-    estimates[1:] = reached.min(axis=0), reached.max(axis=0)
-    if not is_short.any():
-        return []
-    return [
-        "Starts that fit nearly as well ended far apart in "
-        f"{listed(np.array(names)[is_short].tolist())}. The intervals are widened to hold them, "
-        "and may still be too narrow."
-    ]
+def _rivals(
+    transform: Transform, place: Floats, good: list[State], curves: dict[int, Curve]
+) -> tuple[dict[str, float], ...]:
+    """The best climb on each other hill. A profile tells a valley from a ridge that only bends."""
+    tops, rivals = [place], []
+    for state in good:
+        end = state["place"]
+        if all(any(c.has_valley(top[i], end[i]) for i, c in curves.items()) for top in tops):
+            tops.append(end)
+            values = zip(transform.free.names, transform.values(end).tolist(), strict=True)
+            rivals.append(dict(values) | {"log_likelihood": _height(state)})
+    return tuple(rivals)
 
 
 def _traces(names: list[str], climbs: list[State]) -> xr.Dataset:

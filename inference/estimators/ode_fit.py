@@ -64,7 +64,7 @@ def fit(problem: Problem, starts: int, seed: int, level: float, runner: Runner) 
     )
     remarks, of_bounds = _bounds(problem, values)
     cautions = [*problem.cautions(values), *likelihood.cautions, *of_bounds]
-    cautions += _rivals(result) + _unknowns(problem, found) + _noise(calibrations[-1])
+    cautions += of_rivals(result) + _unknowns(problem, found) + _noise(calibrations[-1])
     remarks = [*problem.clock.statement(), *likelihood.remarks, *remarks]
     conclude(result, runner, remarks, cautions)
     return result
@@ -96,7 +96,7 @@ def _bounds(problem: Problem, values: Floats) -> tuple[list[str], list[str]]:
     return found
 
 
-def _rivals(result: Fit) -> list[str]:
+def of_rivals(result: Fit) -> list[str]:
     if not result.rivals:
         return []
     *values, (_, height) = result.rivals[0].items()

@@ -50,7 +50,8 @@ class IteratedFiltering:
         if (swarm := state.get("swarm")) is None:
             start = np.where(is_free, transform.loosened(state["place"]), state["place"])
             swarm = np.tile(start, (likelihood.particles, 1))
-        swarm = transform.held(swarm + step * context.random.normal(size=swarm.shape))
+        moved = transform.held(swarm + step * context.random.normal(size=swarm.shape))
+        swarm = np.where(is_free, moved, swarm)
         is_fine, value = likelihood.can_start(transform.values(swarm)), -np.inf
         if is_fine.any():
             swarm[~is_fine] = context.random.choice(swarm[is_fine], (~is_fine).sum())

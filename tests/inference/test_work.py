@@ -160,7 +160,8 @@ def test_ctrl_c_gives_what_there_is_and_the_checkpoint_the_rest(call, shares, tm
     for share in shares:
         with pytest.warns(netc.AccuracyWarning, match="interrupted"):
             found = call(progress=raising(KeyboardInterrupt, share), checkpoint=path)
-        assert not np.isnan(NUMBERS[call](found)).any()
+        ends = {fit: slice(1, 3), profile: slice(2)}.get(call, slice(0))  # They may be unknown.
+        assert not np.isnan(np.delete(NUMBERS[call](found), ends)).any()
         assert "interrupted" in str(found)
         if call is fit:  # Its likelihood is that of its own estimate.
             exact = likelihood(params=found.params, particles=2000).value

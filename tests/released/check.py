@@ -134,7 +134,13 @@ def check_checkpoint(case, old):
     function, _, options = WORK[name]
     is_random = function == "sample" or "method" in options
     finished = common.work(name, way, f"{case}.finished.json")
-    np.testing.assert_allclose(finished, old, 1e-6 if is_random else 1e-4, err_msg="finished")
+    if name == "profile_filter":
+        # The cut-off now allows for the filter's noise, which moves each end a little. The stored
+        # heights must still be what the interval rests on.
+        np.testing.assert_allclose(finished, old, 0, 0.05 * np.ptp(old), err_msg="finished")
+        assert not np.allclose(finished, common.work(name, way), 1e-9), "the work began anew"
+    else:
+        np.testing.assert_allclose(finished, old, 1e-6 if is_random else 1e-4, err_msg="finished")
     new = common.work(name, way, f"{case}.interrupted.json")
     assert new.shape == old.shape
     if function == "sample":
