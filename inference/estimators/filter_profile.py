@@ -229,7 +229,7 @@ class Search:
                     f"The values of {axis.name} do not reach the {side} end of its interval, which "
                     "is left as NaN: give more of them, or none."
                     if are_given
-                    else f"The likelihood is still high at {axis.name} = {axis.value_of(last):.4g}, "
+                    else f"The profile is still high at {axis.name} = {axis.value_of(last):.4g}, "
                     f"and beyond that a run takes over {_DEAREST} times the steps. The interval's "
                     f"{side} end is left as NaN: give {axis.name} a range, or fix it."
                 )

@@ -33,6 +33,7 @@ def without_imports():
     return netc.fit(subject, frame([0, 0, 0]), "imports", **FEW)
 
 
+@pytest.mark.slow
 def test_an_estimate_on_its_bound_has_its_other_end():
     def height(rate):  # An arrival in each unit of time is missed by the observations after it.
         return rate * np.expm1(-np.arange(1, 4)).sum()
@@ -59,6 +60,7 @@ def test_a_search_that_gives_up_has_no_ends(monkeypatch):
         assert np.isnan(netc.profile(found, "imports").interval).all()
 
 
+@pytest.mark.slow
 def test_a_profile_crosses_a_long_plateau_to_its_end():
     subject = model(
         "A = 5, B = 0",

@@ -150,7 +150,7 @@ def test_progress_only_rises(call):
     ("call", "shares"),
     [
         (likelihood, [0.3]),
-        (fit, [0.1, 0.3, 0.8, 0.96, 0.981]),
+        (fit, [0.1, 0.3, 0.6, 0.74, 0.761, 0.79]),
         (profile, [0.2]),
         (sample, [0.3, 0.8]),
     ],
