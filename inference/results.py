@@ -161,7 +161,7 @@ class Profile(Result):
     Attributes:
         values, log_likelihood: The values of the name, and the best log likelihood with each.
         smooth: That without a filter's noise.
-        interval: Where that is within `drop` of its top. An end that it never reaches is the bound.
+        interval: Where that is within `drop` of its top. An end that was not found is NaN.
     """
 
     name: str

@@ -64,7 +64,7 @@ def fit(problem: Problem, starts: int, seed: int, level: float, runner: Runner) 
     )
     remarks, of_bounds = _bounds(problem, values)
     cautions = [*problem.cautions(values), *likelihood.cautions, *of_bounds]
-    cautions += _rivals(result) + _unknowns(problem, found) + _noise(calibrations[-1])
+    cautions += of_rivals(result) + _unknowns(problem, found) + _noise(calibrations[-1])
     remarks = [*problem.clock.statement(), *likelihood.remarks, *remarks]
     conclude(result, runner, remarks, cautions)
     return result
@@ -96,7 +96,7 @@ def _bounds(problem: Problem, values: Floats) -> tuple[list[str], list[str]]:
     return found
 
 
-def _rivals(result: Fit) -> list[str]:
+def of_rivals(result: Fit) -> list[str]:
     if not result.rivals:
         return []
     *values, (_, height) = result.rivals[0].items()
@@ -147,6 +147,8 @@ def profile(fit: Fit, index: int, given: Floats | None, level: float, runner: Ru
     ends = ends if fit.starts is None else np.vstack([ends, fit.starts.to_numpy()])
     drops = _drops(likelihood, level, [])
     found = maximum(landscape, ends[:, :-1], ends[:, -1], drops, [index], runner)
+    if runner.is_interrupted:
+        raise KeyboardInterrupt
     best, top = found.tops[0].place, found.tops[0].slope.value
 
     def with_one(all_of: Floats, ones: Floats) -> Floats:
@@ -194,7 +196,5 @@ def profile(fit: Fit, index: int, given: Floats | None, level: float, runner: Ru
         f"The likelihood is higher at {name} = {at:.6g} than at the fit: fit again from there."
     ]
     is_higher = bool(top > fit.log_likelihood + 1)
-    conclude(
-        result, runner, remarks * (is_open and not runner.is_interrupted), cautions * is_higher
-    )
+    conclude(result, runner, remarks * is_open, cautions * is_higher)
     return result

@@ -128,6 +128,7 @@ def _around(
     """Or else a higher place."""
     box, summit, tops = landscape.box, best.slope.value, list[Top]()
     low, high = best.place.copy(), best.place.copy()
+    sides = {-1: (low, np.minimum), 1: (high, np.maximum)}
     for place in [best.place, *rivals]:
         if any(_is_on(top, place) for top in tops):
             continue
@@ -141,19 +142,20 @@ def _around(
         if tops and not is_beyond[list(wanted)].any() and not (_is_peak(top) and is_likely.any()):
             continue  # It lies on a ridge that the profiles have walked.
         states = [
-            new_state(0, index=index, way=way, drop=drops[index], at=way * np.inf, higher=None)
+            new_state(0, index=index, way=way, drop=drops[index], at=np.nan, higher=None)
             for index in wanted
             for way in (-1, 1)
             if is_likely[index]
         ]
         for state in states:
-            state["done"] = float(state["drop"] == np.inf)
+            if state["drop"] == np.inf:
+                state |= {"at": state["way"] * np.inf, "done": 1}
         step, share = partial(landscape.end, top, summit), 0 if tops or move else 0.35
         for state in runner.run(f"ends {move} {len(tops)}", step, states, share, is_native=False):
             if state["higher"] is not None:
                 return np.asarray(state["higher"])
-            index = state["index"]
-            low[index], high[index] = min(low[index], state["at"]), max(high[index], state["at"])
+            index, (ends, farthest) = state["index"], sides[state["way"]]
+            ends[index] = farthest(ends[index], state["at"])  # NaN, if Ctrl-C came first.
         tops.append(top)
     return Maximum(tops, drops, box.values(low), box.values(high))
 

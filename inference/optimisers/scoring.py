@@ -14,7 +14,7 @@ from netc.runtime.program import Floats
 
 Slopes = Callable[[Floats], Slope | None]
 
-_FIRST_RADIUS, _UNLIMITED = 1.5, 1e4
+_FIRST_RADIUS, _UNLIMITED = 1.0, 1e4
 _NOISE = 1e-6  # A change in a log density that the ODE's own error can hide.
 _STALLS = 4
 

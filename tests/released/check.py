@@ -148,7 +148,13 @@ def check_checkpoint(case, old):
         for new in (finished, common.work(name, way, f"{case}.interrupted.json")):
             np.testing.assert_allclose(new - old.mean(), wider * (old - old.mean()), 0.05)
         return
-    np.testing.assert_allclose(finished, old, 1e-6 if is_random else 1e-4, err_msg="finished")
+    if name == "profile_filter":
+        # The cut-off now allows for the filter's noise, which moves each end a little. The stored
+        # heights must still be what the interval rests on.
+        np.testing.assert_allclose(finished, old, 0, 0.05 * np.ptp(old), err_msg="finished")
+        assert not np.allclose(finished, common.work(name, way), 1e-9), "the work began anew"
+    else:
+        np.testing.assert_allclose(finished, old, 1e-6 if is_random else 1e-4, err_msg="finished")
     new = common.work(name, way, f"{case}.interrupted.json")
     assert new.shape == old.shape
     if function == "sample":
