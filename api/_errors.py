@@ -4,6 +4,7 @@ import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 _MOST_COMPARED = 2000
 
@@ -24,6 +25,14 @@ class DataError(Error, ValueError):
 
 class SimulationError(Error):
     """A run that failed, or a method that cannot be right for this model."""
+
+
+class ConvergenceError(Error):
+    """Chains that did not converge. `posterior` is the `netc.Posterior` of their draws."""
+
+    def __init__(self, message: str, posterior: Any = None) -> None:
+        super().__init__(message)
+        self.posterior = posterior
 
 
 class AnalysisError(Error):

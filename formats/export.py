@@ -157,7 +157,7 @@ def _add_the_rest(file: Any, result: xr.Dataset, first_of: Mapping[str, str]) ->
         file[dim].attrs["REFERENCE_LIST"] = np.array([*listed.tolist(), *more], listed.dtype)
 
 
-def _write_netcdf(result: xr.Dataset, path: Path) -> None:
+def _write_netcdf(result: xr.Dataset, path: Path, group: str = "") -> None:
     """Writes what xarray would, in a time that is linear in the number of variables.
 
     Each dimension lists the variables that use it, and HDF5 rewrites that list for each new one.
@@ -176,6 +176,8 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
         try:
             with h5netcdf.File(file, "w") as root:
                 few.dump_to_store(xr.backends.H5NetCDFStore(root))
+                if group:
+                    result.dump_to_store(xr.backends.H5NetCDFStore(root.create_group(group)))
             if not file.error:
                 with h5py.File(file, "r+") as root:
                     _add_the_rest(root, result, first_of)
@@ -184,10 +186,11 @@ def _write_netcdf(result: xr.Dataset, path: Path) -> None:
                 raise file.error
 
 
-def save(result: xr.Dataset, path: Path) -> None:
+def save(result: xr.Dataset, path: Path, group: str = "") -> None:
+    """A netCDF file has the result at its root, and again in the `group` if one is named."""
     with replacing(path) as draft:
         if path.suffix.lower() == ".nc":
-            _write_netcdf(result, draft)
+            _write_netcdf(result, draft, group)
         else:
             with draft.open("w", encoding="utf-8", newline="") as stream:
                 write_csv(result, stream)

@@ -9,7 +9,7 @@ from netc.inference.calls import chosen_seed, counted, public, refuse_under_ode
 from netc.inference.estimators import posterior
 from netc.inference.likelihoods.problem import Problem
 from netc.inference.parameters.free import free_names
-from netc.inference.parameters.priors import Prior
+from netc.inference.parameters.priors import Prior, sampled_by_default
 from netc.inference.results import Posterior
 from netc.inference.runner import running
 from netc.simulation.inputs import Seed, Values, settable
@@ -64,21 +64,28 @@ def sample(
     """Draws from the posterior under the model's `measurements` and `priors`.
 
     Args:
-        free: By default, the names that have priors. One without a prior is uniform on its range.
+        free: By default, the names that have priors, but for those that follow from the others by
+            a formula. One without a prior is uniform on its range.
         method: By default the model's. All but the ODE use particle MCMC.
         particles: By default, as many as give the log likelihood an sd of about 1.
-        chains, draws, warmup: The draws are those kept of each chain: by default 1000 for each free
-            value, and at least 2000. The warm-up is by default half as long, and at least 500.
+        chains, draws, warmup: The draws are those kept of each chain. By default the chains take
+            1000 for each free value, and at least 2000, and go on until they converge. The warm-up
+            is by default half as long as those first draws, and at least 500.
         checkpoint: A file that holds the work so far. The same call goes on from it.
 
     The others are those of `fit` for data and time, and those of `simulate` for the model.
+
+    Raises:
+        ConvergenceError: Without `draws`, if ten times the first draws do not bring R-hat under
+            1.01 with 400 effective draws. Its `posterior` is the result so far.
     """
     given = dict(locals())
     priors = simulator_of(model, None).network.priors
-    free = [prior.name for prior in priors] if free is None else free_names(free)
-    problem = Problem.of(model, data, free, given)
+    asked = [prior.name for prior in priors] if free is None else free_names(free)
+    problem = Problem.of(model, data, asked, given)
+    asked = sampled_by_default(problem.network, problem.point) if free is None else asked
     refuse_under_ode(problem.is_exact, given, "particles")
-    if not (names := settable(problem.network, free)):
+    if not (names := settable(problem.network, asked)):
         raise UsageError("name the values to sample in free= (--free), or give the model priors")
     prior = Prior(problem.simulator.numeric, problem.point, names, bounds)
     problem = problem.with_free(prior.free).with_particles(counted("particles", particles, 500))
@@ -90,4 +97,7 @@ def sample(
     identity = problem.identity("sample", names, bounds, particles, chains, draws, warmup, seed)
     with running("sampling", progress, executor, checkpoint, identity, problem.threads) as runner:
         tunes = particles is None and not problem.is_exact
-        return posterior.sample(problem, prior, chains, draws, warmup, seed, runner, tunes=tunes)
+        extends = given["draws"] is None
+        return posterior.sample(
+            problem, prior, chains, draws, warmup, seed, runner, tunes=tunes, extends=extends
+        )

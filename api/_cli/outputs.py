@@ -52,12 +52,12 @@ class Outputs:
         self._table = self._table and for_unfinished(self._table)
         self.pictures = {kind: for_unfinished(path) for kind, path in self.pictures.items()}
 
-    def finish(self, result: Any, table: "xr.Dataset | None" = None) -> None:
+    def finish(self, result: Any, table: "xr.Dataset | None" = None, group: str = "") -> None:
         """After Ctrl-C, long work returns what it has. The command then ends as any other does."""
         if is_interrupted(result):
             self.spare_finished_work()
         if table is not None:
-            self.write(table)
+            self.write(table, group)
         self.draw(result)
         if is_interrupted(result):
             raise KeyboardInterrupt
@@ -68,13 +68,13 @@ class Outputs:
         shown = json.dumps(finite(figures), indent=2) if self.as_json else text
         click.echo(shown, err=self._is_piped)
 
-    def write(self, table: "xr.Dataset") -> None:
+    def write(self, table: "xr.Dataset", group: str = "") -> None:
         from netc.formats import export
 
         if self._is_piped:
             export.write_csv(table, sys.stdout)
         elif self._table:
-            export.save(table, self._table)
+            export.save(table, self._table, group)
             click.echo(f"wrote {self._table}", err=True)
 
     def draw(self, subject: Any) -> None:

@@ -49,10 +49,16 @@ _chain_options = together(
 def sample(model: str, **options: Any) -> None:
     """Draw from the posterior, by MCMC with a particle filter or the ODE."""
     outputs, loaded = Outputs(options), netc.load(model)
+    failure = None
     with arguments(loaded, options) as given:
-        found = netc.sample(loaded, **given)
+        try:
+            found = netc.sample(loaded, **given)
+        except netc.ConvergenceError as error:
+            found, failure = error.posterior, error
     outputs.show(found, _figures(found))
-    outputs.finish(found, found.posterior.assign_attrs(notes="\n".join(found.notes)))
+    outputs.finish(found, found.posterior, group="posterior")
+    if failure:
+        raise failure
 
 
 @click.command(cls=TakesNames)

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from netc._errors import SimulationError
-from netc.analysis.display import listed
+from netc._errors import ConvergenceError, SimulationError
 from netc.compiler.model.network import family
 from netc.inference.calls import conclude
 from netc.inference.estimators.evaluation import evaluate, likelihood_of
@@ -20,14 +20,48 @@ from netc.inference.parameters.priors import Prior
 from netc.inference.parameters.transforms import Transform
 from netc.inference.results import Posterior
 from netc.inference.runner import Runner, State, new_state
-from netc.inference.samplers.metropolis import Chain
+from netc.inference.samplers import adaptation, convergence
+from netc.inference.samplers.chains import Chain, continued
 from netc.inference.samplers.starts import Start, Tuning
 from netc.runtime.program import Floats
 from netc.simulation import results
+from netc.simulation.memory import require_room
 
-_LARGEST_R_HAT = 1.05
-_LEAST_SIZE = 100
+_BUDGET = 10  # Unless the draws are given: how many times the first ones a chain may take in all.
+_PROMISING = 150  # With this effective size, more of the same draws beat a new proposal.
+_RETUNING = 200  # The steps in which a chain finds its stride with a new proposal.
+_COPIES = 12  # What a number takes in a list, in its copies and in a checkpoint's text.
 _HOPELESS = 25.0  # A start whose log density is this far below the best one's.
+
+
+class _Draws(NamedTuple):
+    """By chain and draw."""
+
+    places: Floats
+    values: Floats  # Of the log likelihood.
+    acceptance: Floats  # By chain.
+    warmup: int
+
+    @classmethod
+    def of(cls, chains: Sequence[State], warmup: int) -> "_Draws":
+        end = min(len(chain["places"]) for chain in chains)
+        places, values = (
+            np.array([c[k][warmup:end] for c in chains]) for k in ("places", "values")
+        )
+        shares = [c["accepted"] / max(len(c["places"]) - warmup, 1) for c in chains]
+        return cls(places, values, np.array(shares), warmup)
+
+    @property
+    def length(self) -> int:
+        return int(self.places.shape[1])
+
+    def followed_by(self, more: "_Draws") -> "_Draws":
+        places, values = (
+            np.hstack([self.places, more.places]),
+            np.hstack([self.values, more.values]),
+        )
+        shares = np.average([self.acceptance, more.acceptance], 0, [self.length, more.length])
+        return _Draws(places, values, shares, self.warmup)
 
 
 def sample(
@@ -40,7 +74,15 @@ def sample(
     runner: Runner,
     *,
     tunes: bool,
+    extends: bool,
 ) -> Posterior:
+    """With `extends`, the `draws` are only the first, and chains that never converge are an error."""
+    steps = chains * (warmup + draws * (_BUDGET if extends else 1))
+    require_room(
+        f"{steps:,} steps of {chains:,} chains",
+        steps * (len(problem.free.names) + 3) * _COPIES,
+        "Ask for fewer chains or draws, or a shorter warm-up.",
+    )
     likelihood, transform = likelihood_of(problem), Transform(problem.free)
     if isinstance(likelihood, FilterLikelihood):
         likelihood.require_runs(transform.values(transform.places(problem.free.guess)))
@@ -54,7 +96,9 @@ def sample(
     starts = straight.places(transform.values(np.array(places)))
     states = [new_state(seed, 3, n, place=place) for n, place in enumerate(starts)]
     chain = Chain(Unconstrained(likelihood_of(problem), straight, prior), warmup, draws)
-    states = runner.run("chains", chain, states, 0.9, is_native=density.is_noisy)
+    states = runner.run(
+        "chains", chain, states, 0.6 if extends else 0.9, is_native=density.is_noisy
+    )
     states = [state for state in states if len(state.get("places", ())) >= 4]
     if not states:
         raise KeyboardInterrupt
@@ -62,20 +106,82 @@ def sample(
     cautions = (
         [] if shortest >= warmup + 4 else ["The warm-up had not ended, so these draws are from it."]
     )
-    found = _result(problem, straight, states, shortest // 2 - 2 if cautions else warmup, seed)
+    kept = _Draws.of(states, shortest // 2 - 2 if cautions else warmup)
+    if extends and not runner.is_interrupted:
+        kept = _extended(chain.density, states, kept, seed, runner)
+    found = _result(problem, straight, kept, seed)
     filters = f", with {found.particles:,} particles" if found.particles else ""
     remarks.append(f"The likelihood is that of {problem.recipe.description}{filters}.")
     if not cautions:
         taken = f"{found.acceptance.mean():.0%} of their proposals"
-        remarks[-1] += f" The chains took {taken}, after a warm-up of {warmup:,}."
+        remarks[-1] += f" The chains took {taken}, after a warm-up of {kept.warmup:,}."
     if noise > 2:
         cautions.append(
             f"Even so, the log likelihood has an sd of {noise:.2g}, and chains will stick."
         )
     cautions += likelihood.cautions if isinstance(likelihood, OdeLikelihood) else []
-    cautions = [*problem.cautions(np.median(found._draws, axis=0)), *cautions, *_doubts(found)]
+    cautions = [*problem.cautions(np.median(found._draws, axis=0)), *cautions]
+    doubt = convergence.doubt(found.summary)
+    has_failed = bool(doubt) and extends and not runner.is_interrupted
+    if has_failed:
+        cautions.append(f"{doubt} {_remedy(found)}")
+    elif doubt:
+        remedy = "" if extends else " Take more, or leave out draws= to go on until they converge."
+        cautions.append(doubt + remedy)
     conclude(found, runner, [*problem.clock.statement(), *prior.remarks(), *remarks], cautions)
+    found.posterior.attrs["notes"] = "\n".join(found.notes)
+    if has_failed:
+        spent = f"the posterior has not converged in {draws * _BUDGET:,} draws of each chain."
+        raise ConvergenceError(" ".join([spent, *found.cautions]), found)
     return found
+
+
+def _extended(
+    density: Unconstrained, states: list[State], kept: _Draws, seed: int, runner: Runner
+) -> _Draws:
+    """Until the chains converge, or the budget is spent. Each choice rests on the draws alone."""
+    first, share, transform = kept.length, 0.3, density.transform
+    left = (_BUDGET - 1) * first
+    for number in count(2):
+        values = np.moveaxis(transform.values(kept.places), -1, 0)
+        table = convergence.summary(transform.free.names, values)
+        if runner.is_interrupted or not left or not convergence.doubt(table):
+            break
+        # A new proposal costs all the draws so far, so the later half of the budget keeps to one.
+        renews = convergence.sizes(table).min() < _PROMISING and 2 * left > _BUDGET * first
+        proposal = adaptation.pooled(np.concatenate([*kept.places])) if renews else {}
+        if proposal:
+            chain = Chain(density, _RETUNING, first)
+            states = [
+                new_state(seed, 3, n, number, place=state["place"], **proposal)
+                for n, state in enumerate(states)
+            ]
+        else:
+            chain = Chain(density, 0, min(left, max(first, kept.length) // 2))
+            states = [continued(state) for state in states]
+        left, share = left - chain.draws, share * 2 / 3
+        states = runner.run(
+            f"chains {number}", chain, states, share / 2, is_native=density.is_noisy
+        )
+        if min(len(state.get("places", ())) for state in states) >= chain.warmup + 4:
+            more, before = _Draws.of(states, chain.warmup), kept.warmup + kept.length
+            kept = (
+                more._replace(warmup=before + more.warmup) if proposal else kept.followed_by(more)
+            )
+    runner.finish()
+    return kept
+
+
+def _remedy(found: Posterior) -> str:
+    if found.summary["r_hat"].max() > 1.1:
+        cause = (
+            "The chains keep to separate regions, as they do at several modes or where the data "
+            "cannot tell values apart. Choose a region with bounds= or firmer priors, or free "
+            "fewer values."
+        )
+    else:
+        cause = "The chains move slowly. Give firmer priors, free fewer values, or set more draws=."
+    return cause + " More particles= help a chain that sticks." * bool(found.particles)
 
 
 def _with_particles(problem: Problem, transform: Transform, count: int) -> Unconstrained:
@@ -109,58 +215,21 @@ def _starts(
     return [best["place"], *places], [remark] if any(are_lost) else []
 
 
-def _result(
-    problem: Problem, transform: Transform, chains: Sequence[State], warmup: int, seed: int
-) -> Posterior:
-    from arviz_stats.base import array_stats
-
+def _result(problem: Problem, transform: Transform, kept: _Draws, seed: int) -> Posterior:
     names, network = problem.free.names, problem.network
-    end = min(len(chain["places"]) for chain in chains)
-    places = np.array([chain["places"][warmup:end] for chain in chains])
-    values = np.moveaxis(transform.values(places), -1, 0)
+    values = np.moveaxis(transform.values(kept.places), -1, 0)
     by_name = dict(zip(names, values, strict=True))
-    axes = {"chain": np.arange(len(chains)), "draw": np.arange(end - warmup)}
+    axes = {"chain": np.arange(len(kept.places)), "draw": np.arange(kept.length)}
     whole = [f for f in map(family, names) if {*network.elements(f)} <= {*names}]
     shown = list(dict.fromkeys(family(n) if family(n) in whole else n for n in names))
     ordered = np.array([by_name[part] for name in shown for part in network.elements(name)])
-    halves = (
-        values[..., : (end - warmup) // 2 * 2].reshape(len(values), 2, -1)
-        if len(chains) == 1
-        else values
-    )
-    with np.errstate(all="ignore"):
-        columns = {
-            "mean": values.mean(axis=(1, 2)),
-            "sd": values.std(axis=(1, 2), ddof=1),
-            **{f"{q:.0%}": np.quantile(values, q, axis=(1, 2)) for q in (0.05, 0.5, 0.95)},
-            "ess_bulk": array_stats.ess(values),
-            "ess_tail": array_stats.ess(values, method="tail", prob=(0.05, 0.95)),
-            "r_hat": array_stats.rhat(halves),
-        }
     return Posterior(
         recipe=problem.recipe,
         seed=seed,
         particles=None if problem.is_exact else problem.recipe.particles,
         posterior=results.labelled(network, shown, ordered, axes),
-        summary=pd.DataFrame(columns, names),
-        log_likelihood=xr.DataArray([c["values"][warmup:end] for c in chains], axes, tuple(axes)),
-        acceptance=np.array([c["accepted"] / max(len(c["places"]) - warmup, 1) for c in chains]),
+        summary=convergence.summary(names, values),
+        log_likelihood=xr.DataArray(kept.values, axes, tuple(axes)),
+        acceptance=kept.acceptance,
         _values=by_name,
     )
-
-
-def _doubts(found: Posterior) -> list[str]:
-    summary = found.summary
-    if names := summary.index[~(summary["r_hat"] <= _LARGEST_R_HAT)].tolist():
-        return [
-            f"The chains disagree on {listed(names)}: R-hat is up to {summary['r_hat'].max():.2f}. "
-            "Do not rely on these draws: take more, or look for values that the data cannot "
-            "tell apart."
-        ]
-    sizes = summary[["ess_bulk", "ess_tail"]].min(axis=1)
-    if names := summary.index[sizes < _LEAST_SIZE].tolist():
-        return [
-            f"The draws of {listed(names)} are worth as few as {sizes.min():.0f} independent ones: "
-            "take more."
-        ]
-    return []

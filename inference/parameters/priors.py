@@ -14,12 +14,41 @@ from netc.compiler.graph import chance
 from netc.compiler.graph.numeric import Numeric
 from netc.compiler.graph.tapes import Function
 from netc.compiler.model.expression import Expr
+from netc.compiler.model.network import Network
 from netc.inference.parameters.free import Free, indices
 from netc.inference.parameters.transforms import Transform
 from netc.runtime.program import Floats
 from netc.simulation import measuring
 
 _SUPPORTS = {"normal": (-np.inf, np.inf), "beta": (0.0, 1.0)}
+
+
+def sampled_by_default(network: Network, point: Floats) -> list[str]:
+    """The names with priors. One whose formula rests on another of them goes on following it."""
+    names, found = [prior.name for prior in network.priors], []
+    for name in names:
+        is_settable = name in network.parameter_index or name in network.state_index
+        is_given = is_settable and not np.isnan(point[indices(network, [name])[0]])
+        sources = set() if is_given else {*network.needed_by([name], initial=True)} - {name}
+        if not sources.isdisjoint(names):
+            continue
+        if sources and _is_idle(network, name):
+            raise UsageError(
+                f"'{name}' has a prior, but it follows from {listed(sorted(sources))} and nothing "
+                "uses it. Name the values to sample in free= (--free), or give them priors"
+            )
+        found.append(name)
+    return found
+
+
+def _is_idle(network: Network, name: str) -> bool:
+    formulas = [
+        *network.state_index,
+        *(row.rate for row in network.transitions),
+        *(part for one in (*network.measured.values(), *network.priors) for part in one.arguments),
+    ]
+    is_plain = not (network.events or network.noise)
+    return is_plain and name not in network.needed_by(formulas, initial=True)
 
 
 class Prior:

@@ -1,0 +1,136 @@
+"""Chains go on until they converge or say that they have not, and every prior counts."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import netc
+from netc._cli.main import main
+from netc.inference import runner
+from netc.inference.estimators import posterior
+from netc.inference.samplers import bends
+from support import Z, model
+
+DATA = pd.DataFrame({"time": [1], "y": [0.0]})
+
+
+def still(parameters, priors, measurements="y ~ normal(0, 1)"):
+    return model(
+        "X = 1", "X -> | X", parameters=parameters, priors=priors, measurements=measurements
+    )
+
+
+# a is normal(0, 1), and b lies within 0.02 of its square.
+BANANA = still("a = 0, b = 0", "a ~ normal(0, 1); b ~ normal(a^2, 0.02)")
+
+
+@pytest.fixture
+def brief(monkeypatch):
+    """The first draws are so few that the whole budget cannot be worth 400."""
+    whole = posterior.sample
+    monkeypatch.setattr(
+        posterior,
+        "sample",
+        lambda a, b, c, _, __, *rest, **named: whole(a, b, c, 12, 50, *rest, **named),
+    )
+
+
+def failure(**options):
+    with pytest.raises(
+        netc.ConvergenceError, match=r"not converged in 120 draws.*priors"
+    ) as caught:
+        netc.sample(BANANA, DATA, chains=2, seed=1, **options)
+    return caught.value
+
+
+def assert_mean_of(found, name, mean, sd):
+    row = found.summary.loc[name]
+    assert abs(row["mean"] - mean) < Z * sd / np.sqrt(row["ess_bulk"])
+
+
+@pytest.mark.slow
+def test_chains_go_on_until_they_have_travelled_a_curved_ridge():
+    found = netc.sample(BANANA, DATA, chains=2, seed=1)
+    assert found.summary["r_hat"].max() < 1.01
+    assert found.summary[["ess_bulk", "ess_tail"]].min(axis=None) >= 400
+    assert_mean_of(found, "a", 0, 1)
+    assert_mean_of(found, "b", 1, np.sqrt(2))
+
+
+def test_a_bend_straightens_a_ridge_and_can_be_undone():
+    a, noise = np.random.default_rng(1).normal(size=(2, 2000))
+    places = np.c_[a, a + 0.05 * a**2 + 1e-3 * noise]
+    curve = bends.fitted(places)
+    straight = places - bends.bend(curve, places)
+    np.testing.assert_allclose(straight + bends.bend(curve, straight), places, atol=1e-10)
+    assert np.linalg.eigvalsh(np.cov(straight.T))[0] < 2e-3**2
+    assert not bends.fitted(np.c_[a, noise])
+
+
+def test_past_the_budget_the_error_carries_the_draws(brief):
+    error = failure()
+    copy = pickle.loads(pickle.dumps(error))
+    assert str(copy) == str(error)
+    xr.testing.assert_identical(copy.posterior.posterior, error.posterior.posterior)
+    assert "should be worth 400" in copy.posterior.posterior.attrs["notes"]
+
+
+def test_further_draws_do_not_depend_on_how_the_work_falls(brief, monkeypatch, tmp_path):
+    expected = failure().posterior.posterior
+    with ThreadPoolExecutor(2) as pool:
+        xr.testing.assert_identical(failure(executor=pool).posterior.posterior, expected)
+
+    def stop(done):
+        if done > 0.85:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(runner, "_ROUND_SECONDS", 0)
+    with pytest.warns(netc.AccuracyWarning, match="interrupted"):
+        netc.sample(BANANA, DATA, chains=2, seed=1, progress=stop, checkpoint=tmp_path / "c")
+    xr.testing.assert_identical(failure(checkpoint=tmp_path / "c").posterior.posterior, expected)
+
+
+def test_the_command_writes_unconverged_draws_and_fails(brief, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "m.net").write_text(
+        "states\n X = 1\nparameters\n a = 1, b = 1\ntransitions\n X -> | X\n"
+        "measurements\n y ~ normal(a + b, 1)\npriors\n a ~ normal(0, 1)\n b ~ normal(0, 1)\n"
+    )
+    DATA.to_csv("d.csv", index=False)
+    assert main(["sample", "m.net", "d.csv", "--chains", "2", "--seed", "1", "-o", "p.nc"]) == 1
+    assert "error: the posterior has not converged" in capsys.readouterr().err
+    draws = xr.load_dataset("p.nc")
+    assert draws["b"].dims == ("chain", "draw")
+    assert "should be worth 400" in draws.attrs["notes"]
+    xr.testing.assert_identical(xr.load_dataset("p.nc", group="posterior"), draws)
+
+
+def test_given_draws_are_kept_exactly_with_a_warning():
+    with pytest.warns(netc.AccuracyWarning, match="should be worth 400"):
+        found = netc.sample(BANANA, DATA, chains=2, draws=30, warmup=10, seed=1)
+    assert found.posterior.sizes["draw"] == 30
+
+
+def test_draws_past_the_memory_are_refused():
+    with pytest.raises(netc.SimulationError, match="fewer chains or draws"):
+        netc.sample(BANANA, DATA, chains=100, draws=10**9)
+
+
+@pytest.mark.slow
+def test_a_prior_on_a_derived_name_multiplies_the_others():
+    subject = still(
+        "a = 0, b = 0, c = a + b", "a ~ normal(0, 1); b ~ normal(0, 1); c ~ normal(3, 1)"
+    )
+    found = netc.sample(subject, DATA, chains=2, seed=1)
+    assert list(found.posterior) == ["a", "b"]
+    for name in "ab":  # As if a + b were seen to be 3, with an error of 1.
+        assert_mean_of(found, name, 1, np.sqrt(2 / 3))
+
+
+def test_a_derived_name_that_nothing_uses_is_not_sampled():
+    with pytest.raises(netc.UsageError, match="follows from a and b"):
+        netc.sample(still("a = 1, b = 1, c = a / b", "c ~ normal(3, 1)"), DATA)
