@@ -123,11 +123,6 @@ class Runner:
         self._done += share
         return states
 
-    def finish(self) -> None:
-        """For work that may need less than the shares that it kept back."""
-        if not self.is_interrupted:
-            self._report(1)
-
     def aside(self) -> "Runner":
         """For the little that a result still needs after Ctrl-C. It is neither shown nor saved."""
         return Runner(lambda done: None, None, None, "", self._threads)

@@ -76,7 +76,7 @@ def sample(
     tunes: bool,
     extends: bool,
 ) -> Posterior:
-    """With `extends`, the `draws` are only the first, and chains that never converge are an error."""
+    """With `extends`, the `draws` are only the first, and a failure to converge is an error."""
     steps = chains * (warmup + draws * (_BUDGET if extends else 1))
     require_room(
         f"{steps:,} steps of {chains:,} chains",
@@ -168,7 +168,6 @@ def _extended(
             kept = (
                 more._replace(warmup=before + more.warmup) if proposal else kept.followed_by(more)
             )
-    runner.finish()
     return kept
 
 

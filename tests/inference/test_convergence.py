@@ -84,9 +84,11 @@ def test_further_draws_do_not_depend_on_how_the_work_falls(brief, monkeypatch, t
     with ThreadPoolExecutor(2) as pool:
         xr.testing.assert_identical(failure(executor=pool).posterior.posterior, expected)
 
+    interrupts = [KeyboardInterrupt]
+
     def stop(done):
-        if done > 0.85:
-            raise KeyboardInterrupt
+        if done > 0.8 and interrupts:
+            raise interrupts.pop()
 
     monkeypatch.setattr(runner, "_ROUND_SECONDS", 0)
     with pytest.warns(netc.AccuracyWarning, match="interrupted"):
