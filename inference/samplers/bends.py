@@ -1,7 +1,7 @@
 """A shear that straightens a curved ridge, so that a proposal can stride along it.
 
-Each narrow axis is shifted by a cubic in the wide ones. That keeps volumes, and the opposite shift
-undoes it. It is a simple case of Parno and Marzouk (2018), doi:10.1137/17M1134640.
+A few values lead, and each other one is shifted by a polynomial in them. That keeps volumes, and
+the opposite shift undoes it. It is a simple case of Parno and Marzouk, doi:10.1137/17M1134640.
 """
 
 from functools import cache
@@ -12,50 +12,61 @@ import numpy as np
 from netc.inference.runner import State
 from netc.runtime.program import Floats, Integers
 
-_MOST_WIDE = 4
-_REACH = 5.0  # In sds. Beyond it a cubic says nothing of the ridge.
+_DEGREES = ((2, 3, 5), (2, 3), (2, 3))  # Those that are tried, for one, two and three leaders.
+_GAIN = 0.2  # In the logarithm of the draws' volume: what a further leader must save.
+_REACH = 5.0  # In sds. Beyond it a polynomial says nothing of the ridge.
+_MOST_PLACES = 4000
 
 
 def bend(proposal: State, places: Floats) -> Floats | float:
     """How far the ridge lies from a straight one. The names are on the last axis."""
     if "bends" not in proposal:
         return 0.0
-    wide = (places - proposal["middle"]) @ proposal["axes"]
-    return np.asarray(_terms(wide) @ proposal["bends"])
+    leading = ((places - proposal["middle"]) / proposal["sds"])[..., proposal["leaders"]]
+    return np.asarray(_terms(leading, proposal["degree"]) @ proposal["bends"])
 
 
 def fitted(places: Floats) -> State:
     """The entries of a proposal that `bend` reads, or none if the places show no curve."""
-    middle, sds = places.mean(axis=0), places.std(axis=0)
-    variances, vectors = np.linalg.eigh(np.atleast_2d(np.corrcoef(places.T)))
-    sizes, vectors = np.sqrt(variances[::-1].clip(1e-14)), vectors[:, ::-1]
-    axes, back = vectors / sds[:, None] / sizes, (vectors * sds[:, None] * sizes).T
-    standard, wide, narrow = (places - middle) @ axes, [0], []
-    for axis in range(1, len(sds)):
-        if _predicts(_terms(standard[:, wide]), standard[:, axis]):
-            narrow.append(axis)
-        elif len(wide) < _MOST_WIDE:
-            wide.append(axis)
-    if not narrow:
+    middle, sds, size = places.mean(axis=0), places.std(axis=0), places.shape[1]
+    standard = ((places - middle) / sds)[:: -(-len(places) // _MOST_PLACES)]
+    least, leaders, degree = _log_volume(standard), list[int](), 0
+    for degrees in _DEGREES[: size - 1]:
+        trials = [([*leaders, i], d) for i in range(size) if i not in leaders for d in degrees]
+        volume, best = min((_log_volume(_sheared(standard, *trial)), trial) for trial in trials)
+        if volume > least - _GAIN:
+            break
+        least, (leaders, degree) = volume, best
+    if not leaders:
         return {}
-    weights = np.linalg.lstsq(_terms(standard[:, wide]), standard[:, narrow])[0]
-    return {"middle": middle, "axes": axes[:, wide], "bends": weights @ back[narrow]}
+    weights = _weights(_terms(standard[:, leaders], degree), standard, leaders) * sds
+    return {"middle": middle, "sds": sds, "leaders": leaders, "degree": degree, "bends": weights}
 
 
-def _predicts(terms: Floats, values: Floats) -> bool:
-    """Judged on stretches that the fit has not seen, for neighbouring draws are alike."""
-    folds, error = np.arange(len(values)) * 16 // len(values) % 4, 0.0
-    for fold in range(4):
-        weights = np.linalg.lstsq(terms[folds != fold], values[folds != fold])[0]
-        error += np.abs(terms[folds == fold] @ weights - values[folds == fold]).sum()
-    return bool(error < 0.7 * np.abs(values).sum())
+def _sheared(places: Floats, leaders: list[int], degree: int) -> Floats:
+    """Each stretch by a fit to the others, for neighbouring draws are alike."""
+    terms, found = _terms(places[:, leaders], degree), places.copy()
+    folds = np.arange(len(places)) * 16 // len(places) % 4
+    for is_held in (folds == fold for fold in range(4)):
+        found[is_held] -= terms[is_held] @ _weights(terms[~is_held], places[~is_held], leaders)
+    return found
+
+
+def _weights(terms: Floats, places: Floats, leaders: list[int]) -> Floats:
+    weights: Floats = np.linalg.lstsq(terms, places)[0]
+    weights[:, leaders] = 0
+    return weights
+
+
+def _log_volume(places: Floats) -> float:
+    return float(np.linalg.slogdet(np.atleast_2d(np.cov(places.T)))[1] / 2)
 
 
 @cache
-def _factors(count: int) -> Integers:
-    return np.array([*combinations_with_replacement(range(count + 1), 3)])
+def _factors(count: int, degree: int) -> Integers:
+    return np.array([*combinations_with_replacement(range(count + 1), degree)])
 
 
-def _terms(wide: Floats) -> Floats:
-    padded = np.concatenate([np.ones_like(wide[..., :1]), wide.clip(-_REACH, _REACH)], axis=-1)
-    return np.asarray(padded[..., _factors(wide.shape[-1])].prod(axis=-1))
+def _terms(leading: Floats, degree: int) -> Floats:
+    padded = np.concatenate([np.ones_like(leading[..., :1]), leading.clip(-_REACH, _REACH)], -1)
+    return np.asarray(padded[..., _factors(leading.shape[-1], degree)].prod(axis=-1))
