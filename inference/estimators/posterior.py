@@ -174,7 +174,7 @@ def _extended(
 def _remedy(found: Posterior) -> str:
     if found.summary["r_hat"].max() > 1.1:
         cause = (
-            "The chains keep to separate regions, as they do at several modes or where the data "
+            "The chains keep to separate regions, as at several modes or on a ridge where data "
             "cannot tell values apart. Choose a region with bounds= or firmer priors, or free "
             "fewer values."
         )

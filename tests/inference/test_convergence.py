@@ -79,6 +79,7 @@ def test_past_the_budget_the_error_carries_the_draws(brief):
     assert "should be worth 400" in copy.posterior.posterior.attrs["notes"]
 
 
+@pytest.mark.slow
 def test_further_draws_do_not_depend_on_how_the_work_falls(brief, monkeypatch, tmp_path):
     expected = failure().posterior.posterior
     with ThreadPoolExecutor(2) as pool:
@@ -103,7 +104,8 @@ def test_the_command_writes_unconverged_draws_and_fails(brief, tmp_path, monkeyp
         "measurements\n y ~ normal(a + b, 1)\npriors\n a ~ normal(0, 1)\n b ~ normal(0, 1)\n"
     )
     DATA.to_csv("d.csv", index=False)
-    assert main(["sample", "m.net", "d.csv", "--chains", "2", "--seed", "1", "-o", "p.nc"]) == 1
+    with pytest.raises(SystemExit, match="1"):
+        main(["sample", "m.net", "d.csv", "--chains", "2", "--seed", "1", "-o", "p.nc"])
     assert "error: the posterior has not converged" in capsys.readouterr().err
     draws = xr.load_dataset("p.nc")
     assert draws["b"].dims == ("chain", "draw")
@@ -119,7 +121,7 @@ def test_given_draws_are_kept_exactly_with_a_warning():
 
 def test_draws_past_the_memory_are_refused():
     with pytest.raises(netc.SimulationError, match="fewer chains or draws"):
-        netc.sample(BANANA, DATA, chains=100, draws=10**9)
+        netc.sample(BANANA, DATA, chains=1000, draws=10**7)
 
 
 @pytest.mark.slow
@@ -134,5 +136,5 @@ def test_a_prior_on_a_derived_name_multiplies_the_others():
 
 
 def test_a_derived_name_that_nothing_uses_is_not_sampled():
-    with pytest.raises(netc.UsageError, match="follows from a and b"):
+    with pytest.raises(netc.UsageError, match="follows from a, b"):
         netc.sample(still("a = 1, b = 1, c = a / b", "c ~ normal(3, 1)"), DATA)
