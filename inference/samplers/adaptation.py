@@ -14,7 +14,7 @@ def first_root(density: Unconstrained, place: Floats) -> Floats:
     """From the curvature if there is one, and no wider than a modest step."""
     units = density.transform.units
     if density.is_noisy or not (slope := density.posterior_slope(place)):
-        return np.diag(units) * 0.1
+        return np.asarray(np.diag(units) * 0.1)
     curvatures, axes = np.linalg.eigh(slope.by(units).curvature)
     return np.asarray(units[:, None] * axes / np.sqrt(curvatures.clip(1)))
 

@@ -53,7 +53,7 @@ def _sheared(places: Floats, leaders: list[int], degree: int) -> Floats:
 
 
 def _weights(terms: Floats, places: Floats, leaders: list[int]) -> Floats:
-    weights: Floats = np.linalg.lstsq(terms, places)[0]
+    weights = np.asarray(np.linalg.lstsq(terms, places)[0], float)
     weights[:, leaders] = 0
     return weights
 
