@@ -11,7 +11,7 @@ from netc.inference.likelihoods.problem import Problem
 from netc.inference.parameters.free import free_names
 from netc.inference.parameters.priors import Prior, sampled_by_default
 from netc.inference.results import Posterior
-from netc.inference.runner import running
+from netc.inference.runner import is_of, running
 from netc.simulation.inputs import Seed, Values, settable
 from netc.simulation.model import AnyModel, simulator_of
 from netc.simulation.progress import ProgressOption
@@ -84,7 +84,6 @@ def sample(
     asked = [prior.name for prior in priors] if free is None else free_names(free)
     problem = Problem.of(model, data, asked, given)
     asked = sampled_by_default(problem.network, problem.point) if free is None else asked
-    refuse_under_ode(problem.is_exact, given, "particles")
     if not (names := settable(problem.network, asked)):
         raise UsageError("name the values to sample in free= (--free), or give the model priors")
     prior = Prior(problem.simulator.numeric, problem.point, names, bounds)
@@ -95,6 +94,8 @@ def sample(
         chosen_seed(problem, seed, checkpoint),
     )
     identity = problem.identity("sample", names, bounds, particles, chains, draws, warmup, seed)
+    if not is_of(checkpoint, identity):  # The call that stored it may have had them.
+        refuse_under_ode(problem.is_exact, given, "particles")
     with running("sampling", progress, executor, checkpoint, identity, problem.threads) as runner:
         tunes = particles is None and not problem.is_exact
         extends = given["draws"] is None

@@ -205,7 +205,8 @@ def test_particle_mcmc_and_its_forecast_are_the_forward_algorithms():
 def test_posteriors_are_calibrated_and_their_bands_cover(method):
     """Talts et al. (2018), doi:10.48550/arXiv.1804.06788."""
     subject, random, ranks, places = source(), np.random.default_rng(1), [], []
-    options = {"chains": 1, "draws": 190, "warmup": 100, "particles": 64, "threads": 1}
+    options = {"chains": 1, "draws": 190, "warmup": 100, "threads": 1}
+    options |= {} if method == "ode" else {"particles": 64}
     for seed in range(trials := 80 if method == "ode" else 40):
         rate = random.gamma(3, 0.5)
         *seen, later = random.poisson(
