@@ -29,7 +29,8 @@ def public(call: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
         for name in named.keys() - known:
             raise unknown("argument", name, known)
         found = call(*arguments, **named)
-        if cautions := getattr(found, "cautions", ()):
+        stored = getattr(found, "attrs", {}).get("cautions", "").splitlines()  # A forecast's.
+        if cautions := found.cautions if isinstance(found, Result) else stored:
             warnings.warn(" ".join(cautions), AccuracyWarning, stacklevel=2)
         return found
 

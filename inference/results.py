@@ -90,6 +90,7 @@ class Fit(Result):
     rivals: tuple[dict[str, float], ...] = ()
     starts: pd.DataFrame | None = None
     traces: xr.Dataset | None = None
+    _covariance: Floats | None = None  # Of a filter's estimate, on the scale of `Transform`.
     _ends: Mapping[str, tuple[Floats, Floats]] = MappingProxyType({})  # Of intervals in the data.
 
     def __init__(

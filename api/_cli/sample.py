@@ -1,5 +1,6 @@
 """`netc sample` and `netc forecast`."""
 
+import re
 import warnings
 from collections.abc import Iterable
 from contextlib import suppress
@@ -73,8 +74,8 @@ def forecast(
 ) -> None:
     """Simulate on from the end of the data.
 
-    The values come from the posterior if the model has priors or --free is given, and are
-    otherwise the model's own.
+    The values come from the posterior if the model has priors or --free is given. Otherwise a
+    stochastic method filters the state at the model's own values.
     """
     outputs, loaded = Outputs(options), netc.load(model)
     with suppress(ValueError):
@@ -88,14 +89,23 @@ def forecast(
     with arguments(loaded, options) as given:
         if not is_sampled and (idle := [name for name in _OF_CHAINS if name in given]):
             raise netc.UsageError(f"--{idle[0]} needs --free, or a model with priors")
+        method = given.get("method") or loaded._network.defaults.get("method", "ode")
+        if not is_sampled and method == "ode":
+            raise netc.UsageError(
+                "the ODE has no state to filter and no value is free, so the forecast would learn "
+                "nothing from the data. Name values with --free, give the model priors, or choose "
+                "a stochastic --method."
+            )
         _rehearse(loaded, given, until, future)
         found: Any = (netc.sample if is_sampled else netc.likelihood)(loaded, **given)
         figures = {"posterior": _figures(found)} if is_sampled else {"notes": found.notes}
         try:
             if is_interrupted(found):
                 raise KeyboardInterrupt
-            executor = given.get("executor")
-            result = netc.forecast(found, until, seed=found.seed, executor=executor, **future)
+            work = {name: given[name] for name in ("executor", "progress") if name in given}
+            with warnings.catch_warnings():  # The result's own cautions have just been shown.
+                warnings.filterwarnings("ignore", re.escape(" ".join(found.cautions)) + "$")
+                result = netc.forecast(found, until, seed=found.seed, **work, **future)
         except KeyboardInterrupt:
             outputs.show(found, figures)
             raise
@@ -118,12 +128,21 @@ def _rehearse(
     model: "netc.Model", given: dict[str, Any], until: Any, future: dict[str, Any]
 ) -> None:
     """With the ODE, so that a wrong time, scenario or output is refused before the long work."""
+    from netc.inference.forecasts.changes import Change
+    from netc.inference.forecasts.making import Forecast
+
     left_out = (*_OF_CHAINS, "checkpoint", "executor", "particles")
     quick = {name: value for name, value in given.items() if name not in left_out}
     quick |= {"method": "ode", "dt": "auto"}
-    future = future | {"runs": 1}
-    with warnings.catch_warnings(action="ignore"), suppress(netc.SimulationError):
-        netc.forecast(netc.likelihood(model, **quick), until, **future)
+    change = Change(future["scenario"], future["params"])
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            recipe = netc.likelihood(model, **quick).recipe
+        except netc.SimulationError:  # The ODE may fail where the method itself does not.
+            return
+        asked = Forecast(recipe, until, change, runs=future["runs"], record=future["record"])
+        with suppress(netc.SimulationError):
+            asked.rehearse()
 
 
 def _figures(posterior: Any) -> dict[str, Any]:

@@ -66,6 +66,7 @@ def fit(
     result.starts = (
         pd.DataFrame(ends, columns=free.names).assign(log_likelihood=heights).rename_axis("start")
     )
+    result._covariance = top.get("covariance")
     result.traces = _traces(free.names, climbs)
     remark = (
         f"The likelihood is that of {problem.recipe.description}, from {iterations} iterations of "

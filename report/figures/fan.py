@@ -70,7 +70,8 @@ def observed(forecast: xr.Dataset) -> list[str]:
 def _is_window(forecast: xr.Dataset, name: str) -> bool:
     """Whether the first value is an incidence at the data's end, which covers no time."""
     is_at_end = forecast["time"].values[0] == forecast.attrs["start"]
-    return bool(is_at_end and forecast.encoding["model"]._network.is_incidence(name))
+    is_listed = name in forecast.encoding.get("incidences", ())  # Also what a loss observed.
+    return bool(is_at_end and (is_listed or forecast.encoding["model"]._network.is_incidence(name)))
 
 
 def _data(axes: Axes, forecast: xr.Dataset, name: str, last: float) -> None:

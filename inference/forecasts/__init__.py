@@ -1,0 +1,1 @@
+"""The parts of a forecast: its values, its starts, its changes and its windows."""
