@@ -5,7 +5,7 @@ from scipy.special import ndtri
 
 from netc._errors import SimulationError, UsageError
 from netc.analysis.display import listed
-from netc.inference.likelihoods.calibration import Calibration, calibration
+from netc.inference.likelihoods.calibration import calibration, plain_drop
 from netc.inference.likelihoods.filter import FilterLikelihood
 from netc.inference.likelihoods.ode import OdeLikelihood
 from netc.inference.likelihoods.problem import Problem
@@ -19,8 +19,29 @@ MOST_FILTERS = 250  # Draws of values, each of which needs a filter of its own.
 REMEDY = "Use netc.sample with priors, or at_estimate=True to take the estimates as known."
 
 _LEVEL = 0.95  # At which a loss's likelihood is scaled to the noise.
+_LEAST_MEAN = 1e-9  # Of a count, as in a loss.
 _WIDEST = 6.0  # Of the first draws, in places.
 _FEWEST_EFFECTIVE = 10
+
+
+class _HeldNoise(OdeLikelihood):
+    """A loss's variances and sizes stay at their estimates, so all runs are weighed at once."""
+
+    def __init__(self, problem: Problem, best: Floats) -> None:
+        super().__init__(problem)
+        self._spreads = [part.arguments[1:] for part in self.linear(best)]
+
+    def of_solution(self, solved: list[Floats]) -> Floats:
+        if not self.loss:
+            return super().of_solution(solved)
+        total = np.zeros(solved[0].shape[1])
+        with np.errstate(all="ignore"):
+            for one, own, spreads in zip(self.series, solved, self._spreads, strict=True):
+                outputs = one.picked(own)
+                means = np.where(self.loss.is_floored(outputs), _LEAST_MEAN, outputs[0])
+                arguments = np.array(np.broadcast_arrays(means, *spreads))
+                total += one.weight * one.log_densities(arguments).sum(axis=-1)
+        return total
 
 
 def intervals(fit: Fit, problem: Problem) -> Floats:
@@ -40,8 +61,8 @@ def _of_ode(fit: Fit, problem: Problem, context: Context) -> Floats:
     That weight is flat in a value near 0, in its logarithm near the estimate, and in its inverse
     far beyond.
     """
-    likelihood, free, ends = OdeLikelihood(problem), problem.free, intervals(fit, problem)
-    best = np.array(list(fit.params.values()))
+    free, ends, best = problem.free, intervals(fit, problem), np.array([*fit.params.values()])
+    likelihood = _HeldNoise(problem, best)
     power = _power(likelihood, best)
     near, far = np.sort(np.abs(ends), axis=0)
     has_sign, is_bounded = (ends[0] > 0) | (ends[1] < 0), np.isfinite(far)
@@ -79,21 +100,15 @@ def _of_ode(fit: Fit, problem: Problem, context: Context) -> Floats:
 
 
 def _power(likelihood: OdeLikelihood, values: Floats) -> float:
-    """Of the likelihood, where it misstates the noise.
-
-    Drawing from a likelihood that estimates its own variance already gives Student's law, so only
-    what the fit's intervals need beyond that counts.
-    """
+    """Of the likelihood, so that draws spread as far as the fit's intervals say."""
     found = calibration(likelihood, values)
-    drops, counts = found.drops(_LEVEL), found.counts.clip(len(values) + 1, 1e9)
+    drops = found._replace(counts=np.full(len(values), np.inf)).drops(_LEVEL)  # The noise is held.
     if not np.isfinite(drops).all():
         raise UsageError(
             "there are no more observations than free values, so the estimates' uncertainty is "
             f"not known. {REMEDY}"
         )
-    freedom = counts - len(values)
-    usual = Calibration(counts / freedom, freedom, counts).drops(_LEVEL)
-    return float(1 / max(np.mean(drops / usual), 1e-6))
+    return plain_drop(_LEVEL) / max(float(drops.mean()), 1e-6)
 
 
 def _of_filter(fit: Fit, problem: Problem, context: Context) -> Floats:

@@ -27,7 +27,7 @@ def effective_size(logs: Floats) -> float:
 def resampled(logs: Floats, count: int, generator: np.random.Generator) -> NDArray[np.intp]:
     marks = (generator.random() + np.arange(count)) / count
     sums = softmax(logs).cumsum()
-    return np.searchsorted(sums, marks * sums[-1])
+    return np.asarray(np.searchsorted(sums, marks * sums[-1]))
 
 
 def population(
@@ -63,7 +63,7 @@ def population(
 
     shifts = generator.normal(size=(_SIZE, size))
     shifts /= np.sqrt(generator.chisquare(_FREEDOM, (_SIZE, 1)) / _FREEDOM)
-    places = np.empty_like(shifts)
+    places: Floats = np.empty_like(shifts)
     for number, (centre, root) in enumerate(tops):
         places[number :: len(tops)] = centre + shifts[number :: len(tops)] @ root.T
     held, power = heights(places), 0.0

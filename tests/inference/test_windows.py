@@ -49,14 +49,17 @@ def test_a_forecast_follows_the_calendar(frequency):
     assert list(result["since"].values[1:]) == list(periods.start_time[3:8])
 
 
-def test_windows_unlike_the_datas_are_warned_of():
+def test_a_forecast_keeps_the_datas_windows():
     weekly = netc.likelihood(STEADY, pd.DataFrame({"day": [7, 14], "cases": 700}))
-    np.testing.assert_allclose(ahead(weekly, 28)["new"], [0, 700, 700])
-    with pytest.warns(netc.AccuracyWarning, match="last window is 3 long and not 7"):
-        ahead(weekly, 24)
+    for times in (28, 24, [14, 35, 36]):
+        np.testing.assert_allclose(ahead(weekly, times)["new"], [0, 700, 700])
+    assert ahead(weekly, [21, 24, 42])["since"].values.tolist() == [14, 17, 35]
+    with pytest.raises(netc.UsageError, match="Go on to t = 21"):
+        ahead(weekly, 17)
     mixed = netc.likelihood(STEADY, daily(days=range(7, 43, 7), values=70))
-    with pytest.warns(netc.AccuracyWarning, match="covers 1, but some of the data's cover 7"):
-        ahead(mixed, 49)
+    means = netc.forecast(mixed, 50, seed=1).mean("run")
+    np.testing.assert_allclose(means["cases"][1:], 100, atol=1.3)
+    np.testing.assert_allclose(means["deaths"], [0, *[np.nan] * 6, 70, 70], atol=1.1)
 
 
 @pytest.mark.parametrize(("scenario", "rate"), [(None, 20), ("half", 10), ("same", 20)])
