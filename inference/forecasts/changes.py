@@ -76,7 +76,7 @@ def refuse_idle(simulator: Simulator, plan: Plan, change: Change, *, knows_value
 
 
 def refuse_same(simulator: Simulator, plain: Plan, changed: Plan, change: Change) -> None:
-    """For the ODE: other values that give the very same runs, as under `if(t < 3, ...)`."""
+    """For the ODE: other values that give the very same runs, as behind a test of time."""
     numeric, network = simulator.numeric, simulator.network
     assert plain.resumed
     assert changed.resumed

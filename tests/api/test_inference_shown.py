@@ -110,7 +110,7 @@ def test_the_sample_command_writes_its_draws(cli):
 @pytest.mark.parametrize(
     ("arguments", "mean", "error"),
     [
-        (("--seed", 1, "--change", "rate=30"), 30, (30 / 1000) ** 0.5),
+        (("--seed", 1, "--method", "gillespie", "--change", "rate=30"), 30, (60 / 1000) ** 0.5),
         ((*CHAINS, "--scenario", "doubled"), 2 * POSTERIOR.mean(), 2 * POSTERIOR.std() / 10),
     ],
 )
@@ -120,7 +120,11 @@ def test_a_forecast_changes_only_the_future(cli, arguments, mean, error):
     assert found["forecast"]["cases"]["mean"] == pytest.approx([mean] * 2, abs=4 * error)
     by_date = pd.read_csv("a.csv").groupby("date").mean()
     assert by_date["cases"][found["date"]].tolist() == found["forecast"]["cases"]["mean"]
-    past = POSTERIOR.mean() if "posterior" in found else 10
+    # A day's arrivals, given its count.
+    sizes = np.arange(100)
+    weights = stats.poisson.pmf(sizes, 10) * stats.poisson.pmf(CASES[:, None], sizes)
+    filtered = np.mean(weights @ sizes / weights.sum(axis=1))
+    past = POSTERIOR.mean() if "posterior" in found else filtered
     assert by_date["X"]["2021-03-07"] == pytest.approx(6 * past, abs=12 * error)
 
 
@@ -256,7 +260,8 @@ def test_a_fan_follows_the_data_on_its_dates(fit):
     # It leaves out the incidence of 0 at the data's end.
     assert np.array_equal(median.get_xdata(), pd.date_range("2021-03-08", periods=3))
     assert np.array_equal(median.get_ydata(), ahead["cases"].median("run")[1:])
-    assert edges(axes.collections[0]) == pytest.approx(stats.poisson.interval(0.9, 21), abs=1)
+    predictive = stats.nbinom(CASES.sum(), 6 / 7)
+    assert edges(axes.collections[0]) == pytest.approx(predictive.interval(0.9), abs=1)
     other = netc.forecast(fit, 9, scenario="doubled", seed=1)
     figure = netc.plot({"as is": ahead, "$2 more$": other}, ["X", "cases"])
     assert [len(axes.collections) for axes in figure.axes] == [0, 2]

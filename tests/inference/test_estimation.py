@@ -307,7 +307,8 @@ def test_every_kind_of_result_forecasts():
         netc.profile(fitted, "rate"),
         netc.fit(source(), COUNTS, "rate", {"y": "incidence(arrival)"}, starts=1),
     ):
-        ahead = netc.forecast(pickle.loads(pickle.dumps(found)), 7, scenario="half", seed=1)
+        stored, known = pickle.loads(pickle.dumps(found)), not hasattr(found, "replicates")
+        ahead = netc.forecast(stored, 7, scenario="half", seed=1, at_estimate=known)
         np.testing.assert_allclose(ahead["X"].mean("run"), [16, 17.6, 19.2], rtol=1e-5)
         assert_distribution(ahead["y"].sel(time=7).values, stats.poisson(1.6))
 

@@ -75,7 +75,7 @@ def test_a_rival_gets_its_share_and_its_caution_is_kept(tmp_path):
 
 @QUIET
 def test_an_unbounded_value_is_refused_only_where_it_matters():
-    subject = arrivals("a + if(t > 10, b, 0)", "a = 10, b = 1")
+    subject = arrivals("a + b * max(t - 10, 0)", "a = 10, b = 1")
     fit = netc.fit(subject, COUNTS, ["a", "b"], starts=1)
     assert_band(netc.forecast(fit, 9, seed=1)["a"], stats.gamma(126, scale=1 / 6))
     with pytest.raises(netc.UsageError, match="bound on 'b'"):
@@ -130,7 +130,7 @@ def test_a_change_that_cannot_act_is_refused(method):
 
 
 def test_a_change_behind_a_test_of_time_is_refused():
-    found = netc.likelihood(arrivals("if(t < 3, a, 20)", "a = 20"), COUNTS)
+    found = netc.likelihood(arrivals("20 + a * max(3 - t, 0)", "a = 20"), COUNTS)
     with pytest.raises(netc.UsageError, match="can have no effect"):
         netc.forecast(found, 9, runs=2, params={"a": 1})
 

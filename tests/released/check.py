@@ -74,6 +74,31 @@ def check_recompiled(name, expected):
         same(facts(load(path)), expected[0])
 
 
+def check_forecast(name, found, old):
+    """The release took a fit's estimates as known, and counted an incidence from the time before."""
+    if name == "likelihood_ode":  # Its values are guesses, so the data would not count.
+        with may_refuse(True):
+            common.forecast(found)
+            raise AssertionError("the forecast was not refused")
+        return
+    is_fit = name.startswith(("fit", "profile"))
+    new = netc.forecast(found, [14, 16], runs=150, seed=2, at_estimate=is_fit)
+    windows = [own for own in (*new.encoding["incidences"], "since") if own in old.variables]
+    agree(new, old.drop_vars(windows))
+    for output in new.encoding["incidences"]:  # The data is daily.
+        daily = netc.forecast(found, 16, runs=150, seed=2, at_estimate=is_fit)[output]
+        both, before = daily.sel(time=[15, 16]).sum("time"), old[output].sel(time=16)
+        error = np.sqrt((both.var() + before.var()) / 150)
+        assert abs(both.mean() - before.mean()) <= 5 * error
+        np.testing.assert_allclose(
+            new[output].mean("run"), daily.sel(time=[14, 16]).mean("run"), 0.2
+        )
+    if is_fit:
+        wide, known = (part["X" if "X" in old else "I"] for part in (common.forecast(found), old))
+        assert (wide.min("run") <= known.median("run")).all()
+        assert (known.median("run") <= wide.max("run")).all()
+
+
 def check_pickle(name, expected):
     kind = name.partition("_")[0]
     for age in ("fresh", "used"):
@@ -92,7 +117,7 @@ def check_pickle(name, expected):
             with may_refuse(IS_FIRST and model.name == "ages"):
                 resume(model, thing, expected)
         if "forecast" in expected:
-            agree(common.forecast(thing), expected["forecast"])
+            check_forecast(name, thing, expected["forecast"])
         if "profile" in expected:
             # A filter's heights have an sd of about 0.1, and they fall by about 2.
             slack = 0.7 if name == "fit_filter" else 1e-3
