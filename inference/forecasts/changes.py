@@ -67,6 +67,8 @@ def refuse_idle(simulator: Simulator, plan: Plan, change: Change, *, knows_value
         ]
         for name in change.params or ()
     }
+    # A value may be given along with one that was derived from it.
+    acting |= {*network.needed_by(quantities[n].value for n in acting & {*chain(*asked.values())})}
     if change.scenario:
         own = dict(network.scenarios[change.scenario].values).keys() - {*chain(*asked.values())}
         asked[f"the scenario '{change.scenario}'"] = list(own)

@@ -264,7 +264,7 @@ def test_a_fan_follows_the_data_on_its_dates(fit):
     assert edges(axes.collections[0]) == pytest.approx(predictive.interval(0.9), abs=1)
     other = netc.forecast(fit, 9, scenario="doubled", seed=1)
     figure = netc.plot({"as is": ahead, "$2 more$": other}, ["X", "cases"])
-    assert [len(axes.collections) for axes in figure.axes] == [0, 2]
+    assert [len(axes.collections) for axes in figure.axes] == [2, 2]
     assert r"\$2 more\$" in [text.get_text() for text in figure.legends[0].texts]
 
 

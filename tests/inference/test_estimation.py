@@ -295,7 +295,7 @@ def test_a_forecast_goes_on_from_the_filtered_state(change, level, mu):
 def test_a_forecast_has_the_posteriors_uncertainty(scenario, share):
     stored = pickle.loads(pickle.dumps(conjugate()))
     ahead = netc.forecast(stored, [5, 15], runs=500, scenario=scenario, seed=1)
-    assert_distribution(ahead["y"].values[:, 1], stats.nbinom(19, 7 / (7 + 10 * share)))
+    assert_distribution(ahead["y"].values[:, 1], stats.nbinom(19, 7 / (7 + share)))
     np.testing.assert_allclose(ahead["X"][:, 1], (1 + 2 * share) * ahead["X"][:, 0], rtol=1e-5)
 
 

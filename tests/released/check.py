@@ -75,7 +75,7 @@ def check_recompiled(name, expected):
 
 
 def check_forecast(name, found, old):
-    """The release took a fit's estimates as known, and counted an incidence from the time before."""
+    """The release took estimates as known, and counted an incidence from the time before."""
     if name == "likelihood_ode":  # Its values are guesses, so the data would not count.
         with may_refuse(True):
             common.forecast(found)
