@@ -75,24 +75,14 @@ def check_recompiled(name, expected):
 
 
 def check_forecast(name, found, old):
-    """The release took estimates as known, and counted an incidence from the time before."""
+    """The release took a fit's estimates as known, so its path lies inside today's runs."""
     if name == "likelihood_ode":  # Its values are guesses, so the data would not count.
         with may_refuse(True):
             common.forecast(found)
             raise AssertionError("the forecast was not refused")
         return
     is_fit = name.startswith(("fit", "profile"))
-    new = netc.forecast(found, [14, 16], runs=150, seed=2, at_estimate=is_fit)
-    windows = [own for own in (*new.encoding["incidences"], "since") if own in old.variables]
-    agree(new, old.drop_vars(windows))
-    for output in new.encoding["incidences"]:  # The data is daily.
-        daily = netc.forecast(found, 16, runs=150, seed=2, at_estimate=is_fit)[output]
-        both, before = daily.sel(time=[15, 16]).sum("time"), old[output].sel(time=16)
-        error = np.sqrt((both.var() + before.var()) / 150)
-        assert abs(both.mean() - before.mean()) <= 5 * error
-        np.testing.assert_allclose(
-            new[output].mean("run"), daily.sel(time=[14, 16]).mean("run"), 0.2
-        )
+    agree(netc.forecast(found, [14, 16], runs=150, seed=2, at_estimate=is_fit), old)
     if is_fit:
         wide, known = (part["X" if "X" in old else "I"] for part in (common.forecast(found), old))
         assert (wide.min("run") <= known.median("run")).all()
