@@ -127,7 +127,8 @@ def _of_filter(fit: Fit, problem: Problem, context: Context) -> Floats:
     # The quadratic says nothing of these, so filters weigh values from all over their ranges.
     if (is_ranged := is_loose & np.isfinite(ends).all(axis=0)).any():
         tried = np.tile(best, (MOST_FILTERS, 1))
-        tried[:, is_ranged] = generator.uniform(*ends[:, is_ranged], tried[:, is_ranged].shape)
+        low, high = ends[:, is_ranged]
+        tried[:, is_ranged] = generator.uniform(low, high, (MOST_FILTERS, len(low)))
         logs = FilterLikelihood(problem).many(tried, context)
         if effective_size(logs) < _FEWEST_EFFECTIVE:
             names = listed(np.array(free.names)[is_ranged].tolist())
