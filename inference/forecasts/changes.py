@@ -89,7 +89,8 @@ def refuse_same(simulator: Simulator, plain: Plan, changed: Plan, change: Change
     for runs in dict.fromkeys([min(_PROBES, plain.runs), plain.runs]):
         parts = (replace(plan.part(0, runs), measures=False) for plan in (plain, changed))
         try:
-            if not np.array_equal(*(simulator.run(part).values for part in parts)):
+            before, after = (simulator.run(part).values for part in parts)
+            if not np.array_equal(before, after):
                 return
         except SimulationError:  # The forecast's own run says so, if the change is at fault.
             return

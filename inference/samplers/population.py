@@ -80,5 +80,5 @@ def population(
         for _ in range(_SWEEPS if not is_last else 0 if is_plain else _LAST_SWEEPS):
             move(power)
         if is_last:
-            return places
+            return np.asarray(places)
     return None

@@ -165,3 +165,15 @@ def test_the_odes_guesses_are_refused(cli, here):
 def test_a_wrong_argument_is_refused(options, words):
     with pytest.raises(netc.Error, match=words):
         netc.forecast(netc.likelihood(arrivals(), COUNTS, **FILTER), 9, **options)
+
+
+@QUIET
+@pytest.mark.slow
+def test_a_value_that_no_filter_sees_is_drawn_from_its_range_or_refused():
+    subject = arrivals("20 + b * max(t - 10, 0)", "b = 1")
+    options = {"starts": 1, "iterations": 2, **FILTER}
+    fit = netc.fit(subject, COUNTS.assign(y=20), "b", bounds={"b": (0, 4)}, **options)
+    drawn = netc.forecast(fit, 12, runs=100, seed=1)["b"]
+    assert float(drawn.mean()) == pytest.approx(2, abs=0.5)
+    with pytest.raises(netc.UsageError, match="bound on 'b'"):
+        netc.forecast(netc.fit(subject, COUNTS.assign(y=20), "b", **options), 12)
