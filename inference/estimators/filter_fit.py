@@ -70,6 +70,7 @@ def fit(
     result.starts = (
         pd.DataFrame(ends, columns=free.names).assign(log_likelihood=heights).rename_axis("start")
     )
+    result._covariance = top.get("covariance")
     result.traces = _traces(free.names, climbs)
 
     good = sorted(climbs, key=_height, reverse=True)

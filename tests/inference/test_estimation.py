@@ -296,7 +296,7 @@ def test_a_forecast_goes_on_from_the_filtered_state(change, level, mu):
 def test_a_forecast_has_the_posteriors_uncertainty(scenario, share):
     stored = pickle.loads(pickle.dumps(conjugate()))
     ahead = netc.forecast(stored, [5, 15], runs=500, scenario=scenario, seed=1)
-    assert_distribution(ahead["y"].values[:, 1], stats.nbinom(19, 7 / (7 + 10 * share)))
+    assert_distribution(ahead["y"].values[:, 1], stats.nbinom(19, 7 / (7 + share)))
     np.testing.assert_allclose(ahead["X"][:, 1], (1 + 2 * share) * ahead["X"][:, 0], rtol=1e-5)
 
 
@@ -308,7 +308,8 @@ def test_every_kind_of_result_forecasts():
         netc.profile(fitted, "rate"),
         netc.fit(source(), COUNTS, "rate", {"y": "incidence(arrival)"}, starts=1),
     ):
-        ahead = netc.forecast(pickle.loads(pickle.dumps(found)), 7, scenario="half", seed=1)
+        stored, known = pickle.loads(pickle.dumps(found)), not hasattr(found, "replicates")
+        ahead = netc.forecast(stored, 7, scenario="half", seed=1, at_estimate=known)
         np.testing.assert_allclose(ahead["X"].mean("run"), [16, 17.6, 19.2], rtol=1e-5)
         assert_distribution(ahead["y"].sel(time=7).values, stats.poisson(1.6))
 

@@ -83,6 +83,21 @@ def heights(fit):
     return netc.profile(fit, name, [low, fit.params[name], high]).log_likelihood
 
 
+def check_forecast(name, found, old):
+    """The release took a fit's estimates as known, so its path lies inside today's runs."""
+    if name == "likelihood_ode":  # Its values are guesses, so the data would not count.
+        with may_refuse(True):
+            common.forecast(found)
+            raise AssertionError("the forecast was not refused")
+        return
+    is_fit = name.startswith(("fit", "profile"))
+    agree(netc.forecast(found, [14, 16], runs=150, seed=2, at_estimate=is_fit), old)
+    if is_fit:
+        wide, known = (part["X" if "X" in old else "I"] for part in (common.forecast(found), old))
+        assert (wide.min("run") <= known.median("run")).all()
+        assert (known.median("run") <= wide.max("run")).all()
+
+
 def check_pickle(name, expected):
     kind = name.partition("_")[0]
     for age in ("fresh", "used"):
@@ -101,7 +116,7 @@ def check_pickle(name, expected):
             with may_refuse(IS_FIRST and model.name == "ages"):
                 resume(model, thing, expected)
         if "forecast" in expected:
-            agree(common.forecast(thing), expected["forecast"])
+            check_forecast(name, thing, expected["forecast"])
         if "profile" in expected:
             # A filter's heights have an sd of about 0.1, and they fall by about 2.
             slack = 0.7 if name == "fit_filter" else 1e-3
