@@ -11,7 +11,7 @@ from netc._errors import DataError, SimulationError
 from netc.analysis.display import figure, listed
 from netc.inference.calls import conclude
 from netc.inference.estimators.evaluation import impossibility
-from netc.inference.likelihoods.calibration import Calibration, calibration, dispersions
+from netc.inference.likelihoods.calibration import Calibration, Sandwich, dispersions
 from netc.inference.likelihoods.ode import OdeLikelihood
 from netc.inference.likelihoods.predictions import means_of
 from netc.inference.likelihoods.problem import Problem
@@ -74,7 +74,7 @@ def _drops(
     likelihood: OdeLikelihood, level: float, kept: list[Calibration]
 ) -> Callable[[Floats], Floats]:
     def drops(values: Floats) -> Floats:
-        kept.append(calibration(likelihood, values))
+        kept.append(Sandwich(likelihood, values).of_values())
         return kept[-1].drops(level)
 
     return drops

@@ -5,7 +5,7 @@ from scipy.special import ndtri
 
 from netc._errors import SimulationError, UsageError
 from netc.analysis.display import listed
-from netc.inference.likelihoods.calibration import calibration, plain_drop
+from netc.inference.likelihoods.calibration import Calibration, Sandwich, plain_drop
 from netc.inference.likelihoods.filter import FilterLikelihood
 from netc.inference.likelihoods.ode import OdeLikelihood
 from netc.inference.likelihoods.problem import Problem
@@ -63,7 +63,8 @@ def _of_ode(fit: Fit, problem: Problem, context: Context) -> Floats:
     """
     free, ends, best = problem.free, intervals(fit, problem), np.array([*fit.params.values()])
     likelihood = _HeldNoise(problem, best)
-    power = _power(likelihood, best)
+    sandwich = Sandwich(likelihood, best)
+    power = 1 / max(float(_widenings(sandwich.of_values()).mean()), 1e-6)
     near, far = np.sort(np.abs(ends), axis=0)
     has_sign, is_bounded = (ends[0] > 0) | (ends[1] < 0), np.isfinite(far)
     far = np.where(is_bounded & (far > 0), far, free.sizes)
@@ -96,19 +97,23 @@ def _of_ode(fit: Fit, problem: Problem, context: Context) -> Floats:
     places = population(density, tops, context.random, is_curved=is_curved)
     if places is None:
         raise SimulationError(f"the draws of the estimates do not settle. {REMEDY}")
-    return np.asarray((knees * np.sinh(places)).clip(free.low, free.high))
+    if not fit.rivals and (found := sandwich.axes()):
+        # Each direction has its own widening: Chandler and Bate (2007), doi:10.1093/biomet/asm015.
+        axes, stretches = found[0] * np.hypot(best, knees), np.sqrt(power * _widenings(found[1]))
+        stretch, centre = np.linalg.solve(axes, stretches[:, None] * axes), tops[0][0]
+        places = centre + (places - centre) @ stretch.T
+    return np.asarray((knees * np.sinh(places.clip(-200, 200))).clip(free.low, free.high))
 
 
-def _power(likelihood: OdeLikelihood, values: Floats) -> float:
-    """Of the likelihood, so that draws spread as far as the fit's intervals say."""
-    found = calibration(likelihood, values)
-    drops = found._replace(counts=np.full(len(values), np.inf)).drops(_LEVEL)  # The noise is held.
+def _widenings(found: Calibration) -> Floats:
+    """Of the likelihood's own variances, so that draws spread as far as intervals would."""
+    drops = found._replace(counts=found.counts + np.inf).drops(_LEVEL)  # The noise is held.
     if not np.isfinite(drops).all():
         raise UsageError(
             "there are no more observations than free values, so the estimates' uncertainty is "
             f"not known. {REMEDY}"
         )
-    return plain_drop(_LEVEL) / max(float(drops.mean()), 1e-6)
+    return drops / plain_drop(_LEVEL)
 
 
 def _of_filter(fit: Fit, problem: Problem, context: Context) -> Floats:

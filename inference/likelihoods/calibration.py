@@ -19,7 +19,7 @@ _EVIDENCE = 1.0  # The gain in log likelihood that a curve needs over a constant
 
 
 class Calibration(NamedTuple):
-    """By free value."""
+    """By quantity."""
 
     ratios: Floats  # Of the estimate's variance to what the likelihood says.
     freedom: Floats  # The degrees of freedom of that ratio.
@@ -43,52 +43,78 @@ class _Noise(NamedTuple):
     variances: Floats
     curves: Floats
     covariance: Floats
-    is_fitted: bool = True
+    is_learnt: bool = True  # By the likelihood too, from the same data.
 
 
-def calibration(likelihood: OdeLikelihood, values: Floats) -> Calibration:
-    parts = [part for part in likelihood.linear(values) if part.observations.rows.size]
-    roots = [part.observations.roots(part.arguments) for part in parts]
-    factors = [
-        part.whitened(root[: len(part.slopes)]) for part, root in zip(parts, roots, strict=True)
-    ]
-    design = np.hstack(factors).T
-    lengths = np.linalg.norm(design, axis=0)
-    left, singular, right = np.linalg.svd(design / (lengths + 1e-300), full_matrices=False)
-    is_kept = singular > 1e-6
-    influences = left[:, is_kept] / singular[is_kept] @ right[is_kept]
-    shares = (influences**2 + 1e-300) / (influences**2 + 1e-300).sum(axis=0)
-    cuts = np.cumsum([factor.shape[1] for factor in factors])[:-1]
-    ratios, doubts, inverse_counts = np.zeros((3, len(values)))
-    loss, is_overdispersed = likelihood.loss, False
-    is_pooled = bool(loss and loss.law == "normal" and loss.is_pooled)
-    bases = np.split(left[:, is_kept], cuts)
-    for part, root, basis, share in zip(parts, roots, bases, np.split(shares, cuts), strict=True):
-        one, count = part.observations, len(basis)
-        noise = _Noise(np.full(count, one.weight), np.zeros((count, 0)), np.zeros((0, 0)), False)
-        squares = one.weight * (root[0, 0] * (one.low - part.arguments[0])) ** 2
+class Sandwich:
+    """The estimates as linear in the standardised data, and the noise of that data."""
+
+    def __init__(self, likelihood: OdeLikelihood, values: Floats) -> None:
+        parts = [part for part in likelihood.linear(values) if part.observations.rows.size]
+        roots = [part.observations.roots(part.arguments)[: len(part.slopes)] for part in parts]
+        factors = [part.whitened(root) for part, root in zip(parts, roots, strict=True)]
+        design, loss = np.hstack(factors).T, likelihood.loss
+        lengths = np.linalg.norm(design, axis=0) + 1e-300
+        left, singular, right = np.linalg.svd(design / lengths, full_matrices=False)
+        is_kept = singular > 1e-6
+        self._basis, self._root = left[:, is_kept], (singular[:, None] * right * lengths)[is_kept]
+        self._influences = self._basis / singular[is_kept] @ right[is_kept]
+        self._cuts = np.cumsum([factor.shape[1] for factor in factors])[:-1]
+        self._is_pooled = bool(loss and loss.law == "normal" and loss.is_pooled)
+        self._has_room = not (loss and loss.nuisances and likelihood.count <= is_kept.sum())
+        self.is_overdispersed = False
+        self._noises = [
+            self._noise(part, root[0, 0], basis, is_loss=bool(loss))
+            for part, root, basis in zip(
+                parts, roots, np.split(self._basis, self._cuts), strict=True
+            )
+        ]
+
+    def _noise(self, part: Linear, precisions: Floats, basis: Floats, *, is_loss: bool) -> _Noise:
+        one, count, means = part.observations, len(basis), part.arguments[0]
+        squares = one.weight * (precisions * (one.low - means)) ** 2
         if one.law.name == "poisson" and _scatters(part, basis):
-            noise, is_overdispersed = _fitted(squares, part.arguments[0], basis, most=1), True
-        elif loss and one.law.name != "poisson":
-            noise = _constant(one.weight * count, basis)
-            inverse_counts += share.sum(axis=0) ** 2 / count
-            # An exact fit has no noise to learn from, and a short series too little.
-            is_enough = _room(basis) > 3 or not is_pooled
-            if loss.law == "normal" and not one.is_interval.any() and is_enough:
-                is_exact = squares.mean() < 0.5 and not is_pooled
-                noise = noise if is_exact else _fitted(squares, part.arguments[0], basis, most=2)
-            elif is_pooled:
-                whole = _constant(len(left), left[:, is_kept])
-                noise = _Noise(whole.variances[:count], whole.curves[:count], whole.covariance)
-        ratios += noise.variances @ share
-        pulls = noise.curves.T @ share
-        doubts += np.einsum("kp,kl,lp->p", pulls, noise.covariance, pulls)
-    with np.errstate(divide="ignore"):
-        counts = np.full(len(values), float(len(left))) if is_pooled else 1 / inverse_counts
-        freedom = 2 * ratios**2 / doubts  # After Satterthwaite (1946), doi:10.2307/3002019.
-    if loss and loss.nuisances and likelihood.count <= is_kept.sum():
-        freedom[:] = 0
-    return Calibration(ratios, freedom, counts, is_overdispersed)
+            self.is_overdispersed = True
+            return _fitted(squares, means, basis, most=1)._replace(is_learnt=False)
+        if one.law.name == "poisson" or not is_loss:
+            return _Noise(np.full(count, one.weight), np.zeros((count, 0)), np.zeros((0, 0)), False)
+        is_plain = one.law.name == "normal" and not one.is_interval.any()
+        # An exact fit has no noise to learn from, and a short series too little.
+        if is_plain and (_room(basis) > 3 if self._is_pooled else squares.mean() > 0.5):
+            return _fitted(squares, means, basis, most=2)
+        if self._is_pooled:
+            whole = _constant(len(self._basis), self._basis)
+            return _Noise(whole.variances[:count], whole.curves[:count], whole.covariance)
+        return _constant(one.weight * count, basis)
+
+    def of_values(self) -> Calibration:
+        return self._along(self._influences)
+
+    def _along(self, influences: Floats) -> Calibration:
+        """For quantities on which each observation has such an influence."""
+        shares = (influences**2 + 1e-300) / (influences**2 + 1e-300).sum(axis=0)
+        ratios, doubts, inverse_counts = np.zeros((3, shares.shape[1]))
+        for noise, share in zip(self._noises, np.split(shares, self._cuts), strict=True):
+            ratios += noise.variances @ share
+            pulls = noise.curves.T @ share
+            doubts += np.einsum("kp,kl,lp->p", pulls, noise.covariance, pulls)
+            inverse_counts += noise.is_learnt * share.sum(axis=0) ** 2 / len(share)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            counts = np.where(self._is_pooled, len(shares), 1 / inverse_counts)
+            # After Satterthwaite (1946), doi:10.2307/3002019.
+            freedom = np.where(self._has_room, np.nan_to_num(2 * ratios**2 / doubts, nan=1), 0)
+        return Calibration(ratios, freedom, counts, self.is_overdispersed)
+
+    def axes(self) -> tuple[Floats, Calibration] | None:
+        """Rows that turn the values into independent estimates, and those estimates' calibration.
+
+        None if the data does not fix every value.
+        """
+        if len(self._root) < self._root.shape[1]:
+            return None
+        variances = np.concatenate([noise.variances for noise in self._noises])
+        turn = np.linalg.eigh(self._basis.T * variances @ self._basis)[1]
+        return turn.T @ self._root, self._along(self._basis @ turn)
 
 
 def _room(basis: Floats) -> float:
