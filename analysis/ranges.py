@@ -20,6 +20,8 @@ def limits(
     floor: Any = -np.inf,
 ) -> tuple[Floats, Floats]:
     """The caller's limits, or else the model's ranges, or else from `floor` up."""
+    if not isinstance(given, Mapping | None):
+        raise UsageError(f"limits are a dict of names and pairs, not {given!r:.60}")
     known: dict[str, Any] = dict(ranges(numeric, point))
     for name, pair in sorted((given or {}).items(), key=lambda item: "[" in item[0]):
         known |= dict.fromkeys(settable(numeric.network, [name]), pair)

@@ -38,11 +38,11 @@ def public(call: Callable[Arguments, Found]) -> Callable[Arguments, Found]:
 
 
 def refuse_under_ode(is_exact: bool, given: Mapping[str, Any], *names: str) -> None:
-    for name in names if is_exact else ():
-        if given[name] is not None and given[name] is not False:
+    for name in (*names, "dt", "noise", "root", "size") if is_exact else ():
+        if (value := given.get(name)) is not None and value is not False:
             raise UsageError(
-                f"{name} is for a particle filter, and the ODE's likelihood needs none. Leave it "
-                "out, or name a stochastic method, which needs a 'measurements' section."
+                f"{name}={value!r:.20} has no effect on the ODE's likelihood. Leave it out, or "
+                "name a stochastic method, which needs a 'measurements' section."
             )
 
 

@@ -10,7 +10,7 @@ from netc.compiler.model.options import checked
 from netc.inference.calls import checked_level, counted, public, refuse_under_ode
 from netc.inference.estimators import filter_fit, ode_fit
 from netc.inference.likelihoods.problem import LOSSES, Problem
-from netc.inference.parameters.free import free_names
+from netc.inference.parameters.free import free_names, refuse_idle_bounds
 from netc.inference.results import Fit
 from netc.inference.runner import is_of, running
 from netc.simulation.inputs import Seed, Values, settable
@@ -113,6 +113,7 @@ def fit(
     # The places in a checkpoint rest on the ranges, and a stored one may have kept every sign.
     identity, ranged = problem.identity(*settings), problem.ranged(names, bounds, keeps_signs=True)
     if not is_of(checkpoint, identity):
+        refuse_idle_bounds(problem.network, names, bounds)
         refuse_under_ode(problem.is_exact, given, "particles", "iterations")
         ranged, former = problem.ranged(names, bounds), ranged
         if not np.array_equal(ranged.low, former.low):

@@ -8,7 +8,7 @@ from netc.compiler.model.options import checked
 from netc.inference.calls import chosen_seed, counted, public, refuse_under_ode
 from netc.inference.estimators import posterior
 from netc.inference.likelihoods.problem import Problem
-from netc.inference.parameters.free import free_names
+from netc.inference.parameters.free import free_names, refuse_idle_bounds
 from netc.inference.parameters.priors import Prior, sampled_by_default
 from netc.inference.results import Posterior
 from netc.inference.runner import is_of, running
@@ -95,6 +95,7 @@ def sample(
     )
     identity = problem.identity("sample", names, bounds, particles, chains, draws, warmup, seed)
     if not is_of(checkpoint, identity):  # The call that stored it may have had them.
+        refuse_idle_bounds(problem.network, names, bounds)
         refuse_under_ode(problem.is_exact, given, "particles")
     with running("sampling", progress, executor, checkpoint, identity, problem.threads) as runner:
         tunes = particles is None and not problem.is_exact

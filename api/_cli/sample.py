@@ -137,9 +137,9 @@ def _rehearse(
     from netc.inference.forecasts.changes import Change
     from netc.inference.forecasts.making import Forecast
 
-    left_out = (*_OF_CHAINS, "checkpoint", "executor", "particles")
+    left_out = (*_OF_CHAINS, "checkpoint", "executor", "particles", "dt", "size")
     quick = {name: value for name, value in given.items() if name not in left_out}
-    quick |= {"method": "ode", "dt": "auto"}
+    quick |= {"method": "ode"}
     change = Change(future["scenario"], future["params"])
     with warnings.catch_warnings(action="ignore"):
         try:

@@ -15,7 +15,8 @@ from netc.inference.likelihoods.calibration import Calibration, Sandwich, disper
 from netc.inference.likelihoods.ode import OdeLikelihood
 from netc.inference.likelihoods.predictions import means_of
 from netc.inference.likelihoods.problem import Problem
-from netc.inference.optimisers.maximum import Landscape, Maximum, climbs, maximum
+from netc.inference.optimisers.maximum import Landscape, Maximum, maximum
+from netc.inference.optimisers.starts import are_agreed, climbs, with_swaps
 from netc.inference.parameters.transforms import Boxed
 from netc.inference.results import Fit, Profile
 from netc.inference.runner import Runner, new_state
@@ -33,18 +34,20 @@ def fit(problem: Problem, starts: int, seed: int, level: float, runner: Runner) 
             "values"
         )
     landscape, calibrations = Landscape(likelihood, Boxed(free)), list[Calibration]()
-    ends, heights, first = climbs(landscape, free.starts(starts, seed), runner)
+    ends, heights, first = climbs(landscape, starts, seed, runner)
     if heights.max() == -np.inf:
         if runner.is_interrupted:
             raise KeyboardInterrupt
         cause = impossibility(likelihood, np.clip(free.guess, free.low, free.high))
         raise SimulationError(f"no start found values under which the data is possible. {cause}")
     drops = _drops(likelihood, level, calibrations)
-    found = maximum(landscape, ends, heights, drops, range(len(free.names)), runner, first)
+    tried = with_swaps(landscape, ends, heights)
+    found = maximum(landscape, *tried, drops, range(len(free.names)), runner, first)
     best = found.tops[0]
     sizes = dispersions(likelihood, landscape.box.values(best.place))
     values = landscape.box.values(best.place + best.rest * (np.abs(best.rest).max() < 1e-3))
     solved = likelihood.solutions(values)
+    _refuse_impossible(likelihood, solved)
     result = Fit(
         free.names,
         np.array([values, found.low, found.high]),
@@ -65,9 +68,27 @@ def fit(problem: Problem, starts: int, seed: int, level: float, runner: Runner) 
     remarks, of_bounds = _bounds(problem, values)
     cautions = [*problem.cautions(values), *likelihood.cautions, *of_bounds]
     cautions += of_rivals(result) + _unknowns(problem, found) + _noise(calibrations[-1])
+    if len(heights) > 1 and not runner.is_interrupted and not are_agreed(heights):
+        doubt = f"Only one of {len(heights)} starts came near the best likelihood"
+        if heights.argmax() == 0:
+            remarks.append(f"{doubt}: the model's own values.")
+        else:
+            cautions.append(f"{doubt}, so a higher one may exist: give bounds, or more starts.")
     remarks = [*problem.clock.statement(), *likelihood.remarks, *remarks]
     conclude(result, runner, remarks, cautions)
     return result
+
+
+def _refuse_impossible(likelihood: OdeLikelihood, solved: list[Floats]) -> None:
+    """A loss lets the optimiser pass a count where the model has none, but no estimate may."""
+    data, loss = likelihood.problem.clock.data, likelihood.loss
+    for name, one, own in zip(data.series, likelihood.series, solved, strict=True):
+        is_lost = (own[0, 0, one.rows] == 0) & (one.low > 0)
+        for row in one.rows[is_lost][:1] if loss and one.law.counts else ():
+            raise DataError(
+                f"'{name}' has a count at {data.times.label(row)}, where the model gives 0. Start "
+                "the model earlier with t0, free an initial value, or leave that row out."
+            )
 
 
 def _drops(
@@ -101,10 +122,11 @@ def of_rivals(result: Fit) -> list[str]:
         return []
     *values, (_, height) = result.rivals[0].items()
     more = f" .rivals has all {len(result.rivals)}." if result.rivals[1:] else ""
+    fall = result.log_likelihood - height
+    how = f"nearly as good, {fall:.2g} lower in log likelihood" if fall > 1e-3 else "just as good"
     return [
-        f"Another optimum is nearly as good, {max(result.log_likelihood - height, 0):.2g} lower in "
-        f"log likelihood: {', '.join(f'{name} = {value:.4g}' for name, value in values)}. The "
-        f"intervals hold both.{more}"
+        f"Another optimum is {how}: {', '.join(f'{n} = {value:.4g}' for n, value in values)}. "
+        f"The intervals hold both.{more}"
     ]
 
 

@@ -25,23 +25,35 @@ _FEWEST_EFFECTIVE = 10
 
 
 class _HeldNoise(OdeLikelihood):
-    """A loss's variances and sizes stay at their estimates, so all runs are weighed at once."""
+    """A loss's variances and sizes stay at their estimates, so all runs are weighed at once.
+
+    Its `power` widens it for the direction in which the data is noisiest. The others are narrowed
+    again, much as in Chandler and Bate (2007), doi:10.1093/biomet/asm015, but through the means, so
+    that a curved ridge keeps its course.
+    """
 
     def __init__(self, problem: Problem, best: Floats) -> None:
         super().__init__(problem)
-        self._spreads = [part.arguments[1:] for part in self.linear(best)]
+        self._arguments = [part.arguments for part in self.linear(best)]
+        sandwich = Sandwich(self, best)
+        self._axes, found = sandwich.axes() if self.loss else ([], sandwich.of_values())
+        widenings = _widenings(found)
+        self.power = 1 / float(widenings.max(initial=1e-6))
+        self._narrowings = 1 / (self.power * widenings) - 1
 
     def of_solution(self, solved: list[Floats]) -> Floats:
         if not self.loss:
             return super().of_solution(solved)
-        total = np.zeros(solved[0].shape[1])
+        total, shifts = np.zeros(solved[0].shape[1]), 0 * self._narrowings
         with np.errstate(all="ignore"):
-            for one, own, spreads in zip(self.series, solved, self._spreads, strict=True):
+            parts = zip(self.series, solved, self._arguments, self._axes, strict=True)
+            for one, own, (fitted, *spreads), axes in parts:
                 outputs = one.picked(own)
                 means = np.where(self.loss.is_floored(outputs), _LEAST_MEAN, outputs[0])
                 arguments = np.array(np.broadcast_arrays(means, *spreads))
                 total += one.weight * one.log_densities(arguments).sum(axis=-1)
-        return total
+                shifts = shifts + (means - fitted) @ axes
+            return np.asarray(total - shifts**2 @ self._narrowings / 2)
 
 
 def intervals(fit: Fit, problem: Problem) -> Floats:
@@ -58,19 +70,24 @@ def drawn(fit: Fit, problem: Problem, context: Context) -> Floats:
 def _of_ode(fit: Fit, problem: Problem, context: Context) -> Floats:
     """From the likelihood, with a weight that keeps a flat tail from taking every draw.
 
-    That weight is flat in a value near 0, in its logarithm near the estimate, and in its inverse
-    far beyond.
+    That weight is flat in the power of a value in which its interval is symmetric. For a value
+    without an end it is flat in the inverse, far beyond the estimate.
     """
     free, ends, best = problem.free, intervals(fit, problem), np.array([*fit.params.values()])
     likelihood = _HeldNoise(problem, best)
-    sandwich = Sandwich(likelihood, best)
-    power = 1 / max(float(_widenings(sandwich.of_values()).mean()), 1e-6)
+    power = likelihood.power
     near, far = np.sort(np.abs(ends), axis=0)
     has_sign, is_bounded = (ends[0] > 0) | (ends[1] < 0), np.isfinite(far)
     far = np.where(is_bounded & (far > 0), far, free.sizes)
     knees = np.where(has_sign, near / 10, far / 2)
-    middles = np.where(has_sign, np.minimum(np.abs(best), 4 * near), 4 * far)
-    middles[is_bounded & (ends == [free.low, free.high]).all(axis=0)] = np.inf
+    middles = np.where(
+        is_bounded, np.inf, np.where(has_sign, np.minimum(np.abs(best), 4 * near), 4 * far)
+    )
+    powers = np.ones(len(best))
+    for index in np.flatnonzero(has_sign & (ends[0] > free.low) & (ends[1] < free.high)):
+        powers[index] = _symmetric_power(
+            near[index] / abs(best[index]), far[index] / abs(best[index])
+        )
     widths = np.ptp(np.arcsinh(ends / knees), axis=0).clip(1e-9, _WIDEST)
 
     def density(places: Floats) -> Floats:
@@ -78,7 +95,7 @@ def _of_ode(fit: Fit, problem: Problem, context: Context) -> Floats:
         values, found = knees * np.sinh(places.clip(-200, 200)), np.full(len(places), -np.inf)
         if (is_inside := ((values >= free.low) & (values <= free.high)).all(axis=1)).any():
             found[is_inside] = power * likelihood.many(values[is_inside], context)
-        weights = np.log(np.hypot(values, knees)) - 2 * np.log1p(np.abs(values) / middles)
+        weights = powers * np.log(np.hypot(values, knees)) - 2 * np.log1p(np.abs(values) / middles)
         return np.where(np.isfinite(found), found + weights.sum(axis=1), -np.inf)
 
     def top(values: Floats) -> tuple[Floats, Floats]:
@@ -97,12 +114,15 @@ def _of_ode(fit: Fit, problem: Problem, context: Context) -> Floats:
     places = population(density, tops, context.random, is_curved=is_curved)
     if places is None:
         raise SimulationError(f"the draws of the estimates do not settle. {REMEDY}")
-    if not fit.rivals and (found := sandwich.axes()):
-        # Each direction has its own widening: Chandler and Bate (2007), doi:10.1093/biomet/asm015.
-        axes, stretches = found[0] * np.hypot(best, knees), np.sqrt(power * _widenings(found[1]))
-        stretch, centre = np.linalg.solve(axes, stretches[:, None] * axes), tops[0][0]
-        places = centre + (places - centre) @ stretch.T
     return np.asarray((knees * np.sinh(places.clip(-200, 200))).clip(free.low, free.high))
+
+
+def _symmetric_power(low: float, high: float) -> float:
+    """From the logarithm's 0 to 1, for an interval around 1."""
+    powers = np.linspace(0.01, 1, 34)
+    return float(
+        powers[np.abs((high**powers + low**powers - 2) / (high**powers - low**powers)).argmin()]
+    )
 
 
 def _widenings(found: Calibration) -> Floats:

@@ -43,78 +43,82 @@ class _Noise(NamedTuple):
     variances: Floats
     curves: Floats
     covariance: Floats
-    is_learnt: bool = True  # By the likelihood too, from the same data.
 
 
 class Sandwich:
     """The estimates as linear in the standardised data, and the noise of that data."""
 
     def __init__(self, likelihood: OdeLikelihood, values: Floats) -> None:
-        parts = [part for part in likelihood.linear(values) if part.observations.rows.size]
+        parts, loss = likelihood.linear(values), likelihood.loss
         roots = [part.observations.roots(part.arguments)[: len(part.slopes)] for part in parts]
         factors = [part.whitened(root) for part, root in zip(parts, roots, strict=True)]
-        design, loss = np.hstack(factors).T, likelihood.loss
+        design = np.hstack(factors).T
         lengths = np.linalg.norm(design, axis=0) + 1e-300
         left, singular, right = np.linalg.svd(design / lengths, full_matrices=False)
         is_kept = singular > 1e-6
-        self._basis, self._root = left[:, is_kept], (singular[:, None] * right * lengths)[is_kept]
+        self._parts, self._basis = parts, left[:, is_kept]
         self._influences = self._basis / singular[is_kept] @ right[is_kept]
         self._cuts = np.cumsum([factor.shape[1] for factor in factors])[:-1]
-        self._is_pooled = bool(loss and loss.law == "normal" and loss.is_pooled)
-        self._has_room = not (loss and loss.nuisances and likelihood.count <= is_kept.sum())
+        self._groups = loss.groups if loss and loss.nuisances else []  # They learn their noise.
+        self._has_room = not (self._groups and likelihood.count <= is_kept.sum())
+        self._bases = np.split(self._basis, self._cuts)
+        pairs = zip(parts, roots, strict=True)
+        self._precisions = [np.sqrt(part.observations.weight) * root[0, 0] for part, root in pairs]
         self.is_overdispersed = False
-        self._noises = [
-            self._noise(part, root[0, 0], basis, is_loss=bool(loss))
-            for part, root, basis in zip(
-                parts, roots, np.split(self._basis, self._cuts), strict=True
-            )
-        ]
+        self._noises = list(map(self._noise, range(len(parts))))
 
-    def _noise(self, part: Linear, precisions: Floats, basis: Floats, *, is_loss: bool) -> _Noise:
-        one, count, means = part.observations, len(basis), part.arguments[0]
-        squares = one.weight * (precisions * (one.low - means)) ** 2
-        if one.law.name == "poisson" and _scatters(part, basis):
+    def _squares(self, index: int) -> Floats:
+        one, arguments, _ = self._parts[index]
+        errors = np.where(one.is_interval, 0, one.low - arguments[0])
+        return np.asarray((self._precisions[index] * errors) ** 2)
+
+    def _noise(self, index: int) -> _Noise:
+        (one, (means, *_), _), basis = self._parts[index], self._bases[index]
+        if one.law.name == "poisson" and len(basis) and _scatters(self._parts[index], basis):
             self.is_overdispersed = True
-            return _fitted(squares, means, basis, most=1)._replace(is_learnt=False)
-        if one.law.name == "poisson" or not is_loss:
-            return _Noise(np.full(count, one.weight), np.zeros((count, 0)), np.zeros((0, 0)), False)
-        is_plain = one.law.name == "normal" and not one.is_interval.any()
+            return _fitted(self._squares(index), means, basis, most=1)
+        if not (group := next((group for group in self._groups if index in group), None)):
+            count = len(basis)
+            return _Noise(np.full(count, one.weight), np.zeros((count, 0)), np.zeros((0, 0)))
         # An exact fit has no noise to learn from, and a short series too little.
-        if is_plain and (_room(basis) > 3 if self._is_pooled else squares.mean() > 0.5):
-            return _fitted(squares, means, basis, most=2)
-        if self._is_pooled:
-            whole = _constant(len(self._basis), self._basis)
-            return _Noise(whole.variances[:count], whole.curves[:count], whole.covariance)
-        return _constant(one.weight * count, basis)
+        is_exact = np.concatenate(list(map(self._squares, group))).mean() < 0.5
+        is_plain = one.law.name == "normal" and not one.is_interval.any() and not is_exact
+        if is_plain and (len(group) == 1 or _room(basis) > 3):
+            return _fitted(self._squares(index), means, basis, most=2)
+        shared = np.vstack([self._bases[other] for other in group])
+        variances, curves, covariance = _constant(one.weight * len(shared), shared)
+        return _Noise(variances[: len(basis)], curves[: len(basis)], covariance)
 
     def of_values(self) -> Calibration:
         return self._along(self._influences)
 
     def _along(self, influences: Floats) -> Calibration:
         """For quantities on which each observation has such an influence."""
-        shares = (influences**2 + 1e-300) / (influences**2 + 1e-300).sum(axis=0)
-        ratios, doubts, inverse_counts = np.zeros((3, shares.shape[1]))
-        for noise, share in zip(self._noises, np.split(shares, self._cuts), strict=True):
+        shares = np.split(
+            (influences**2 + 1e-300) / (influences**2 + 1e-300).sum(axis=0), self._cuts
+        )
+        ratios, doubts, inverse_counts = np.zeros((3, influences.shape[1]))
+        for noise, share in zip(self._noises, shares, strict=True):
             ratios += noise.variances @ share
             pulls = noise.curves.T @ share
             doubts += np.einsum("kp,kl,lp->p", pulls, noise.covariance, pulls)
-            inverse_counts += noise.is_learnt * share.sum(axis=0) ** 2 / len(share)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            counts = np.where(self._is_pooled, len(shares), 1 / inverse_counts)
+        for group in self._groups:
+            share, weight = np.vstack([shares[i] for i in group]), self._parts[group[0]][0].weight
+            inverse_counts += share.sum(axis=0) ** 2 / (weight * len(share))
+        ratios = ratios.clip(1e-9)
+        with np.errstate(divide="ignore"):
             # After Satterthwaite (1946), doi:10.2307/3002019.
-            freedom = np.where(self._has_room, np.nan_to_num(2 * ratios**2 / doubts, nan=1), 0)
-        return Calibration(ratios, freedom, counts, self.is_overdispersed)
+            freedom = np.where(self._has_room, 2 * ratios**2 / doubts, 0)
+            return Calibration(ratios, freedom, 1 / inverse_counts, self.is_overdispersed)
 
-    def axes(self) -> tuple[Floats, Calibration] | None:
-        """Rows that turn the values into independent estimates, and those estimates' calibration.
-
-        None if the data does not fix every value.
-        """
-        if len(self._root) < self._root.shape[1]:
-            return None
+    def axes(self) -> tuple[list[Floats], Calibration]:
+        """Under a loss, for each series: what turns its means into independent estimates."""
         variances = np.concatenate([noise.variances for noise in self._noises])
         turn = np.linalg.eigh(self._basis.T * variances @ self._basis)[1]
-        return turn.T @ self._root, self._along(self._basis @ turn)
+        pairs = zip(self._precisions, self._bases, strict=True)
+        return [own[:, None] * basis @ turn for own, basis in pairs], self._along(
+            self._basis @ turn
+        )
 
 
 def _room(basis: Floats) -> float:
@@ -137,7 +141,6 @@ def _constant(total: float, basis: Floats) -> _Noise:
 
 def _fitted(squares: Floats, means: Floats, basis: Floats, most: int) -> _Noise:
     """As a polynomial of the mean with no negative term, allowing for what the fit took away."""
-    squares = np.where(np.isfinite(squares), squares, np.nanmean(squares[np.isfinite(squares)]))
     constant, room = _constant(squares.sum(), basis), _room(basis)
     if room < 6 or not np.abs(means).any() or not squares.any():
         return constant

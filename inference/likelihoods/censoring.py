@@ -22,6 +22,17 @@ def _normal(low: Floats, high: Floats, mean: Floats, sd: Floats) -> Floats:
 def of_law(law: Law, low: Floats | float, high: Floats | float, arguments: Floats) -> Floats:
     """For each column of a law's arguments."""
     low, high = (np.broadcast_to(end, arguments.shape[1:]) for end in (low, high))
+    if law.name not in ("normal", "lognormal", "exponential"):
+        return _spread(law, low, high, arguments)
+    # With no spread, as before the first dose, all of the chance is at one value.
+    at = arguments[0]
+    is_point = (arguments[-1] == 0) | ((at == 0) & (law.name != "normal"))
+    found = np.where((low <= at) & (at <= high), 0.0, -np.inf)
+    found[~is_point] = _spread(law, low[~is_point], high[~is_point], arguments[:, ~is_point])
+    return found
+
+
+def _spread(law: Law, low: Floats, high: Floats, arguments: Floats) -> Floats:
     if law.name == "normal" and (arguments[1] > 0).all():
         with np.errstate(all="ignore"):
             return _normal(low, high, *arguments)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import minimize_scalar
 
-from netc._errors import unknown
+from netc._errors import UsageError, unknown
 from netc.compiler.model.options import checked
 from netc.formats.data.series import Data
 from netc.inference.likelihoods.observed import Observations
@@ -20,7 +20,8 @@ _LOG_SIZES = (-5, 16)
 
 def weights_of(weights: Mapping[str, float] | None, data: Data) -> list[float]:
     """A stratified column's weight is that of each of its series."""
-    given = weights or {}
+    if not isinstance(given := {} if weights is None else weights, Mapping):
+        raise UsageError(f"weights is a dict of columns and numbers, not {weights!r:.60}")
     known = {**{one.wanted: None for one in data.series.values()}, **data.series}
     for name in given.keys() - known:
         raise unknown("series", name, known)
@@ -32,15 +33,17 @@ class Loss:
     """Under least squares, weights say how the series' variances compare, and so they share one."""
 
     def __init__(
-        self, series: list[Observations], weights: list[float], *, is_pooled: bool
+        self, series: list[Observations], weights: list[float], free: int, *, is_pooled: bool
     ) -> None:
-        self.law, self.is_pooled = series[0].law.name, is_pooled
+        self.law = series[0].law.name
         self._weights = weights
         is_normal = self.law == "normal"
         pairs = zip(series, weights, strict=True)
         self.series = [one if is_normal else replace(one, weight=weight) for one, weight in pairs]
         used = [index for index, one in enumerate(series) if one.rows.size]
-        self.groups = [used] if is_pooled and is_normal else [[index] for index in used]
+        self.groups = [[index] for index in used]  # Of series that share their noise.
+        if is_normal:
+            self.groups = [used] if is_pooled else _groups(series, used, free)
 
     @property
     def nuisances(self) -> int:
@@ -83,6 +86,19 @@ class Loss:
     ) -> float:
         one = self.series[index]
         return _best(lambda k: one.log_densities(_beside(means, k)).sum() - penalty(k), _LOG_SIZES)
+
+
+def _groups(series: list[Observations], used: list[int], free: int) -> list[list[int]]:
+    """With its own variance, a series that can be met exactly would have an endless likelihood.
+
+    So it shares that of the series nearest in size.
+    """
+    ends = {i: np.where(np.isfinite(series[i].low), series[i].low, series[i].high) for i in used}
+    sizes = {index: np.log(np.abs(own).mean() + 1e-300) for index, own in ends.items()}
+    groups = {index: [index] for index, own in ends.items() if len(own) > free and np.ptp(own)}
+    for index in (index for index in used if groups and index not in groups):
+        groups[min(groups, key=lambda other: abs(sizes[other] - sizes[index]))].append(index)
+    return list(groups.values()) or [used]
 
 
 def _beside(means: Floats, spread: float) -> Floats:

@@ -60,6 +60,7 @@ class Observations:
         one_sided = np.where(np.isnan(above), logs[0] - below, above - logs[0]) / steps
         return logs[0], np.nan_to_num(np.where(np.isnan(slopes), one_sided, slopes))
 
+    @np.errstate(all="ignore")
     def roots(self, arguments: Floats) -> Floats:
         """By row of a factor R, argument and observation. RᵀR is about the Fisher information."""
         a, b, zero = arguments[0], arguments[-1], np.zeros(arguments.shape[1:])

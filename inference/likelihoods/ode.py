@@ -28,7 +28,7 @@ class Linear(NamedTuple):
     def whitened(self, roots: Floats) -> Floats:
         """By free value: a factor of the information."""
         own = np.einsum("ran,apn->prn", roots[:, : len(self.slopes)], self.slopes)
-        return np.asarray(np.sqrt(self.observations.weight) * own.reshape(len(own), -1))
+        return np.asarray(np.sqrt(self.observations.weight) * own.reshape(len(own), own[0].size))
 
 
 class OdeLikelihood(Density):
@@ -63,20 +63,13 @@ class OdeLikelihood(Density):
         return one
 
     def _loss(self) -> Loss:
-        recipe, free = self.problem.recipe, len(self.problem.free.names)
-        # The likelihood of a series that can be met exactly would grow without end.
-        short = [
-            name
-            for name, one in zip(recipe.clock.data.series, self.series, strict=True)
-            if one.rows.size and (len(one.rows) <= free or not np.ptp(one.low.clip(-1e300)))
-        ]
-        if short and len(self.series) > 1 and recipe.loss == "least_squares" and not recipe.weights:
-            self.remarks.append(
-                f"The series share one variance, for {listed(short)} cannot show its own. "
-                "weights= says how their variances compare."
-            )
-        weights = weights_of(recipe.weights, recipe.clock.data)
-        return Loss(self.series, weights, is_pooled=bool(recipe.weights or short))
+        recipe, names = self.problem.recipe, list(self.problem.clock.data.series)
+        weights, free = weights_of(recipe.weights, recipe.clock.data), len(self.problem.free.names)
+        loss = Loss(self.series, weights, free, is_pooled=bool(recipe.weights))
+        for group in (group for group in loss.groups if len(group) > 1):
+            why = "as weights= asks" if recipe.weights else "for one of them cannot show its own"
+            self.remarks.append(f"{listed([names[i] for i in group])} share one variance, {why}.")
+        return loss
 
     @property
     def is_noisy(self) -> bool:

@@ -107,7 +107,7 @@ class Problem:
         """For a fit: the caller's bounds, or the model's ranges, or what each use allows."""
         numeric, network = self.simulator.numeric, self.network
         guess, floors = numeric.resolve(self.point)[indices(network, names)], np.zeros(len(names))
-        if not keeps_signs and not {*names} <= {*ranges(numeric, self.point), *(bounds or ())}:
+        if not keeps_signs and not {*names} <= {*ranges(numeric, self.point)}:
             formulas: dict[bool, list[Any]] = {True: [], False: []}
             for output, law in zip(self.outputs, self.laws, strict=True):
                 own = [output] if self.recipe.loss else network.measured[output].arguments

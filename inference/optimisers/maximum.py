@@ -68,24 +68,6 @@ class Maximum(NamedTuple):
     high: Floats
 
 
-def climbs(
-    landscape: Landscape, starts: Floats, runner: Runner
-) -> tuple[Floats, Floats, Top | None]:
-    """Where each start ends, how high, and the first one's top, at which the others can stop."""
-    states = [new_state(0, values=start) for start in starts]
-    try:
-        first = landscape.top(landscape.box.places(starts[0]))
-    except KeyboardInterrupt:
-        runner.is_interrupted = True
-        raise
-    states[0] |= {"value": first.slope.value if first else -np.inf, "done": 1}
-    if first:
-        states[0]["values"] = landscape.box.values(first.place)
-    states = runner.run("climbs", partial(landscape.climb, first), states, 0.6, is_native=False)
-    heights = np.array([state.get("value", -np.inf) for state in states])
-    return np.array(list(map(landscape.values, states))), heights, first
-
-
 def maximum(
     landscape: Landscape,
     ends: Floats,

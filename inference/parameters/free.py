@@ -1,6 +1,6 @@
 """The values that are estimated, where they start, and the range of each."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -41,6 +41,12 @@ def free_names(free: Any) -> list[str]:
     if not all(isinstance(name, str) for name in names):
         raise UsageError(f"free is a list of parameters' and states' names, not {free!r:.60}")
     return names
+
+
+def refuse_idle_bounds(network: Network, names: list[str], bounds: Any) -> None:
+    for name in bounds if isinstance(bounds, Mapping) else ():
+        if set(names).isdisjoint(inputs.settable(network, [name])):
+            raise UsageError(f"'{name}' has bounds, but is not free. Free it, or leave them out.")
 
 
 def indices(network: Network, names: Sequence[str]) -> list[int]:

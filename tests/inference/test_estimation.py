@@ -256,7 +256,7 @@ MIRROR = model(
 
 
 def test_an_interval_holds_a_second_top_that_a_start_found():
-    with pytest.warns(netc.AccuracyWarning, match="Another optimum is nearly as good"):
+    with pytest.warns(netc.AccuracyWarning, match="Another optimum is just as good"):
         found = netc.fit(MIRROR, COUNTS, "a", method="ode", starts=5)
     assert np.abs(found.intervals["a"]) == pytest.approx(np.sqrt(3.2), abs=0.03)
     assert np.prod(found.intervals["a"]) < 0

@@ -272,3 +272,71 @@ def test_the_filters_of_warnings_are_left_alone(monkeypatch):
     found = netc.likelihood(MEASURED, FEW.assign(y=[730, 1060, 1550]), **options)
     monkeypatch.undo()
     assert np.isfinite(found.value)
+
+
+def test_two_steps_in_either_order_are_rivals():
+    chain = model(
+        "A = 100, B = 0, C = 0", "A -> B | a * A; B -> C | b * B", parameters="a = 1, b = 0.1"
+    )
+    t = np.arange(1.0, 31)
+    y = 100 * (1 - (np.exp(-0.1 * t) - 0.1 * np.exp(-t)) / 0.9) + (-1) ** t
+    with pytest.warns(netc.AccuracyWarning, match="just as good"):
+        found = netc.fit(chain, {"t": t, "C": y}, ["a", "b"], starts=1)
+    assert found.rivals[0]["b"] == pytest.approx(found.params["a"], rel=1e-4)
+    assert found.intervals["a"] == pytest.approx(found.intervals["b"], rel=1e-3)
+
+
+def test_starts_are_added_until_two_agree():
+    wave = model("X = 0", "-> X | 1", parameters="w = 1 in [0.1, 4], a = 1 in [0, 3]")
+    t = np.arange(1, 121) / 4
+    data = {"t": t, "y": np.random.default_rng(1).normal(np.sin(2 * t), 0.2)}
+    found = netc.fit(wave, data, ["w", "a"], {"y": "a * sin(w * t)"})
+    assert found.params["w"] == pytest.approx(2, abs=0.01)
+    assert (found.starts["log_likelihood"] > found.log_likelihood - 0.5).sum() > 1
+
+
+def test_a_constant_series_leaves_the_others_their_own_variances():
+    pair = model("A = 100, B = 0, Z = 0", "A -> B | k * A", parameters="k = 0.2")
+    t, noise = np.arange(1.0, 31), np.random.default_rng(1).standard_normal((2, 30))
+    left = 100 * np.exp(-0.2 * t)
+    data = {"t": t, "A": left + 0.2 * noise[0], "B": 100 - left + 10 * noise[1]}
+    widths = [np.ptp(netc.fit(pair, d, "k").intervals["k"]) for d in (data, data | {"Z": 0 * t})]
+    assert widths[1] == pytest.approx(widths[0], rel=0.05)
+
+
+def test_an_exact_fit_has_a_tiny_interval():
+    subject = model("A = 100", "A -> | k * A", parameters="k = 0.2")
+    low, high = netc.fit(subject, {"t": range(1, 31), "A": [100] * 30}, "k").intervals["k"]
+    assert 0 == low < high < 1e-6
+
+
+def test_the_scale_of_the_weights_does_not_matter():
+    data = {"day": DAYS[1:], **NOISES["overdispersed"](np.random.default_rng(1))}
+    for loss in ("least_squares", "negative_binomial"):
+        one, other = (
+            netc.fit(EPIDEMIC, data, "b", loss=loss, weights={"cases": weight}, starts=1)
+            for weight in (1, 100)
+        )
+        assert np.ptp(one.intervals["b"]) == pytest.approx(np.ptp(other.intervals["b"]), rel=0.01)
+
+
+def test_a_count_where_the_model_has_none_is_refused():
+    subject = model("A = 100, B = 0", "A -> B | k * A", parameters="k = 0.2")
+    with pytest.raises(netc.DataError, match=r"count at .*0, where the model gives 0"):
+        netc.fit(subject, {"t": [0, 1, 2], "B": [2, 1, 30]}, "k", loss="poisson")
+
+
+@pytest.mark.parametrize("law", ["lognormal(B, 0.1)", "normal(B, 0.1 * B)"])
+def test_nothing_is_surely_below_a_limit(law):
+    subject = model("A = 9, B = 0", "A -> B | k * A", parameters="k = 1", measurements=f"y ~ {law}")
+    data = pd.DataFrame({"t": [0, 1, 2], "y": ["<1", "5", "8"]})
+    whole, later = (netc.fit(subject, part, "k") for part in (data, data[1:]))
+    assert whole.log_likelihood == pytest.approx(later.log_likelihood)
+
+
+@pytest.mark.parametrize(
+    "wrong", [{"weights": [1, 2]}, {"bounds": [(0, 1)]}, {"bounds": {"g": (0, 1)}}, {"dt": 5}]
+)
+def test_a_misshapen_or_idle_argument_is_refused(wrong):
+    with pytest.raises(netc.UsageError):
+        netc.fit(EPIDEMIC, FEW, "b", {"y": "cases"}, **wrong)
