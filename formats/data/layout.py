@@ -1,5 +1,6 @@
 """Finds the times of a table, down a column, in several or across the top: one for each row."""
 
+import datetime
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from netc.formats.data import spellings, times
+from netc.formats.data import elapsed, spellings, times
 from netc.formats.data.account import Account
 from netc.formats.data.options import Options
 from netc.formats.data.table import Table
@@ -30,7 +31,11 @@ class Timed(NamedTuple):
 
 def is_calendar(cell: Any) -> bool:
     """A date or a period, but no bare number."""
-    return not cells.is_number(cell) and times.is_time(cell)
+    return not cells.is_number(cell) and not _is_elapsed(cell) and times.is_time(cell)
+
+
+def _is_elapsed(cell: Any) -> bool:
+    return elapsed.hours(cell) is not None
 
 
 def timed(table: Table, options: Options, values: Collection[int], account: Account) -> Timed:
@@ -56,6 +61,9 @@ def _meanings(table: Table, values: Collection[int]) -> dict[int, str]:
             continue
         is_month = meaning == "month" and table.holds(place, lambda c: bool(_month(c)))
         is_clock = meaning == "time" and table.holds(place, _is_clock)
+        if not is_clock and table.holds(place, _is_elapsed):
+            found[place] = "elapsed"
+            continue
         is_part = meaning in ("week", "quarter") and table.holds(place, lambda c: bool(_part(c)))
         if is_month or is_clock or is_part or table.holds(place, times.is_time):
             is_date = table.holds(place, is_calendar) and meaning != "season"
@@ -82,9 +90,14 @@ def _named(table: Table, values: Collection[int]) -> list[int]:
         return dates + clocks
     if sorted(str(times.edge(table.headers[place])) for place in dates) == ["end", "start"]:
         return dates
-    found = {place: meaning for place, meaning in found.items() if meaning != "clock"}
+    if {*found.values()} - {"clock", "time", "elapsed"}:  # Then it is only the time of day.
+        found = {place: meaning for place, meaning in found.items() if meaning != "clock"}
     if dates:  # Beside a date, a day or a year that starts again or repeats is only a part of it.
-        found = {p: m for p, m in found.items() if p in dates or _keeps_pace(table, p, dates[0])}
+        found = {
+            p: m
+            for p, m in found.items()
+            if p in dates or _is_duration(table, p) or _keeps_pace(table, p, dates[0])
+        }
     for parts in _PARTS if not dates else ():
         places = [[place for place, meaning in found.items() if meaning == part] for part in parts]
         if all(len(some) == 1 for some in places) and _is_within_year(table, places[1][0]):
@@ -97,7 +110,9 @@ def _named(table: Table, values: Collection[int]) -> list[int]:
         plainest
         or dates
         or [p for p in others if p not in values and table.holds(p, is_calendar)]
+        or [p for p in others if p not in values and _is_duration(table, p)]
         or ([0] if 0 in found else list(found))
+        or [p for p in others if p not in values and table.holds(p, _is_elapsed)]
     )
     if len(candidates) > 1:
         first, second = map(table.name, candidates[:2])
@@ -105,6 +120,10 @@ def _named(table: Table, values: Collection[int]) -> list[int]:
             f"'{first}' and '{second}' could each be the time; choose with time= (--time)"
         )
     return candidates
+
+
+def _is_duration(table: Table, place: int) -> bool:
+    return table.holds(place, lambda cell: isinstance(cell, datetime.timedelta))
 
 
 def _keeps_pace(table: Table, place: int, dates: int) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from netc._errors import DataError
-from netc.formats.data import frames, layout, picks, repeats, spellings, times
+from netc.formats.data import elapsed, frames, layout, picks, repeats, spellings, times
 from netc.formats.data.account import Account, counted, row_numbers, some
 from netc.formats.data.options import Options
 from netc.formats.data.picks import Pick, Wanted
@@ -233,7 +233,9 @@ def _timed_rows(
     table, stamps = found.table, layout.stamps(found)
     pattern = options.time_format if "%" in (options.time_format or "") else None
     is_time = {
-        stamp: times.is_time(stamp) or bool(pattern and spellings.by_pattern(stamp, pattern))
+        stamp: times.is_time(stamp)
+        or bool(pattern and spellings.by_pattern(stamp, pattern))
+        or (elapsed.is_pattern(pattern) and elapsed.hours(stamp, pattern) is not None)
         for stamp in set(stamps)
     }
     others = [p for p in range(len(table.headers)) if p not in (*found.places, table.grid.index)]
@@ -343,7 +345,7 @@ def _state_marks(typed: list[Any], numbers: list[int], name: str, account: Accou
 
 def _values(table: Table, picked: list[Pick], mark: str, account: Account) -> dict[str, Floats]:
     """For each series, the low and high end of each of its cells. It names every faulty one."""
-    found, faults = {}, []
+    found, faults, remedies = {}, [], set()
     for pick in picked:
         assert pick.place is not None
         typed, ends = [table.rows[row][pick.place] for row in pick.rows], []
@@ -354,6 +356,7 @@ def _values(table: Table, picked: list[Pick], mark: str, account: Account) -> di
                 is_formula = table.grid.is_sheet and str(cell).startswith("=")
                 fault = f"the formula '{cell}' has no saved value" if is_formula else error
                 faults.append(f"{table.cell(row, pick.place)}: {fault}")
+                remedies.add(_remedy(cell))
         found[pick.name] = np.array(ends, float).reshape(-1, 2)
         if not faults:
             numbers = [table.numbers[row] for row in pick.rows]
@@ -361,10 +364,15 @@ def _values(table: Table, picked: list[Pick], mark: str, account: Account) -> di
             _state_cells(pick.name, typed, found[pick.name], numbers, heads, account)
     if faults:
         more = f"; and {len(faults) - 8:,} more" if faults[8:] else ""
-        raise ValueError(
-            f"{'; '.join(faults[:8])}{more}. Leave a cell empty if its value is unknown"
-        )
+        raise ValueError(f"{'; '.join(faults[:8])}{more}. {'. '.join(sorted(remedies))}")
     return found
+
+
+def _remedy(cell: Any) -> str:
+    if sign := cells.beyond_limit(cell):
+        side, example = ("below", "<0.5") if sign == "<" else ("above", ">100")
+        return f"For a value {side} a limit of the assay, write the limit, as in '{example}'"
+    return "Leave a cell empty if its value is unknown"
 
 
 def _state_cells(

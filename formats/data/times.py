@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from netc._errors import UsageError
-from netc.formats.data import spellings
+from netc.formats.data import elapsed, spellings
 from netc.formats.data.options import Options
 from netc.formats.data.spellings import DATES, WEEKS, YEARS, Readings, Span
 from netc.grammar.tables import cells
@@ -86,7 +86,7 @@ def this_year() -> int:
 
 
 def is_time(cell: Any) -> bool:
-    is_plain = cells.is_number(cell) or isinstance(cell, datetime.timedelta)
+    is_plain = cells.is_number(cell) or elapsed.hours(cell) is not None
     return is_plain or bool(spellings.readings(cell, this_year() + 1))
 
 
@@ -103,6 +103,7 @@ class Times:
     pattern: str | None = None
     is_calendar_guessed: bool = False  # The weeks could be ISO's or MMWR's.
     is_order_shown: bool = False  # It matters whether the day or the month comes first.
+    elapsed_unit: str | None = None  # Of numbers that were written as durations.
 
     def __getitem__(self, rows: Any) -> "Times":
         offsets = None if self.offsets is None else self.offsets[rows]
@@ -119,6 +120,8 @@ class Times:
     @property
     def unit(self) -> str | None:
         """Of `starts`, if the data shows one."""
+        if self.elapsed_unit:
+            return self.elapsed_unit
         if self.kind == "number":
             return unit if (unit := meaning(self.name)) not in ("date", "time", "season") else None
         return "day" if self.is_dated else "year"
@@ -143,6 +146,8 @@ class Times:
 
     @property
     def description(self) -> str:
+        if self.elapsed_unit:
+            return f"{self.elapsed_unit}s elapsed since 0"
         if self.kind == "number":
             return f"{self.unit}s" if self.unit else "numbers"
         if self.kind in DATES and not self.is_order_shown:
@@ -158,6 +163,8 @@ class Times:
 
     def label(self, row: int) -> str:
         start = float(self.starts[row])
+        if self.elapsed_unit == "hour":
+            return elapsed.label(start)
         if self.kind == "season":
             return f"{start:.0f}/{(start + 1) % 100:02.0f}"
         if not self.is_dated:
@@ -175,6 +182,8 @@ class Times:
         """Where a caller's time lies. It is a period if it names one, and a bare date is a day."""
         if isinstance(value, np.datetime64):
             value = value.astype("datetime64[us]").item()
+        if self.elapsed_unit and (span := self._elapsed_span(value, what)):
+            return span
         is_number = cells.is_number(value)
         if is_number and not self.is_dated:
             start = cells.number(value, ".")
@@ -207,6 +216,17 @@ class Times:
             shift = span.offset or 0.0 if self.offsets is None else -self.offsets[nearest]
             span = Span(span.start + shift, span.end + shift)
         return span
+
+    def _elapsed_span(self, value: Any, what: str) -> Span | None:
+        hours = elapsed.hours(value, self.pattern)
+        hours = elapsed.hours(value) if hours is None else hours
+        if hours is not None:
+            start = hours / 24 if self.elapsed_unit == "day" else hours
+            return Span(start, start)
+        # A bare number could be in the data's unit or in the model's.
+        if self.elapsed_unit == "hour" and cells.shown(value) != "0":
+            raise UsageError(f"{what} must be an elapsed time, such as '1:30:00', not {value!r}")
+        return None
 
     def _chosen(self, found: Readings, value: Any, what: str) -> str:
         """The data's own format, or else the only meaning that there is."""
@@ -244,9 +264,11 @@ def read(
 ) -> Times:
     """`mark` is the decimal mark, and `hint` a caller's time. Raises `ValueError`."""
     asked = options.time_format or ""
-    if all(isinstance(stamp, datetime.timedelta) for stamp in stamps):
-        days = np.array([stamp / datetime.timedelta(days=1) for stamp in stamps])
-        return Times("days", "number", days, days)
+    if (hours := elapsed.column(name, stamps, rows, asked)) is not None:
+        if all(isinstance(s, datetime.timedelta) for s in stamps) and not (hours % 24).any():
+            return Times(name, "number", hours / 24, hours / 24, elapsed_unit="day")
+        pattern = asked if "%" in asked else None
+        return Times(name, "number", hours, hours, pattern=pattern, elapsed_unit="hour")
     if "%" not in asked and all(map(cells.is_number, set(stamps))):
         numbers = np.array([cells.number(stamp, mark) for stamp in stamps])
         if found := _numbers(name, numbers, asked):
@@ -303,6 +325,18 @@ def _wraps(values: Floats, unit: str | None) -> bool:
     return bool((steps < 0).sum() == 1 and -steps.min() >= 0.9 * (longest - 1))
 
 
+def calendar_of(times: Times) -> str | None:
+    """The calendar whose weeks all start or all end on these dates, as their header says."""
+    days = np.unique((times.starts + (0 if times.offsets is None else times.offsets)) // 1)
+    if not times.is_dated or not (side := edge(times.name)):
+        return None
+    for kind in WEEKS:
+        weeks = (spellings.containing(day, kind) for day in days)
+        if [week.start if side == "start" else week.end - 1 for week in weeks] == days.tolist():
+            return kind
+    return None
+
+
 def _as_periods(times: Times, asked: str) -> Times:
     """Dates as the periods that they lie in: on request, or where the header calls them so."""
     if not times.is_dated or times.are_periods:
@@ -311,7 +345,15 @@ def _as_periods(times: Times, asked: str) -> Times:
         meaning(times.name),
         times.starts + (0 if times.offsets is None else times.offsets),
     )
-    kind = "iso_week" if asked == "week" else asked or unit
+    kind = (calendar_of(times) or "iso_week") if asked == "week" else asked or unit
+    is_weekly = unit == "week" and not np.ptp(local // 1 % 7)
+    if kind in WEEKS and is_weekly and (side := edge(times.name)) and kind != calendar_of(times):
+        fitting = calendar_of(times)
+        remedy = f"say time_format='{fitting}'" if fitting else "leave out time_format="
+        raise ValueError(
+            f"'{times.name}' holds {spellings.moment_of(local[0]):%A}s, on which "
+            f"{_NAMES[kind]}, do not {side}; {remedy} (--time-format)"
+        )
     if kind not in _CALENDAR:
         return times
     starts, ends = np.array([spellings.containing(day, kind)[:2] for day in local // 1], float).T

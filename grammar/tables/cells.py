@@ -26,6 +26,11 @@ _FOOTNOTE = re.compile(
 )
 _BOUND = re.compile(r"(<=?|>=?|≤|≥)\s*(.+)")
 _RANGE = re.compile(r"(\d[^-–]*?)\s*(?:[-–]| to )\s*(\d[^-–]*)")
+_BELOW_LIMIT = re.compile(
+    r"[<≤]\D*$|(b[lq][lqd]|bdl|bl?lo[qd]|l?lo[qd]|[lm]dl|nq)\b|(below|under|less than)\b"
+    r"|(not |non-? ?|un)(detect|quantif)"
+)
+_ABOVE_LIMIT = re.compile(r"[>≥]\D*$|(alq|aql|alo[qd]|a?ulo?q|tntc)\b|(above|over|greater than)\b")
 _TOTAL = re.compile(
     r"(grand |sub)?(totals?|totaal|totale|sum|mean|average|all|overall|(ins)?gesamt|summe)\b"
 )
@@ -76,6 +81,12 @@ def is_missing(cell: Any) -> bool:
 
 def is_total(cell: Any) -> bool:
     return isinstance(cell, str) and bool(_TOTAL.match(key(cell)))
+
+
+def beyond_limit(cell: Any) -> str:
+    """The sign "<" for words such as `BLQ` and `<LOQ`, ">" for `ALQ`, and otherwise nothing."""
+    text = key(cell).replace(".", "")
+    return "<" if _BELOW_LIMIT.match(text) else ">" if _ABOVE_LIMIT.match(text) else ""
 
 
 def unmarked(cell: Any) -> Any:

@@ -89,8 +89,14 @@ def _codes(number_format: str) -> str:
 
 
 def _as_shown(value: Any, number_format: str | None) -> Any:
-    """A date that shows no day is its month or its year."""
+    """A date that shows no day is its month or its year, and a time past 24:00 is a duration."""
     codes = _codes(number_format or "")
+    is_clock = re.search("[hs]", codes) and not re.search("[dy]", codes)
+    if is_clock and isinstance(value, datetime.datetime) and value.year in (1900, 1904):
+        from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, to_excel
+
+        days = to_excel(value, MAC_EPOCH if value.year == 1904 else WINDOWS_EPOCH)
+        return datetime.timedelta(days=days)
     if isinstance(value, datetime.date) and not re.search("[dhs]", codes):
         return f"{value:%b %Y}" if "m" in codes else value.year if "y" in codes else value
     if "%" in (number_format or "") and not isinstance(value, str) and cells.is_number(value):

@@ -11,7 +11,7 @@ from netc._errors import UsageError, unknown
 from netc.formats.data import spellings
 from netc.formats.data.account import counted
 from netc.formats.data.series import Data
-from netc.formats.data.times import DAYS, Times, edge, meaning
+from netc.formats.data.times import DAYS, Times, calendar_of, edge, meaning
 from netc.inference.observations.windows import Windows, month_edge
 from netc.runtime.program import Floats
 
@@ -117,10 +117,10 @@ def timeline(
     model_unit = time_unit and meaning(time_unit)
     if time_unit and model_unit not in DAYS:
         raise unknown("time unit", time_unit, (f"{unit}s" for unit in DAYS))
-    if times.is_dated and not model_unit:
+    if (times.is_dated or times.elapsed_unit) and not model_unit:
         raise UsageError(
             f"'{times.name}' holds {times.description.partition(',')[0]}, so state the model's "
-            "time_unit (--time-unit), such as 'days'"
+            f"time_unit (--time-unit), such as '{times.unit}s'"
         )
     windows = Windows(data, incidences, window, t0)
     data, opens, closes = windows.data, windows.opens, windows.closes
@@ -166,9 +166,9 @@ def _too_early(times: Times, start: float, earliest: float) -> UsageError:
     unit = f" {times.unit}s" if times.unit else ""
     other = ", or window='start'" if is_window else ""
     if is_window and edge(times.name) == "end":
-        other = (
-            ", or if each date is the last day of its week, time_format='iso_week' or 'mmwr_week'"
-        )
+        calendar = calendar_of(times)
+        other = f", or if each date is the last day of its week, time_format='{calendar}'"
+        other = other if calendar else ""
     return UsageError(
         f"the {what} {start - earliest:g}{unit} before t0, where the model starts. Give an earlier "
         f"t0{other}, or leave those rows out with train= (--train)"
@@ -182,6 +182,8 @@ def _clock(times: Times, model_unit: str | None, origin: float, start: float) ->
         moment = spellings.moment_of(start).isoformat(" ").removesuffix(" 00:00:00")
         zone = "" if times.offsets is None else " UTC"
         return f"The model's t = 0 is {moment}{zone}, and its unit is the {model_unit}."
+    if times.elapsed_unit:
+        return f"The times are elapsed since the model's t = 0, and its unit is the {model_unit}."
     if origin:
         return f"The model's t = 0 is the start of {start:g}, and its unit is the {model_unit}."
     if times.unit and not model_unit and times.unit != "day":
