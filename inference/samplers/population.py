@@ -18,6 +18,7 @@ _LEAST_SHARE = 0.5  # Of the population, that its effective size must keep in a 
 _MOST_STAGES = 40
 _SWEEPS = 4  # After each stage.
 _LAST_SWEEPS = 16
+_MOST_DOUBLINGS = 8
 
 
 def effective_size(logs: Floats) -> float:
@@ -61,6 +62,16 @@ def population(
             is_taken = gains > -generator.exponential(size=len(own))
             places[own[is_taken]], held[:, own[is_taken]] = tried[is_taken], new[:, is_taken]
 
+    def settles() -> bool:
+        """Draws creep along a thin ridge, so they move until their tails stop doing so."""
+        for doubling in range(_MOST_DOUBLINGS):
+            low, high = np.quantile(places, [0.02, 0.98], axis=0)
+            for _ in range(_LAST_SWEEPS * 2**doubling):
+                move(1)
+            if max((places < low).mean(axis=0).max(), (places > high).mean(axis=0).max()) < 0.04:
+                return True
+        return False
+
     shifts = generator.normal(size=(_SIZE, size))
     shifts /= np.sqrt(generator.chisquare(_FREEDOM, (_SIZE, 1)) / _FREEDOM)
     places: Floats = np.empty_like(shifts)
@@ -77,8 +88,8 @@ def population(
         places, held, is_last = places[chosen], held[:, chosen], step == 1 - power
         power += step
         is_plain = not stage and not is_curved and possible > _LEAST_SHARE * _SIZE
-        for _ in range(_SWEEPS if not is_last else 0 if is_plain else _LAST_SWEEPS):
-            move(power)
         if is_last:
-            return np.asarray(places)
+            return np.asarray(places) if is_plain or settles() else None
+        for _ in range(_SWEEPS):
+            move(power)
     return None
