@@ -25,7 +25,8 @@ class Observations:
     low: Floats
     high: Floats
     weight: float = 1.0
-    are_differences: bool = False  # Of a running total.
+    earlier: Integers | None = None  # Of a running total: the row that each follows, or -1.
+    sign: int = 1  # Of its differences.
 
     @cached_property
     def is_interval(self) -> NDArray[np.bool_]:
@@ -33,7 +34,9 @@ class Observations:
 
     def picked(self, by_row: Floats) -> Floats:
         own = by_row[..., self.rows]
-        return np.diff(own, prepend=0) if self.are_differences else own
+        if self.earlier is None:
+            return own
+        return self.sign * (own - np.where(self.earlier < 0, 0, by_row[..., self.earlier]))
 
     def log_densities(self, arguments: Floats) -> Floats:
         wide = self.is_interval

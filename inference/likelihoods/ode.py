@@ -49,17 +49,10 @@ class OdeLikelihood(Density):
         return OdeLikelihood, (self.problem,)
 
     def _checked(self, index: int, one: Observations) -> Observations:
-        problem, name = self.problem, list(self.problem.clock.data.series)[index]
-        if not differences.is_total(problem, index, one):
-            return one
-        if problem.recipe.loss and (steps := differences.differenced(problem, index, one)):
-            self.remarks.append(f"'{name}' is a running total, so its differences are fitted.")
-            return steps
-        if one.law.counts or problem.recipe.loss:
-            self.cautions.append(
-                f"'{name}' looks like a running total, but its errors are taken to be independent, "
-                "which makes intervals too narrow. Give its differences, and measure an incidence."
-            )
+        column = differences.Column(self.solutions, index)
+        one = column.fitted(one)
+        self.remarks += column.remarks
+        self.cautions += column.cautions
         return one
 
     def _loss(self) -> Loss:

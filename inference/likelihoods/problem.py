@@ -208,6 +208,7 @@ class Problem:
         recipe, model, plan = self.recipe, self.task.model, self.plan
         digest = model._source.whole or model._digest
         asked += (recipe.loss, recipe.observe, recipe.weights) if recipe.loss else ()
+        asked += self.clock.told
         parts = (digest, dict(model._replaced), self.task.scenario, self.outputs, asked)
         settings = (plan.variant.method.name, plan.variant.noise, plan.dt, plan.size, plan.rtol)
         more = (plan.atol, plan.max_steps, recipe.options.get("root"), _IDENTITY_TAG)

@@ -134,6 +134,12 @@ def observed(simulator: Simulator, data: Any, given: Mapping[str, Any]) -> Obser
         train=given.get("train"),
         validate=given.get("validate"),
     )
+    for name, word in clock.told:
+        if word == "cumulative" and by_series[name] in network.measured:
+            raise UsageError(
+                f"the law of '{name}' is for each value, and not for its differences. Measure an "
+                f"incidence in the model, and keep window='{name}=cumulative' (--window)"
+            )
     if not clock.trains.any():
         raise DataError("the training period has no observations")
     return Observed(simulator, outputs, clock)

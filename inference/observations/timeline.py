@@ -36,6 +36,7 @@ class Timeline:
     remark: str
     origin: float  # The data's time at the model's t = 0,
     scale: float  # and the model's units in one of the data's.
+    told: tuple[tuple[str, str], ...] = ()  # Series but incidences, as "new" or "cumulative".
 
     def edges(self, members: Sequence[int]) -> Floats:
         """The start, and every time at which a window of these series opens or closes."""
@@ -157,6 +158,7 @@ def timeline(
         " ".join(filter(None, remarks)),
         origin,
         scale,
+        windows.told,
     )
 
 

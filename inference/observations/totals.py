@@ -1,19 +1,28 @@
-"""Running totals that are observed as an incidence."""
+"""Running totals in the data: their differences, and those that are observed as an incidence."""
 
 import re
 
 import numpy as np
-from scipy.special import log_ndtr
+from scipy.special import chdtr, log_ndtr
 
 from netc._errors import DataError
 from netc.formats.data.series import Series
 from netc.formats.data.times import Times
 from netc.grammar.tables import cells
-from netc.runtime.program import Floats
+from netc.inference.observations import noise
+from netc.runtime.program import Floats, Integers
 
 _CUMULATIVE = re.compile(r"\b(a[ck]+umul|[ck]umul|cum\b|cum(cases|deaths)|running|to date|ytd\b)")
+_CORRECTIONS = 0.05  # The share of its rise by which a reported total may also fall.
 _FEWEST_RISES = 6
 _UNLIKELY = np.log(1e-3)
+
+
+def only_rises(values: Floats) -> bool:
+    """But for small corrections."""
+    steps = np.diff(values)
+    rise, fall = steps[steps > 0].sum(), -steps[steps < 0].sum()
+    return bool(rise > 0 and fall <= _CORRECTIONS * rise)
 
 
 def refuse_running(name: str, series: Series, times: Times) -> None:
@@ -22,14 +31,16 @@ def refuse_running(name: str, series: Series, times: Times) -> None:
     values = series.values[has_value][np.unique(times.starts[has_value], return_index=True)[1]]
     header = cells.key(re.sub(r"(?<=[a-z])(?=[A-Z])|[_.]", " ", series.wanted))
     rises = np.diff(values)
-    is_rising = (rises >= 0).all() and (rises > 0).sum() > 1
+    is_rising = only_rises(values) and (rises > 0).sum() > 1
     # A correction may lower a total now and then.
     if _CUMULATIVE.search(header) and (rises < 0).sum() <= 0.2 * len(rises):
         sign = "is named like a running total"
     elif re.search(r"\bnew\b", header) or not is_rising:
         return
-    elif re.search(r"\btotal", header) or _has_shape_of_total(values):
+    elif rises.min() >= 0 and (re.search(r"\btotal", header) or _has_shape_of_total(values)):
         sign = "never falls, like a running total"
+    elif _is_too_smooth(values):
+        sign = "is too smooth for new counts and hardly falls, like a running total"
     else:
         return
     raise DataError(
@@ -51,6 +62,26 @@ def _has_shape_of_total(values: Floats) -> bool:
     return bool(is_noisy and (np.diff(rises) < -2).any() and chance < _UNLIKELY)
 
 
+def _is_too_smooth(values: Floats) -> bool:
+    """For counts, throughout or where it has levelled off, although its rises are noisy."""
+    if (values % 1).any() or values.min() < 0 or len(values) < noise.FEWEST:
+        return False
+    if not noise.is_rough(np.arange(len(values), dtype=float), values):
+        return False
+    last, bends = values[-8:], np.diff(values, 4)
+    is_flat = chdtr(len(last) - 1, len(last) * last.var() / max(last.mean(), 1)) < 1e-4
+    # Rounding moves a fourth difference by 8 at most.
+    is_noisy = np.count_nonzero(np.diff(np.sign(bends[np.abs(bends) > 8]))) >= noise.FEWEST
+    # A sharp bend hides the noise, and may spare one half.
+    parts = (values, *np.array_split(values, 2))
+    return bool(is_flat and is_noisy) or any(map(noise.are_summed_counts, parts))
+
+
+def steps(series: Series, later: Integers, earlier: Integers) -> tuple[Floats, Floats]:
+    """The least and the most that it can have risen between these rows."""
+    return series.low[later] - series.high[earlier], series.high[later] - series.low[earlier]
+
+
 def differences(name: str, series: Series, times: Times) -> tuple[Series, Floats, Floats]:
     """The new counts, and where their windows open and close. A period's total is at its end."""
     rows = np.flatnonzero(~np.isnan(series.low))
@@ -58,7 +89,6 @@ def differences(name: str, series: Series, times: Times) -> tuple[Series, Floats
         raise DataError(f"the differences of '{name}' need two or more times, each with one value")
     low, high, opens, closes = np.full((4, len(series.low)), np.nan)
     later, earlier = rows[1:], rows[:-1]
-    low[later] = series.low[later] - series.high[earlier]
-    high[later] = series.high[later] - series.low[earlier]
+    low[later], high[later] = steps(series, later, earlier)
     opens[later], closes[later] = times.ends[earlier], times.ends[later]
     return series._replace(low=low, high=high), opens, closes

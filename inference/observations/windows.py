@@ -47,18 +47,22 @@ def _rules(window: Any, data: Data, incidences: Collection[str]) -> dict[str, Ru
     else:
         parts = [] if window is None else re.split(r",(?![^[]*\])", str(window))
         said = [(name.strip(), word) for name, _, word in (part.rpartition("=") for part in parts)]
-    if said and not incidences:
-        raise UsageError("window= (--window) is for an incidence, and none is observed")
-    known = {name: (name, data.series[name].wanted) for name in incidences}
+    known = {name: (name, one.wanted) for name, one in data.series.items()}
     given: dict[str, dict[str, Any]] = {}
     for column, text in said:
         if column and not any(column in names for names in known.values()):
-            raise unknown("incidence in window=", column, known)
+            raise unknown("column in window=", column, known)
         part, value = _part(text.strip().casefold())
+        meant = [name for name, names in known.items() if not column or column in names]
+        if part != "counts" and not any(name in incidences for name in meant):
+            which = f"'{column}' is none" if column else "none is observed"
+            raise UsageError(f"window={text.strip()!r} (--window) is for an incidence, and {which}")
         if given.setdefault(column, {}).setdefault(part, value) != value:
             raise UsageError(f"'{text.strip()}' contradicts another part of window={window!r}")
+    # A rule that names no column is for the incidences, if there are any.
+    shared = {name: given.get("", {}) for name in incidences or known}
     return {
-        name: Rule(**given.get("", {}) | given.get(family, {}) | given.get(name, {}))
+        name: Rule(**shared.get(name, {}) | given.get(family, {}) | given.get(name, {}))
         for name, (_, family) in known.items()
     }
 
@@ -82,13 +86,16 @@ class Windows:
             self._start = data.times.span_of(t0, "t0").start
         self.remarks: list[str] = []
         rules, series, spans = _rules(window, data, incidences), dict(data.series), []
+        self.told = tuple(
+            (name, rule.counts) for name, rule in rules.items() if rule.counts and name not in incidences
+        )
         for name, one in data.series.items():
-            if name in rules:
+            if name in incidences:
                 series[name], *span = self._incidence(name, one, rules[name])
                 spans.append(span)
             else:
                 spans.append([data.times.starts, data.times.starts])
-        if data.times.are_periods and len(rules) < len(series):
+        if data.times.are_periods and len(incidences) < len(series):
             self.remarks.append("Each state is taken at the start of its period.")
         self.data = replace(data, series=series)
         self.opens, self.closes = np.moveaxis(np.array(spans), 1, 0)
