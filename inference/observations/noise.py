@@ -15,15 +15,19 @@ _MOST = 60  # Thinning keeps either kind of noise.
 _AMPLITUDES = np.append(0, np.logspace(-1, 10, 23))[:, None]  # The curve's variance, to noise's.
 # Of the curve's bends, each with a cost, since a curve that wiggles freely can mimic piled errors.
 _LENGTHS = ((0.08, 3.0), (0.2, 1.5), (0.5, 0.0))
+_STRETCH = 20  # Values over which a polynomial can follow the curve.
 _ORDER = 4  # Of the differences that remove a smooth curve.
 
 
 def is_rough(times: Floats, values: Floats) -> bool:
-    """Whether its slope zigzags, which that of a curve without noise does not."""
-    slopes = np.diff(values) / np.diff(times)
-    bends = np.diff(slopes)
-    signs = np.sign(bends[np.abs(bends) > 1e-5 * np.abs(slopes).max()])
-    return bool(np.count_nonzero(np.diff(signs)) >= max(3, 0.1 * len(signs)))
+    """Whether its higher differences zigzag, which those of a curve without noise do not."""
+    rounding = next((0.5 / 10**n for n in range(6) if (values.round(n) == values).all()), 0)
+    bends, size = values, np.full(len(values), max(1e-5 * np.ptp(values), rounding / 2))
+    for order in range(1, _ORDER + 1):
+        spans = times[order:] - times[:-order]
+        bends, size = np.diff(bends) / spans, (size[1:] + size[:-1]) / spans
+    signs = np.sign(bends[np.abs(bends) > size])
+    return bool(np.count_nonzero(np.diff(signs)) >= max(4, 0.25 * len(signs)))
 
 
 def piling(times: Floats, values: Floats) -> float:
@@ -51,7 +55,9 @@ def piling(times: Floats, values: Floats) -> float:
     return _height(steps, gaps, piled, curves) - _height(steps, gaps, own, curves)
 
 
-def _height(steps: Floats, gaps: Floats, noises: Iterable[Floats], curves: list[tuple[Floats, float]]) -> float:
+def _height(
+    steps: Floats, gaps: Floats, noises: Iterable[Floats], curves: list[tuple[Floats, float]]
+) -> float:
     """The best restricted log likelihood of a steady slope, a Gaussian process and noise."""
     best = -np.inf
     for noise in noises:
@@ -71,25 +77,39 @@ def _height(steps: Floats, gaps: Floats, noises: Iterable[Floats], curves: list[
 
 
 def are_summed_counts(values: Floats) -> bool:
-    """Whether they are far smoother than Poisson counts, while their steps are not."""
-    values = values[values > 0][-4 * _MOST :]
+    """Whether some stretch is far smoother than Poisson counts, while its steps are not."""
+    values = values[values > 0]
     if len(values) < FEWEST:
         return False
-    bends = np.diff(np.eye(len(values)), _ORDER, axis=0)
+    spare = max(len(values) - _STRETCH, 0)
+    firsts = np.unique(np.linspace(0, spare, 5).astype(int))
+    return any(_is_summed(values[first : first + _STRETCH]) for first in firsts)
+
+
+def _is_summed(values: Floats) -> bool:
+    order = _ORDER + (len(values) - FEWEST) // 5
+    bends = np.diff(np.eye(len(values)), order, axis=0)
 
     def misfit(covariance: Floats) -> tuple[float, float]:
         root = np.linalg.cholesky(covariance)
         errors = solve_triangular(root, bends @ values, lower=True)
         return float(errors @ errors), float(2 * np.log(root.diagonal()).sum())
 
-    steps = np.convolve(np.pad(np.diff(values).clip(0), 1, "edge"), np.ones(3) / 3, "valid") + 0.5
-    of_steps = np.diff(np.eye(len(steps)), _ORDER - 1, axis=0)
+    steps = np.convolve(np.pad(np.diff(values).clip(0), 1, "edge"), np.ones(3) / 3, "valid") + 2
+    of_steps = np.diff(np.eye(len(steps)), order - 1, axis=0)
+    covariance = of_steps * steps @ of_steps.T
+    # Neither rounding nor a sharp bend of the curve may pass for noise.
+    scores = bends @ values / np.sqrt(covariance.diagonal())
+    if np.abs(bends @ values).max() <= 2 ** (order - 1):
+        return False
+    if np.mean(scores**2) < 0.15 or scores[1:] @ scores[:-1] > -0.4 * scores @ scores:
+        return False
     try:
         own, own_volume = misfit(bends * values @ bends.T)
-        piled, volume = misfit(of_steps * steps @ of_steps.T)
+        piled, volume = misfit(covariance)
     except np.linalg.LinAlgError:  # Sizes too far apart for doubles, as no counts are.
         return False
     count = len(bends)
     spread = max(piled / count, 1)  # The steps may be overdispersed.
     evidence = (own + own_volume - piled / spread - volume - count * np.log(spread)) / 2
-    return bool(own < 0.7 * count and piled > 0.3 * count and evidence > np.log(200))
+    return bool(own < 0.7 * count and evidence > np.log(500))

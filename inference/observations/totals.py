@@ -3,7 +3,7 @@
 import re
 
 import numpy as np
-from scipy.special import chdtr, log_ndtr
+from scipy.special import log_ndtr
 
 from netc._errors import DataError
 from netc.formats.data.series import Series
@@ -39,7 +39,7 @@ def refuse_running(name: str, series: Series, times: Times) -> None:
         return
     elif rises.min() >= 0 and (re.search(r"\btotal", header) or _has_shape_of_total(values)):
         sign = "never falls, like a running total"
-    elif _is_too_smooth(values):
+    elif not (values % 1).any() and noise.are_summed_counts(values):
         sign = "is too smooth for new counts and hardly falls, like a running total"
     else:
         return
@@ -60,21 +60,6 @@ def _has_shape_of_total(values: Floats) -> bool:
     # The chance that Poisson counts about these values would never fall.
     chance = log_ndtr((rises + 0.5) / np.sqrt(values[1:] + values[:-1] + 1e-9)).sum()
     return bool(is_noisy and (np.diff(rises) < -2).any() and chance < _UNLIKELY)
-
-
-def _is_too_smooth(values: Floats) -> bool:
-    """For counts, throughout or where it has levelled off, although its rises are noisy."""
-    if (values % 1).any() or values.min() < 0 or len(values) < noise.FEWEST:
-        return False
-    if not noise.is_rough(np.arange(len(values), dtype=float), values):
-        return False
-    last, bends = values[-8:], np.diff(values, 4)
-    is_flat = chdtr(len(last) - 1, len(last) * last.var() / max(last.mean(), 1)) < 1e-4
-    # Rounding moves a fourth difference by 8 at most.
-    is_noisy = np.count_nonzero(np.diff(np.sign(bends[np.abs(bends) > 8]))) >= noise.FEWEST
-    # A sharp bend hides the noise, and may spare one half.
-    parts = (values, *np.array_split(values, 2))
-    return bool(is_flat and is_noisy) or any(map(noise.are_summed_counts, parts))
 
 
 def steps(series: Series, later: Integers, earlier: Integers) -> tuple[Floats, Floats]:

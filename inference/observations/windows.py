@@ -87,7 +87,9 @@ class Windows:
         self.remarks: list[str] = []
         rules, series, spans = _rules(window, data, incidences), dict(data.series), []
         self.told = tuple(
-            (name, rule.counts) for name, rule in rules.items() if rule.counts and name not in incidences
+            (name, rule.counts)
+            for name, rule in rules.items()
+            if rule.counts and name not in incidences
         )
         for name, one in data.series.items():
             if name in incidences:

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import model
 
 import netc
+from support import model
 
 T, DAYS = np.arange(1, 41), np.arange(0.0, 101, 2)
 ARRIVALS = model("D = 0", "a: -> D | k", parameters="k = 1", observe="y = incidence(a)")
@@ -20,7 +20,9 @@ CASES, CURED = -np.diff(S), -np.diff(S + I)
 def epidemic(**sections):
     rows = "infection: S -> I | b * S * I / 1e5; I -> R | 0.1 * I"
     observe = "cases = incidence(infection), total = count(infection)"
-    return model("S = 99990, I = 10, R = 0", rows, parameters="b = 0.3", observe=observe, **sections)
+    return model(
+        "S = 99990, I = 10, R = 0", rows, parameters="b = 0.3", observe=observe, **sections
+    )
 
 
 def summed(means):
