@@ -63,6 +63,21 @@ def test_intervals_of_count_losses_cover_on_overdispersed_data(loss):
     assert all(0.90 <= share <= 0.98 for share in coverage("overdispersed", loss=loss, starts=1))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("noise", NOISES)
+def test_a_default_fits_forecast_bands_cover(noise):
+    random, hits = np.random.default_rng(1), []
+    for seed in range(300):
+        ((name, values),) = NOISES[noise](random).items()
+        fit = netc.fit(EPIDEMIC, {"day": DAYS[1:31], name: values[:30]}, ["b", "g"], starts=1)
+        ahead = netc.forecast(fit, [62, 80], record=["cases"], seed=seed, threads=1)
+        low, high = ahead["cases"].quantile([0.025, 0.975], "run").values
+        truth = CASES[[30, 39]] if name == "cases" else [CASES[30], CASES[31:40].sum()]
+        hits.append((low <= truth) & (truth <= high))
+    print(np.mean(hits, axis=0))
+    assert all(0.90 <= share <= 0.98 for share in np.mean(hits, axis=0))
+
+
 def test_least_squares_allows_for_noise_that_grows_with_the_count():
     """For a mean of k t and a variance of 4 k t, the estimate's variance is known."""
     t = np.arange(1.0, 2001)
