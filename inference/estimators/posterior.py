@@ -6,6 +6,7 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from netc._errors import ConvergenceError, SimulationError
@@ -22,6 +23,7 @@ from netc.inference.results import Posterior
 from netc.inference.runner import Runner, State, new_state
 from netc.inference.samplers import adaptation, convergence
 from netc.inference.samplers.chains import Chain, continued
+from netc.inference.samplers.modes import Climb, Modes
 from netc.inference.samplers.starts import Start, Tuning
 from netc.runtime.program import Floats
 from netc.simulation import results
@@ -31,7 +33,8 @@ _BUDGET = 10  # Unless the draws are given: how many times the first ones a chai
 _PROMISING = 150  # With this effective size, more of the same draws beat a new proposal.
 _RETUNING = 200  # The steps in which a chain finds its stride with a new proposal.
 _COPIES = 12  # What a number takes in a list, in its copies and in a checkpoint's text.
-_HOPELESS = 25.0  # A start whose log density is this far below the best one's.
+_HOPELESS = 12.0  # A start whose log density is this far below the best one's.
+_CLIMBS = 10  # In search of modes: for each free value, and as many again.
 
 
 class _Draws(NamedTuple):
@@ -94,8 +97,12 @@ def sample(
         problem, noise = problem.with_particles(tuned.get("particles", 1)), tuned.get("noise", 0)
     straight = transform.straightened()
     starts = straight.places(transform.values(np.array(places)))
+    modes = None if density.is_noisy else _modes(density, prior, places, straight, seed, runner)
+    if modes:
+        starts, remarks = modes.starts(chains), []
+        modes = modes if len(modes.shares) > 1 else None
     states = [new_state(seed, 3, n, place=place) for n, place in enumerate(starts)]
-    chain = Chain(Unconstrained(likelihood_of(problem), straight, prior), warmup, draws)
+    chain = Chain(Unconstrained(likelihood_of(problem), straight, prior), warmup, draws, modes)
     states = runner.run(
         "chains", chain, states, 0.6 if extends else 0.9, is_native=density.is_noisy
     )
@@ -108,7 +115,7 @@ def sample(
     )
     kept = _Draws.of(states, shortest // 2 - 2 if cautions else warmup)
     if extends and not runner.is_interrupted:
-        kept = _extended(chain.density, states, kept, seed, runner)
+        kept = _extended(chain.density, modes, states, kept, seed, runner)
     found = _result(problem, straight, kept, seed)
     filters = f", with {found.particles:,} particles" if found.particles else ""
     remarks.append(f"The likelihood is that of {problem.recipe.description}{filters}.")
@@ -121,10 +128,15 @@ def sample(
         )
     cautions += likelihood.cautions if isinstance(likelihood, OdeLikelihood) else []
     cautions = [*problem.cautions(np.median(found._draws, axis=0)), *cautions]
-    doubt = convergence.doubt(found.summary)
+    doubt = _doubt(found.summary, modes, kept)
+    named = modes.remarks(kept.places, straight) if modes else []
+    if doubt:
+        doubt = " ".join([doubt, *named])
+    else:
+        remarks += named
     has_failed = bool(doubt) and extends and not runner.is_interrupted
     if has_failed:
-        cautions.append(f"{doubt} {_remedy(found)}")
+        cautions.append(f"{doubt} {_remedy(found, has_modes=bool(named))}")
     elif doubt:
         remedy = "" if extends else " Take more, or leave out draws= to go on until they converge."
         cautions.append(doubt + remedy)
@@ -137,7 +149,12 @@ def sample(
 
 
 def _extended(
-    density: Unconstrained, states: list[State], kept: _Draws, seed: int, runner: Runner
+    density: Unconstrained,
+    modes: Modes | None,
+    states: list[State],
+    kept: _Draws,
+    seed: int,
+    runner: Runner,
 ) -> _Draws:
     """Until the chains converge, or the budget is spent. Each choice rests on the draws alone."""
     first, share, transform = kept.length, 0.3, density.transform
@@ -145,19 +162,19 @@ def _extended(
     for number in count(2):
         values = np.moveaxis(transform.values(kept.places), -1, 0)
         table = convergence.summary(transform.free.names, values)
-        if runner.is_interrupted or not left or not convergence.doubt(table):
+        if runner.is_interrupted or not left or not _doubt(table, modes, kept):
             break
         # A new proposal costs all the draws so far, so the later half of the budget keeps to one.
         renews = convergence.sizes(table).min() < _PROMISING and 2 * left > _BUDGET * first
         proposal = adaptation.pooled(np.concatenate([*kept.places])) if renews else {}
         if proposal:
-            chain = Chain(density, _RETUNING, first)
+            chain = Chain(density, _RETUNING, first, modes)
             states = [
                 new_state(seed, 3, n, number, place=state["place"], **proposal)
                 for n, state in enumerate(states)
             ]
         else:
-            chain = Chain(density, 0, min(left, max(first, kept.length) // 2))
+            chain = Chain(density, 0, min(left, max(first, kept.length) // 2), modes)
             states = [continued(state) for state in states]
         left, share = left - chain.draws, share * 2 / 3
         states = runner.run(
@@ -171,8 +188,12 @@ def _extended(
     return kept
 
 
-def _remedy(found: Posterior) -> str:
-    if found.summary["r_hat"].max() > 1.1:
+def _doubt(table: pd.DataFrame, modes: Modes | None, kept: _Draws) -> str:
+    return f"{convergence.doubt(table)} {modes.doubt(kept.places) if modes else ''}".strip()
+
+
+def _remedy(found: Posterior, *, has_modes: bool) -> str:
+    if has_modes or found.summary["r_hat"].max() > 1.1:
         cause = (
             "The chains keep to separate regions, as at several modes or on a ridge where data "
             "cannot tell values apart. Choose a region with bounds= or firmer priors, or free "
@@ -190,9 +211,9 @@ def _with_particles(problem: Problem, transform: Transform, count: int) -> Uncon
 def _starts(
     problem: Problem, step: Start, chains: int, seed: int, runner: Runner
 ) -> tuple[list[Floats], list[str]]:
-    """The best comes first."""
-    states = [new_state(seed, 1, n) for n in range(chains)]
-    states = runner.run("starts", step, states, 0.08, is_native=step.density.is_noisy)
+    """The best comes first. Only one may use the guess, or all would share its mode."""
+    states = [new_state(seed, 1, n, may_guess=n == 0) for n in range(chains)]
+    states = runner.run("starts", step, states, 0.04, is_native=step.density.is_noisy)
     if runner.is_interrupted:
         raise KeyboardInterrupt
     best, *others = sorted(states, key=lambda state: -state["height"])
@@ -212,6 +233,26 @@ def _starts(
         f"{sum(are_lost)} of the chains found only a far poorer start, and took the best one's."
     )
     return [best["place"], *places], [remark] if any(are_lost) else []
+
+
+def _modes(
+    density: Unconstrained,
+    prior: Prior,
+    starts: list[Floats],
+    wanted: Transform,
+    seed: int,
+    runner: Runner,
+) -> Modes | None:
+    """From the chains' starts and from the prior. None if the posterior has no slope there."""
+    transform, random = density.transform, np.random.default_rng([seed, 4])
+    drawn = prior.starts(transform, _CLIMBS * (len(transform.units) + 1), random)
+    states = [new_state(seed, 4, place=place) for place in [*starts, *drawn]]
+    states = runner.run("modes", Climb(density), states, 0.04, is_native=False)
+    if runner.is_interrupted:
+        raise KeyboardInterrupt
+    if "mass" not in states[0]:  # The other climbs alone could miss the highest mode.
+        return None
+    return Modes.of(states, transform, wanted)
 
 
 def _result(problem: Problem, transform: Transform, kept: _Draws, seed: int) -> Posterior:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from netc.inference.likelihoods.density import Unconstrained
 from netc.inference.runner import Context, State
 from netc.inference.samplers import adaptation, metropolis
+from netc.inference.samplers.modes import Modes
 
 
 @dataclass
@@ -14,6 +15,7 @@ class Chain:
     density: Unconstrained
     warmup: int
     draws: int
+    modes: Modes | None = None  # If there are several.
 
     def __call__(self, state: State, context: Context) -> None:
         density = self.density
@@ -31,7 +33,10 @@ class Chain:
             adaptation.reshape(state)
 
         may_leap = "centre" in state and 2 * count > self.warmup
-        accepts, is_leap = metropolis.move(density, state, context, may_leap=may_leap)
+        if self.modes and context.random.random() < 0.5:
+            accepts, is_leap = metropolis.move_among(self.modes, density, state, context)
+        else:
+            accepts, is_leap = metropolis.move(density, state, context, may_leap=may_leap)
         if count >= self.warmup:
             state["accepted"] += int(accepts)
         elif not is_leap:

@@ -11,14 +11,13 @@ import numpy as np
 from netc.inference.likelihoods.density import Unconstrained
 from netc.inference.runner import Context, State
 from netc.inference.samplers.bends import bend
+from netc.inference.samplers.modes import FREEDOM, Modes
 from netc.runtime.program import Floats
-
-_FREEDOM = 5  # Of the t distribution that proposes without regard to the chain's place.
 
 
 class Move(NamedTuple):
     accepts: bool
-    is_leap: bool  # Or else a step of the walk.
+    is_leap: bool  # Or else a step of the walk whose stride adapts.
 
 
 def move(density: Unconstrained, state: State, context: Context, *, may_leap: bool) -> Move:
@@ -27,11 +26,30 @@ def move(density: Unconstrained, state: State, context: Context, *, may_leap: bo
     shift, correction = state["root"] @ random.normal(size=size), 0.0
     is_leap = may_leap and random.random() < 0.5
     if is_leap:
-        there = state["centre"] + 1.1 * shift * np.sqrt(_FREEDOM / random.chisquare(_FREEDOM))
+        there = state["centre"] + 1.1 * shift * np.sqrt(FREEDOM / random.chisquare(FREEDOM))
         correction = _log_t(state, here) - _log_t(state, there)
     else:
         there = here + np.exp(state["stretch"]) * 2.38 / np.sqrt(size) * shift
-    place = there + bend(state, there)
+    return Move(_tries(density, state, context, there + bend(state, there), correction), is_leap)
+
+
+def move_among(modes: Modes, density: Unconstrained, state: State, context: Context) -> Move:
+    """A leap to one of the modes, or a step of its shape. Neither rests on what a chain learns."""
+    random, here = context.random, state["place"]
+    index = random.choice(len(modes.shares), p=modes.weights)
+    shift = modes.roots[index] @ random.normal(size=len(here))
+    if random.random() < 0.25:
+        there, correction = here + 2.38 / np.sqrt(len(here)) * shift, 0.0
+    else:
+        there = modes.centres[index] + shift * np.sqrt(FREEDOM / random.chisquare(FREEDOM))
+        before, after = np.logaddexp.reduce(modes.logs(np.array([here, there])))
+        correction = before - after
+    return Move(_tries(density, state, context, there, correction), is_leap=True)
+
+
+def _tries(
+    density: Unconstrained, state: State, context: Context, place: Floats, correction: float
+) -> bool:
     prior = density.log_prior(place)
     value = density(place, context) if prior > -np.inf else -np.inf
     gain = (
@@ -39,11 +57,11 @@ def move(density: Unconstrained, state: State, context: Context, *, may_leap: bo
         if value > -np.inf
         else -np.inf
     )
-    if accepts := bool(np.log(random.random()) < gain):
+    if accepts := bool(np.log(context.random.random()) < gain):
         state |= {"place": place, "value": value, "prior": prior}
-    return Move(accepts, is_leap)
+    return accepts
 
 
 def _log_t(state: State, place: Floats) -> float:
     standard = np.linalg.solve(1.1 * state["root"], place - state["centre"])
-    return float(-(_FREEDOM + len(place)) / 2 * np.log1p(standard @ standard / _FREEDOM))
+    return float(-(FREEDOM + len(place)) / 2 * np.log1p(standard @ standard / FREEDOM))

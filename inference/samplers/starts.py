@@ -34,8 +34,9 @@ class Start:
             places = np.tile(place, (4 if density.is_noisy else 1, 1))
             return float(log_mean(density.many(places, context)) + density.log_prior(place))
 
-        drawn = self.prior.starts(transform, _CANDIDATES, context.random)
-        places = np.vstack([transform.places(transform.free.guess), drawn])
+        places = self.prior.starts(transform, _CANDIDATES, context.random)
+        if state.get("may_guess", True):
+            places = np.vstack([transform.places(transform.free.guess), places])
         best = places[
             (density.many(places, context) + list(map(density.log_prior, places))).argmax()
         ]

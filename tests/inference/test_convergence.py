@@ -12,7 +12,7 @@ import netc
 from netc._cli.main import main
 from netc.inference import runner
 from netc.inference.estimators import posterior
-from netc.inference.samplers import bends
+from netc.inference.samplers import bends, metropolis
 from support import Z, model
 
 DATA = pd.DataFrame({"time": [1], "y": [0.0]})
@@ -57,8 +57,63 @@ def test_chains_go_on_until_they_have_travelled_a_curved_ridge():
     found = netc.sample(BANANA, DATA, chains=2, seed=1)
     assert found.summary["r_hat"].max() < 1.01
     assert found.summary[["ess_bulk", "ess_tail"]].min(axis=None) >= 400
+    assert not any("modes" in note for note in found.notes)
     assert_mean_of(found, "a", 0, 1)
     assert_mean_of(found, "b", 1, np.sqrt(2))
+
+
+def assert_share(is_inside, share):
+    from arviz_stats.base import array_stats
+
+    size = array_stats.ess(is_inside.values.astype(float), method="mean")
+    assert size > 200
+    assert abs(float(is_inside.mean()) - share) < Z * np.sqrt(share * (1 - share) / size)
+
+
+@pytest.mark.slow
+def test_rates_that_can_be_swapped_share_the_posterior_evenly():
+    subject = model(
+        "A = 100, B = 0, C = 0",
+        "A -> B | k1 * A; B -> C | k2 * B",
+        parameters="k1 = 1, k2 = 0.1",
+        measurements="y ~ normal(C, 1)",
+        priors="k1 ~ lognormal(0.3, 1); k2 ~ lognormal(0.3, 1)",
+    )
+    t = np.arange(1.0, 31)
+    y = 100 * (1 - (0.8 * np.exp(-0.1 * t) - 0.1 * np.exp(-0.8 * t)) / 0.7)
+    found = netc.sample(subject, {"t": t, "y": y}, seed=1)
+    assert_share(found.posterior["k1"] > found.posterior["k2"], 0.5)
+    assert any("has 2 modes" in note for note in found.notes)
+
+
+def two_roots(prior):
+    """The data puts a near -1 or 2, and the mode at 2 is half as wide."""
+    return still("a = 2", f"a ~ {prior}", "y ~ normal((a + 1) * (a - 2) * 2^(a / 3), 0.1)")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("prior", "pull"), [("normal(0, 2)", 1 / 8), ("uniform(-3, 9)", 0)])
+def test_unequal_modes_have_the_shares_that_a_grid_gives(prior, pull):
+    a = np.linspace(-3, 9, 20_001)
+    density = np.exp(-50 * ((a + 1) * (a - 2) * 2 ** (a / 3)) ** 2 - pull * a**2)
+    found = netc.sample(two_roots(prior), DATA, chains=2, seed=1)
+    assert_share(found.posterior["a"] > 0, density[a > 0].sum() / density.sum())
+
+
+@pytest.mark.slow
+def test_a_mode_of_negligible_mass_is_no_obstacle():
+    subject = still("a = 1", "a ~ normal(0, 1)", "y ~ normal(a^2 - 1, 0.1); z ~ normal(a, 0.4)")
+    found = netc.sample(subject, DATA.assign(z=-1.0), chains=2, seed=1)
+    assert found.summary.loc["a", "95%"] < 0
+    assert not any("modes" in note for note in found.notes)
+
+
+@pytest.mark.slow
+def test_modes_that_a_chain_cannot_pass_between_are_named(monkeypatch):
+    monkeypatch.setattr(metropolis, "move_among", lambda *_: metropolis.Move(False, True))
+    subject = still("a = 9", "a ~ normal(0, 9)", "y ~ normal(a^2 - 81, 0.1)")
+    with pytest.raises(netc.ConvergenceError, match=r"too seldom.*2 modes, near.*a = -9.*bounds="):
+        netc.sample(subject, DATA, chains=1, seed=1)
 
 
 def test_a_bend_straightens_a_ridge_and_can_be_undone():
