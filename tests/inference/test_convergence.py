@@ -109,7 +109,7 @@ def test_a_mode_of_negligible_mass_is_no_obstacle():
 
 
 @pytest.mark.slow
-def test_modes_that_a_chain_cannot_pass_between_are_named(monkeypatch):
+def test_modes_that_a_chain_cannot_pass_between_are_named(brief, monkeypatch):
     monkeypatch.setattr(metropolis, "move_among", lambda *_: metropolis.Move(False, True))
     subject = still("a = 9", "a ~ normal(0, 9)", "y ~ normal(a^2 - 81, 0.1)")
     with pytest.raises(netc.ConvergenceError, match=r"too seldom.*2 modes, near.*a = -9.*bounds="):
