@@ -168,6 +168,7 @@ def test_the_command_writes_unconverged_draws_and_fails(brief, tmp_path, monkeyp
     xr.testing.assert_identical(xr.load_dataset("p.nc", group="posterior"), draws)
 
 
+@pytest.mark.slow
 def test_given_draws_are_kept_exactly_with_a_warning():
     with pytest.warns(netc.AccuracyWarning, match="should be worth 400"):
         found = netc.sample(BANANA, DATA, chains=2, draws=30, warmup=10, seed=1)
