@@ -74,7 +74,6 @@ def test_a_default_fits_forecast_bands_cover(noise):
         low, high = ahead["cases"].quantile([0.025, 0.975], "run").values
         truth = CASES[[30, 39]] if name == "cases" else [CASES[30], CASES[31:40].sum()]
         hits.append((low <= truth) & (truth <= high))
-    print(np.mean(hits, axis=0))
     assert all(0.90 <= share <= 0.98 for share in np.mean(hits, axis=0))
 
 
