@@ -92,7 +92,9 @@ def test_a_straight_line_has_the_profile_and_aic_of_regression():
 
 @pytest.mark.slow
 def test_a_profile_follows_another_value_to_its_bound_and_back():
-    found = netc.profile(netc.fit(RIDGE, COUNTS, ["a", "b"], method="ode", starts=1), "a")
+    with pytest.warns(netc.AccuracyWarning, match="cannot tell apart a, b"):
+        fit = netc.fit(RIDGE, COUNTS, ["a", "b"], method="ode", starts=1)
+    found = netc.profile(fit, "a")
     assert found.interval == pytest.approx((3.2 - 1.959964 * 0.02 / np.sqrt(5), 80), rel=1e-4)
 
 

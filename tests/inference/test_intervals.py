@@ -58,6 +58,7 @@ def test_default_intervals_cover(noise):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The data scatters")
+@pytest.mark.filterwarnings("ignore:Another optimum")  # A slow recovery can fit as well.
 @pytest.mark.parametrize("loss", ["poisson", "negative_binomial"])
 def test_intervals_of_count_losses_cover_on_overdispersed_data(loss):
     assert all(0.90 <= share <= 0.98 for share in coverage("overdispersed", loss=loss, starts=1))
