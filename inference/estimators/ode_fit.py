@@ -1,6 +1,5 @@
 """Fits and profiles of the ODE's likelihood."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -33,18 +32,19 @@ def fit(problem: Problem, starts: int, seed: int, level: float, runner: Runner) 
             f"the training period has {likelihood.count} observations for {len(free.names)} free "
             "values"
         )
-    landscape, calibrations = Landscape(likelihood, Boxed(free)), list[Calibration]()
+    landscape = Landscape(likelihood, Boxed(free))
     ends, heights, first = climbs(landscape, starts, seed, runner)
     if heights.max() == -np.inf:
         if runner.is_interrupted:
             raise KeyboardInterrupt
         cause = impossibility(likelihood, np.clip(free.guess, free.low, free.high))
         raise SimulationError(f"no start found values under which the data is possible. {cause}")
-    drops = _drops(likelihood, level, calibrations)
+    drops = partial(_drops, likelihood, level)
     tried = with_swaps(landscape, ends, heights)
     found = maximum(landscape, *tried, drops, range(len(free.names)), runner, first)
     best = found.tops[0]
-    sizes = dispersions(likelihood, landscape.box.values(best.place))
+    top = landscape.box.values(best.place)
+    sizes, calibration = dispersions(likelihood, top), Sandwich(likelihood, top).of_values()
     values = landscape.box.values(best.place + best.rest * (np.abs(best.rest).max() < 1e-3))
     solved = likelihood.solutions(values)
     _refuse_impossible(likelihood, solved)
@@ -67,7 +67,7 @@ def fit(problem: Problem, starts: int, seed: int, level: float, runner: Runner) 
     )
     remarks, of_bounds = _bounds(problem, values)
     cautions = [*problem.cautions(values), *likelihood.cautions, *of_bounds]
-    cautions += of_rivals(result) + _unknowns(problem, found) + _noise(calibrations[-1])
+    cautions += of_rivals(result) + _unknowns(problem, found) + _noise(calibration)
     if len(heights) > 1 and not runner.is_interrupted and not are_agreed(heights):
         doubt = f"Only one of {len(heights)} starts came near the best likelihood"
         if heights.argmax() == 0:
@@ -91,14 +91,8 @@ def _refuse_impossible(likelihood: OdeLikelihood, solved: list[Floats]) -> None:
             )
 
 
-def _drops(
-    likelihood: OdeLikelihood, level: float, kept: list[Calibration]
-) -> Callable[[Floats], Floats]:
-    def drops(values: Floats) -> Floats:
-        kept.append(Sandwich(likelihood, values).of_values())
-        return kept[-1].drops(level)
-
-    return drops
+def _drops(likelihood: OdeLikelihood, level: float, values: Floats) -> Floats:
+    return Sandwich(likelihood, values).of_values().drops(level)
 
 
 def _bounds(problem: Problem, values: Floats) -> tuple[list[str], list[str]]:
@@ -167,7 +161,7 @@ def profile(fit: Fit, index: int, given: Floats | None, level: float, runner: Ru
         [[*fit.params.values(), fit.log_likelihood], *([*r.values()] for r in fit.rivals)]
     )
     ends = ends if fit.starts is None else np.vstack([ends, fit.starts.to_numpy()])
-    drops = _drops(likelihood, level, [])
+    drops = partial(_drops, likelihood, level)
     found = maximum(landscape, ends[:, :-1], ends[:, -1], drops, [index], runner)
     if runner.is_interrupted:
         raise KeyboardInterrupt

@@ -19,7 +19,6 @@ MOST_FILTERS = 250  # Draws of values, each of which needs a filter of its own.
 REMEDY = "Use netc.sample with priors, or at_estimate=True to take the estimates as known."
 
 _LEVEL = 0.95  # At which a loss's likelihood is scaled to the noise.
-_LEAST_MEAN = 1e-9  # Of a count, as in a loss.
 _WIDEST = 6.0  # Of the first draws, in places.
 _FEWEST_EFFECTIVE = 10
 
@@ -48,8 +47,7 @@ class _HeldNoise(OdeLikelihood):
         with np.errstate(all="ignore"):
             parts = zip(self.series, solved, self._arguments, self._axes, strict=True)
             for one, own, (fitted, *spreads), axes in parts:
-                outputs = one.picked(own)
-                means = np.where(self.loss.is_floored(outputs), _LEAST_MEAN, outputs[0])
+                means = self.loss.means(one.picked(own))
                 arguments = np.array(np.broadcast_arrays(means, *spreads))
                 total += one.weight * one.log_densities(arguments).sum(axis=-1)
                 shifts = shifts + (means - fitted) @ axes

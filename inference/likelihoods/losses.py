@@ -52,7 +52,7 @@ class Loss:
 
     def arguments(self, outputs: list[Floats]) -> list[Floats]:
         """From the output at each observation, its law's arguments."""
-        means = [o[0] if self.law == "normal" else np.maximum(o[0], _LEAST_MEAN) for o in outputs]
+        means = list(map(self.means, outputs))
         if self.law == "poisson":
             return [mean[None] for mean in means]
         spreads = np.ones(len(means))
@@ -62,6 +62,9 @@ class Loss:
             else:
                 spreads[group] = self.size(group[0], means[group[0]])
         return [_beside(mean, spread) for mean, spread in zip(means, spreads, strict=True)]
+
+    def means(self, outputs: Floats) -> Floats:
+        return np.where(self.is_floored(outputs), _LEAST_MEAN, outputs[0])
 
     def is_floored(self, outputs: Floats) -> NDArray[np.bool_]:
         return np.asarray((outputs[0] < _LEAST_MEAN) & (self.law != "normal"))
